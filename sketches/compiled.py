@@ -1,0 +1,69 @@
+"""How a function becomes machine code: the Numba decorators that every kernel uses.
+
+A kernel takes arrays that its caller allocated and releases the interpreter lock, so threads
+run kernels side by side. Numba compiles one version per combination of argument types, and a
+read-only array is a type of its own: pass inputs through `frozen` to keep that to one.
+"""
+
+import functools
+import sys
+import zlib
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core.dispatcher import Dispatcher
+from numba.extending import _Intrinsic
+from numpy.typing import NDArray
+
+Bytes: TypeAlias = NDArray[np.uint8]
+Integers: TypeAlias = NDArray[np.int64]
+Floats: TypeAlias = NDArray[np.float64]
+Words: TypeAlias = NDArray[np.uint64]
+Flags: TypeAlias = NDArray[np.bool_]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Array = TypeVar("_Array", bound=NDArray[Any])
+
+# Without the runtime (`_nrt`) a kernel cannot allocate, and in return counts no references:
+# an atomic add per array per helper call would cost more than most helpers do.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile on the first call from Python, and keep the machine code on disk."""
+    # Numba notices a change to the kernel's own file, but not to a helper from another file.
+    function.__qualname__ += f"_{_imported_helpers_checksum(function.__module__):08x}"
+    try:
+        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except (RuntimeError, OSError):  # No folder is writable: compile in each process.
+        return cast(_Function, numba.njit(**_OPTIONS)(function))
+
+
+def inlined(function: _Function) -> _Function:
+    """Compile a helper that only kernels call, into each of them."""
+    compile_helper = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    return cast(_Function, compile_helper(function))
+
+
+def frozen(array: _Array) -> _Array:
+    """A contiguous, read-only view."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return cast(_Array, view)
+
+
+@functools.cache
+def _imported_helpers_checksum(module_name: str) -> int:
+    providers = {
+        value.__wrapped__.__module__
+        for value in vars(sys.modules[module_name]).values()
+        if isinstance(value, Dispatcher | _Intrinsic)
+    }
+    checksum = 0
+    for name in sorted(providers - {module_name}):
+        module: Any = sys.modules[name]
+        source = module.__spec__.loader.get_data(module.__file__)
+        checksum = zlib.crc32(source, checksum ^ _imported_helpers_checksum(name))
+    return checksum

@@ -1,0 +1,202 @@
+"""DDSketch: quantiles with a relative error, which is what p99 of a latency needs.
+
+Guarantee: the true quantile always lies within the bounds, and the estimate is within
+`relative_error` of it (0.1% by default). The minimum, the maximum and zero are exact, and so is
+everything while there are at most 2,048 distinct values.
+Memory: 16 bytes for each occupied bin, of which a factor of ten holds up to 1,660 by default.
+Beyond `max_bins` (32,768: over 19 full factors of ten) neighbouring bins are joined, doubling the
+error; the bounds widen with it and stay true.
+
+The state depends on the values alone, not on their order or on how they were merged.
+
+The bits of a positive float, read as an integer, are a piecewise linear logarithm of it. A bin is
+a run of such integers. That takes 44% more bins than a true logarithm, but bin edges are exact and
+the same on every machine, and bins of width 1 are the exact form.
+"""
+
+import math
+import struct
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketches.byte_format import Reader, Writer
+from sketches.compiled import Floats, Integers, inlined, kernel
+from sketches.errors import check_share, check_whole_number
+from sketches.estimate import Estimate, plain_number
+from sketches.hashing import mix
+from sketches.quantiles import QuantileSketch
+
+_EXACT_VALUES = 2048
+_MAGNITUDE = 2**63 - 1
+_LARGEST_FLOAT = 0x7FEFFFFFFFFFFFFF
+_NOTHING = np.empty(0, np.int64)
+
+
+def ordinals_of(values: Floats) -> Integers:
+    """Integers that are ordered as the floats are, with neighbouring floats one apart."""
+    bits = values.view(np.int64)
+    return np.where(bits < 0, -(bits & _MAGNITUDE), bits)
+
+
+def value_of(ordinal: int) -> float:
+    magnitude = struct.unpack("<d", struct.pack("<q", min(abs(ordinal), _LARGEST_FLOAT)))[0]
+    return float(-magnitude if ordinal < 0 else magnitude)
+
+
+class DDSketch(QuantileSketch):
+    kind = "ddsketch"
+    parameter_names = ("relative_error", "max_bins")
+
+    def __init__(self, relative_error: float = 0.001, max_bins: int = 32768) -> None:
+        self.relative_error = check_share("relative_error", relative_error)
+        self.max_bins = check_whole_number("max_bins", max_bins, 16, 2**26)
+        # Bin b > 0 holds the ordinals above (b - 1) * width up to b * width; -b mirrors it.
+        self._width = 1
+        self._bins: Integers = _NOTHING  # Sorted. Both arrays are replaced, never changed.
+        self._counts: Integers = _NOTHING
+        self._minimum, self._maximum = math.inf, -math.inf
+
+    @classmethod
+    def for_error(cls, error: float) -> Self:
+        """A sketch with this relative error, and bins for values over 19 factors of ten."""
+        bins = math.ceil(32.768 / check_share("error", error))
+        return cls(error, min(max(bins, 32768), 2**26))
+
+    @property
+    def count(self) -> int:
+        return int(self._counts.sum())
+
+    def _at_ranks(self, ranks: list[int]) -> list[Estimate]:
+        cumulative = np.cumsum(self._counts)
+        estimates = []
+        for rank, place in zip(ranks, np.searchsorted(cumulative, ranks), strict=True):
+            if rank in (1, cumulative[-1]):
+                lower = upper = self._minimum if rank == 1 else self._maximum
+            else:
+                lower, upper = self._edges(int(self._bins[place]))
+            # The harmonic mean has the same relative distance to both edges.
+            near, far = sorted((lower, upper), key=abs)
+            value = near if near == far else min(max(near * (2 / (1 + near / far)), lower), upper)
+            estimates.append(
+                Estimate(plain_number(value), plain_number(lower), plain_number(upper), 1.0)
+            )
+        return estimates
+
+    def _edges(self, number: int) -> tuple[float, float]:
+        outer = number * self._width
+        inner = outer - int(np.sign(number)) * (self._width - 1)
+        lower, upper = sorted((value_of(inner), value_of(outer)))
+        return max(lower, self._minimum), min(upper, self._maximum)
+
+    def _add(self, batch: Floats) -> None:
+        lowest, highest = float(batch.min()), float(batch.max())
+        self._minimum, self._maximum = min(self._minimum, lowest), max(self._maximum, highest)
+        ordinals = batch.view(np.int64) if lowest >= 0 else ordinals_of(batch)
+        bins, counts = np.empty((2, len(batch)), np.int64)
+        slots = np.zeros(2 << len(batch).bit_length(), np.int32)
+        order = np.argsort(bins[: _tally(ordinals, self._width, slots, bins, counts)])
+        self._add_bins(bins[order], counts[order], self._width)
+
+    def _merge(self, other: Self) -> None:
+        self._minimum = min(self._minimum, other._minimum)
+        self._maximum = max(self._maximum, other._maximum)
+        if other._width > self._width:
+            self._widen(other._width)
+        self._add_bins(other._bins, other._counts, other._width)
+
+    def _add_bins(self, bins: Integers, counts: Integers, width: int) -> None:
+        self._bins, self._counts = _joined(
+            self._bins, self._counts, bins, counts, self._width // width
+        )
+        if self._width == 1 and len(self._bins) > min(_EXACT_VALUES, self.max_bins):
+            self._widen(self._first_width)
+        while len(self._bins) > self.max_bins:
+            self._widen(2 * self._width)
+
+    @property
+    def _first_width(self) -> int:
+        # Edges a ratio r apart leave an error of (r - 1) / (r + 1). Wider than a factor of two,
+        # the ordinals are no longer close to linear.
+        error = min(self.relative_error, 1 / 3)
+        return max(int(2**52 * 2 * error / (1 - error) * (1 - 1e-9)), 2)
+
+    def _widen(self, width: int) -> None:
+        self._bins, self._counts = _joined(
+            _NOTHING, _NOTHING, self._bins, self._counts, width // self._width
+        )
+        self._width = width
+
+    # State:  integer: width | number: minimum | number: maximum
+    #         | integer: first bin | integers: gaps to the next bins | integers: counts
+    def _write(self, writer: Writer) -> None:
+        writer.integer(self._width)
+        writer.number(self._minimum)
+        writer.number(self._maximum)
+        writer.integer(self._bins[0] if len(self._bins) else 0)
+        writer.integers(np.diff(self._bins))
+        writer.integers(self._counts)
+
+    def _read(self, reader: Reader) -> None:
+        self._width = reader.integer()
+        self._minimum, self._maximum = reader.number(), reader.number()
+        first, gaps, self._counts = reader.integer(), reader.integers(), reader.integers()
+        reader.require(1 <= self._width < 2**63 and abs(first) < 2**63, "the bins are too large")
+        reader.require(len(gaps) == max(len(self._counts) - 1, 0), "bins are missing")
+        self._bins = np.cumsum(np.concatenate(([first], gaps)))[: len(self._counts)]
+
+
+def _joined(
+    bins: Integers, counts: Integers, finer: Integers, finer_counts: Integers, ratio: int
+) -> tuple[Integers, Integers]:
+    joined = np.empty((2, len(bins) + len(finer)), np.int64)
+    size = _join_bins(bins, counts, finer, finer_counts, ratio, joined[0], joined[1])
+    return joined[0, :size].copy(), joined[1, :size].copy()
+
+
+@inlined
+def _wider_bin(number: int, ratio: int) -> int:
+    magnitude = (abs(number) - 1) // ratio + 1
+    return -magnitude if number < 0 else magnitude
+
+
+@kernel
+def _tally(
+    ordinals: Integers, width: int, slots: NDArray[np.int32], bins: Integers, counts: Integers
+) -> int:
+    """Count each bin's values in a hash table, which leaves far fewer things to sort."""
+    size, mask = 0, len(slots) - 1
+    for row in range(len(ordinals)):
+        number = _wider_bin(ordinals[row], width)
+        slot = np.int64(mix(np.uint64(number))) & mask
+        while slots[slot] and bins[slots[slot] - 1] != number:
+            slot = (slot + 1) & mask
+        if not slots[slot]:
+            bins[size], counts[size] = number, 0
+            size += 1
+            slots[slot] = size
+        counts[slots[slot] - 1] += 1
+    return size
+
+
+@kernel
+def _join_bins(
+    bins: Integers, counts: Integers, finer: Integers, finer_counts: Integers, ratio: int,
+    joined: Integers, joined_counts: Integers,
+) -> int:  # fmt: skip
+    """Merge two sorted lists, of which the second has `ratio` bins for each bin of the first."""
+    size = ours = theirs = 0
+    while ours < len(bins) or theirs < len(finer):
+        number = _wider_bin(finer[theirs], ratio) if theirs < len(finer) else _MAGNITUDE
+        while ours < len(bins) and bins[ours] <= number:
+            joined[size], joined_counts[size] = bins[ours], counts[ours]
+            size += 1
+            ours += 1
+        if theirs < len(finer):
+            if not size or joined[size - 1] != number:
+                joined[size], joined_counts[size] = number, 0
+                size += 1
+            joined_counts[size - 1] += finer_counts[theirs]
+            theirs += 1
+    return size

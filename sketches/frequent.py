@@ -1,0 +1,81 @@
+"""The questions that every sketch of frequent items answers."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from sketches.compiled import Floats, Integers
+from sketches.errors import SketchError, check_share, check_whole_number
+from sketches.estimate import Estimate, plain_number
+from sketches.items import Item
+from sketches.key_table import KeyTable
+from sketches.sketch import ItemSketch
+
+
+class FrequentItems(ItemSketch):
+    """Keeps some keys, each with bounds on its count, and one bound for all other keys.
+
+    A count is a sum of weights, held as a 64-bit float: exact for whole weights up to 2**53.
+    """
+
+    weighted = True
+
+    @property
+    @abstractmethod
+    def total(self) -> float:
+        """The number of items seen, or the sum of their weights."""
+
+    @property
+    @abstractmethod
+    def untracked_limit(self) -> float:
+        """No key that the sketch has dropped has a larger count. Zero while all keys fit."""
+
+    @property
+    def confidence(self) -> float:
+        """The probability that a key's bounds hold."""
+        return 1.0
+
+    def top(self, k: int = 10) -> list[tuple[Item, Estimate]]:
+        """The k kept keys with the largest estimates: largest first, ties by key."""
+        check_whole_number("k", k, 0, 2**63)
+        table, values, lower, upper = self._candidates()
+        cut = np.partition(values, -k)[-k] if 0 < k < table.size else 0
+        return self._rows(table, values, lower, upper, np.flatnonzero(values >= cut))[:k]
+
+    def above(self, share: float) -> list[tuple[Item, Estimate]]:
+        """Every key that may have more than this share of the total, missing none that has."""
+        threshold = check_share("share", share) * self.total
+        if self.untracked_limit > threshold:
+            raise SketchError(
+                f"{self!r} may have dropped keys with a share of up to "
+                f"{self.untracked_limit / self.total:.3g}, so it cannot list all above {share}; "
+                f"size it with for_error({share})"
+            )
+        table, values, lower, upper = self._candidates()
+        return self._rows(table, values, lower, upper, np.flatnonzero(upper > threshold))
+
+    def certain_ranks(self, k: int = 10) -> int:
+        """How many of the first rows of `top(k)` the bounds prove to be in their true places."""
+        upper = self._candidates()[3]
+        rows = self.top(k)
+        # After a row is placed, its rivals are all other keys that are not placed yet.
+        rivals = np.sort(upper)[::-1][: len(rows) + 1].tolist()
+        for place, (_, estimate) in enumerate(rows):
+            if estimate.upper in rivals:
+                rivals.remove(estimate.upper)
+            if estimate.lower < max([self.untracked_limit, *rivals[:1]]):
+                return place
+        return len(rows)
+
+    def _rows(
+        self, table: KeyTable, values: Floats, lower: Floats, upper: Floats, entries: Integers
+    ) -> list[tuple[Item, Estimate]]:
+        rows = []
+        for entry in entries.tolist():
+            value, low, high = (plain_number(counts[entry]) for counts in (values, lower, upper))
+            rows.append((table.key(entry), Estimate(value, low, high, self.confidence)))
+        return sorted(rows, key=lambda row: (-row[1].value, row[0]))
+
+    @abstractmethod
+    def _candidates(self) -> tuple[KeyTable, Floats, Floats, Floats]:
+        """The kept keys, and by entry their estimates, lower bounds and upper bounds."""

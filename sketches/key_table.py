@@ -1,0 +1,223 @@
+"""A compiled hash table from items to counts, for the sketches that must give their keys back.
+
+Keys are compared byte for byte, so a hash collision never mixes two counts.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketches.byte_format import Reader, Writer
+from sketches.compiled import Bytes, Floats, Integers, Words, frozen, inlined, kernel
+from sketches.errors import IncompatibleSketchError
+from sketches.hashing import hash_items, partial_word
+from sketches.intrinsics import copy_bytes, word_at
+from sketches.items import Item, Items, ItemType
+
+Slots: TypeAlias = NDArray[np.int32]
+
+_UNWEIGHTED = frozen(np.empty(0, np.float64))
+_NO_LIMIT = 2**31 - 1
+
+
+class KeyTable:
+    """Keys in order of arrival, each with a count. A key's place in that order is its entry."""
+
+    __slots__ = ("_counts", "_data", "_hashes", "_offsets", "_slots", "size", "type")
+
+    def __init__(self) -> None:
+        self.size = 0
+        self.type = ItemType.UNKNOWN
+        self._data: Bytes = np.empty(0, np.uint8)
+        self._offsets: Integers = np.zeros(1, np.int64)
+        self._hashes: Words = np.empty(0, np.uint64)
+        self._counts: Floats = np.empty(0, np.float64)
+        self._slots: Slots = np.zeros(1, np.int32)  # An entry plus one; zero is free.
+
+    @property
+    def counts(self) -> Floats:
+        return self._counts[: self.size]
+
+    @property
+    def hashes(self) -> Words:
+        """The first word of each key's hash, under the default seed."""
+        return self._hashes[: self.size]
+
+    @property
+    def keys(self) -> Items:
+        """The keys, weighted by their counts."""
+        keys = Items.from_offsets(self._data, self._offsets[: self.size + 1], self.type)
+        keys.weights = frozen(self.counts)
+        return keys
+
+    def key(self, entry: int) -> Item:
+        start, end = self._offsets[entry : entry + 2]
+        return self.type.decode(self._data[start:end].tobytes())
+
+    def add(self, items: Items, hashes: Words | None = None, limit: int = _NO_LIMIT) -> Integers:
+        """Add each item's weight to its key's count, and give each item's entry.
+
+        Stops before the first item that would make more than `limit` keys, so the result may be
+        shorter than the batch.
+        """
+        self.accept(items.type)
+        hashes = hash_items(items)[0] if hashes is None else hashes
+        weights = _UNWEIGHTED if items.weights is None else items.weights
+        entries = np.empty(len(items), np.int64)
+        done = 0
+        if len(items) and not len(self._hashes):
+            self._grow(items, limit)
+        while True:
+            done, self.size = _add_items(
+                items.data, items.starts, items.ends, hashes, weights, entries, done,
+                self._data, self._offsets, self._hashes, self._counts, self._slots,
+                self.size, min(limit, len(self._hashes)),
+            )  # fmt: skip
+            if done == len(items) or self.size >= limit:
+                return entries[:done]
+            self._grow(items[done:], limit)
+
+    def find(self, items: Items, hashes: Words | None = None) -> Integers:
+        """Each item's entry, or -1."""
+        entries = np.full(len(items), -1, np.int64)
+        if items.type is self.type:
+            hashes = hash_items(items)[0] if hashes is None else hashes
+            _find_items(
+                items.data, items.starts, items.ends, hashes, entries,
+                self._data, self._offsets, self._hashes, self._slots,
+            )  # fmt: skip
+        return entries
+
+    def accept(self, item_type: ItemType) -> None:
+        """Keys come back as they went in, which takes one type for the whole table."""
+        joined = self.type.joined(item_type)
+        if joined is ItemType.MIXED:
+            found = " and ".join(kind.name.lower() for kind in (self.type, item_type) if kind)
+            raise IncompatibleSketchError(
+                f"the keys of one sketch must have one type, found {found} keys; "
+                "convert them all to text"
+            )
+        self.type = joined
+
+    def select(self, entries: Integers, roomy: bool = False) -> "KeyTable":
+        """A new table of these entries, in this order. `roomy` gives it this table's capacity."""
+        table = KeyTable()
+        if roomy:
+            table._reserve(len(self._hashes), len(self._data))
+        if len(entries):
+            table.add(self.keys[entries], self._hashes[entries])
+        return table
+
+    # Keys:  integer: item type | integers: lengths | blob: the keys end to end | numbers: counts
+    def write(self, writer: Writer) -> None:
+        writer.integer(self.type if self.size else ItemType.UNKNOWN)
+        writer.integers(np.diff(self._offsets[: self.size + 1]))
+        writer.blob(self._data[: self._offsets[self.size]].tobytes())
+        writer.numbers(self.counts)
+
+    @classmethod
+    def read(cls, reader: Reader) -> "KeyTable":
+        code, lengths = reader.integer(), reader.integers()
+        data, counts = np.frombuffer(reader.blob(), np.uint8), reader.numbers()
+        reader.require(0 <= code < ItemType.MIXED, "the keys have an unknown type")
+        reader.require(((lengths >= 0) & (lengths <= len(data))).all(), "a key's length is wrong")
+        reader.require(lengths.sum() == len(data), "keys are missing")
+        reader.require(len(counts) == len(lengths), "counts are missing")
+        reader.require(code < ItemType.INTEGER or (lengths == 8).all(), "a number is cut short")
+        keys = Items.from_offsets(data, np.concatenate(([0], np.cumsum(lengths))), ItemType(code))
+        keys.weights = frozen(counts)
+        table = cls()
+        table._reserve(len(keys), len(data))
+        table.add(keys)
+        reader.require(table.size == len(keys), "a key is repeated")
+        return table
+
+    def _grow(self, waiting: Items, limit: int) -> None:
+        """Make room for the next item, and for as many again as the table has or the batch."""
+        more = min(len(waiting), max(self.size, 256))
+        capacity = len(self._hashes)
+        if self.size == capacity:
+            capacity = min(max(2 * capacity, self.size + more), limit)
+        used = int(self._offsets[self.size])
+        needed = used + int((waiting.ends[:more] - waiting.starts[:more]).sum())
+        self._reserve(capacity, max(needed, 2 * used, len(self._data)))
+
+    def _reserve(self, capacity: int, data_bytes: int) -> None:
+        if data_bytes > len(self._data):
+            self._data = np.concatenate((self._data, np.empty(data_bytes - len(self._data), "u1")))
+        if (more := capacity - len(self._hashes)) > 0:
+            self._offsets = np.concatenate((self._offsets, np.empty(more, np.int64)))
+            self._hashes = np.concatenate((self._hashes, np.empty(more, np.uint64)))
+            self._counts = np.concatenate((self._counts, np.empty(more, np.float64)))
+            # At most a quarter of the slots are taken: a second probe is a mispredicted branch.
+            self._slots = np.zeros(1 << (4 * capacity - 1).bit_length(), np.int32)
+            _fill_slots(self._hashes, self.size, self._slots)
+
+
+@inlined
+def _probe(
+    source: Bytes, start: int, length: int, word: np.uint64,
+    data: Bytes, offsets: Integers, hashes: Words, slots: Slots,
+) -> int:  # fmt: skip
+    """The slot that holds the key, or the free one where it belongs."""
+    mask = len(slots) - 1
+    slot = int(np.int64(word) & mask)
+    while slots[slot]:
+        entry = slots[slot] - 1
+        if hashes[entry] == word and offsets[entry + 1] - offsets[entry] == length:
+            stored, done, difference = offsets[entry], 0, np.uint64(0)
+            while length - done > 8:
+                difference |= word_at(source, start + done) ^ word_at(data, stored + done)
+                done += 8
+            last = partial_word(source, start + done, length - done)
+            if not difference and last == partial_word(data, stored + done, length - done):
+                break
+        slot = (slot + 1) & mask
+    return slot
+
+
+@kernel
+def _add_items(
+    source: Bytes, starts: Integers, ends: Integers, words: Words, weights: Floats,
+    entries: Integers, first_row: int,
+    data: Bytes, offsets: Integers, hashes: Words, counts: Floats, slots: Slots,
+    size: int, capacity: int,
+) -> tuple[int, int]:  # fmt: skip
+    """Returns the row that found no room, or the number of rows; and the table's new size."""
+    for row in range(first_row, len(starts)):
+        start, length = starts[row], ends[row] - starts[row]
+        slot = _probe(source, start, length, words[row], data, offsets, hashes, slots)
+        if not slots[slot]:
+            used = offsets[size]
+            if size >= capacity or used + length > len(data):
+                return row, size
+            copy_bytes(source, start, length, data, used)
+            offsets[size + 1], hashes[size], counts[size] = used + length, words[row], 0
+            size += 1
+            slots[slot] = size
+        entry = slots[slot] - 1
+        entries[row] = entry
+        counts[entry] += weights[row] if len(weights) else 1.0
+    return len(starts), size
+
+
+@kernel
+def _find_items(
+    source: Bytes, starts: Integers, ends: Integers, words: Words, entries: Integers,
+    data: Bytes, offsets: Integers, hashes: Words, slots: Slots,
+) -> None:  # fmt: skip
+    for row in range(len(starts)):
+        start, length = starts[row], ends[row] - starts[row]
+        slot = _probe(source, start, length, words[row], data, offsets, hashes, slots)
+        entries[row] = slots[slot] - 1
+
+
+@kernel
+def _fill_slots(hashes: Words, size: int, slots: Slots) -> None:
+    mask = len(slots) - 1
+    for entry in range(size):
+        slot = np.int64(hashes[entry]) & mask
+        while slots[slot]:
+            slot = (slot + 1) & mask
+        slots[slot] = entry + 1

@@ -1,0 +1,169 @@
+"""Moments: count, sum, mean, standard deviation, minimum and maximum.
+
+Guarantee: the sum and the sum of squares are kept without rounding, so each answer is the exact
+one for the 64-bit floats that went in, rounded at the end. No offset is too large, and the state
+does not depend on order or merging.
+Memory: two integers of at most 600 bytes; some 60 bytes when serialized.
+"""
+
+import math
+from fractions import Fraction
+from typing import Self
+
+import numpy as np
+
+from sketches.byte_format import Reader, Writer
+from sketches.compiled import Floats, Integers, kernel
+from sketches.errors import EmptySketchError
+from sketches.estimate import plain_number
+from sketches.sketch import NumberSketch
+
+# Every float is a whole multiple of 2**-1074.
+_SCALE = 1074
+_EXPONENTS = 2047
+# A 53-bit significand is cut into three limbs, so that 2**16 products fit in a 64-bit sum.
+_LIMB_BITS = 18
+_LIMB = (1 << _LIMB_BITS) - 1
+_SUMS = 8
+# Below this many values, Python's own integers are faster than setting up the kernel's table.
+_FEW_VALUES = 8
+
+
+class Moments(NumberSketch):
+    kind = "moments"
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._sum = 0  # Times 2**1074.
+        self._squares = 0  # Times 2**2148.
+        self._minimum, self._maximum = math.inf, -math.inf
+
+    @property
+    def count(self) -> int:
+        return self._count
+
+    @property
+    def sum(self) -> float:
+        whole, rest = divmod(self._sum, 1 << _SCALE)
+        return whole if not rest and abs(whole) < 2**63 else _rounded(self._sum, 1 << _SCALE)
+
+    @property
+    def mean(self) -> float:
+        self._require(1, "mean")
+        return _rounded(self._sum, self._count << _SCALE)
+
+    @property
+    def variance(self) -> float:
+        """Of a sample: divided by count - 1."""
+        return _rounded(*self._variance().as_integer_ratio())
+
+    @property
+    def standard_deviation(self) -> float:
+        """Of a sample. The root is taken in integers, as the variance may be beyond a float."""
+        numerator, denominator = self._variance().as_integer_ratio()
+        return _rounded(math.isqrt(numerator * denominator << 256), denominator << 128)
+
+    @property
+    def minimum(self) -> float:
+        self._require(1, "minimum")
+        return plain_number(self._minimum)
+
+    @property
+    def maximum(self) -> float:
+        self._require(1, "maximum")
+        return plain_number(self._maximum)
+
+    def _variance(self) -> Fraction:
+        self._require(2, "variance")
+        count = self._count
+        return Fraction(count * self._squares - self._sum**2, count * (count - 1) << 2 * _SCALE)
+
+    def _require(self, count: int, answer: str) -> None:
+        if self._count < count:
+            raise EmptySketchError(f"a {answer} takes {count} or more values, found {self._count}")
+
+    def _add(self, batch: Floats) -> None:
+        self._count += len(batch)
+        self._minimum = min(self._minimum, float(batch.min()))
+        self._maximum = max(self._maximum, float(batch.max()))
+        if len(batch) <= _FEW_VALUES:
+            for numerator, denominator in map(float.as_integer_ratio, batch.tolist()):
+                shift = _SCALE + 1 - denominator.bit_length()
+                self._sum += numerator << shift
+                self._squares += numerator * numerator << 2 * shift
+            return
+        sums, used = np.empty(_EXPONENTS * _SUMS, np.int64), np.zeros(_EXPONENTS, np.int64)
+        _sum_by_exponent(batch.view(np.int64), sums, used)
+        shifts = np.flatnonzero(used)
+        for shift, row in zip(
+            shifts.tolist(), sums.reshape(-1, _SUMS)[shifts].tolist(), strict=True
+        ):
+            self._sum += _from_limbs(row[:3]) << shift
+            self._squares += _from_limbs(row[3:]) << 2 * shift
+
+    def _merge(self, other: Self) -> None:
+        self._count += other._count
+        self._sum += other._sum
+        self._squares += other._squares
+        self._minimum = min(self._minimum, other._minimum)
+        self._maximum = max(self._maximum, other._maximum)
+
+    # State:  integer: count | number: minimum | number: maximum
+    #         | for the sum, then the squares: integer: low zero bits | integer: the other bits
+    def _write(self, writer: Writer) -> None:
+        writer.integer(self._count)
+        writer.number(self._minimum)
+        writer.number(self._maximum)
+        for total in (self._sum, self._squares):
+            zeros = max((total & -total).bit_length() - 1, 0)
+            writer.integer(zeros)
+            writer.integer(total >> zeros)
+
+    def _read(self, reader: Reader) -> None:
+        self._count = reader.integer()
+        self._minimum, self._maximum = reader.number(), reader.number()
+        totals = []
+        for _ in range(2):
+            zeros = reader.integer()
+            reader.require(0 <= zeros < 8 * _SCALE, "a sum is too large")
+            totals.append(reader.integer() << zeros)
+        self._sum, self._squares = totals
+
+
+def _rounded(numerator: int, denominator: int) -> float:
+    try:
+        return numerator / denominator
+    except OverflowError:
+        return math.inf if numerator > 0 else -math.inf
+
+
+def _from_limbs(limbs: list[int]) -> int:
+    total = 0
+    for limb in reversed(limbs):
+        total = (total << _LIMB_BITS) + limb
+    return total
+
+
+@kernel
+def _sum_by_exponent(floats: Integers, sums: Integers, used: Integers) -> None:
+    """For each exponent, sum the three limbs of the significands and the five of their squares."""
+    for row in range(len(floats)):
+        bits = floats[row]
+        exponent = bits >> 52 & 0x7FF
+        significand = bits & (2**52 - 1) | min(exponent, 1) << 52
+        shift = max(exponent - 1, 0)
+        at = shift * _SUMS
+        if not used[shift]:
+            used[shift] = 1
+            for column in range(_SUMS):
+                sums[at + column] = 0
+        low, middle = significand & _LIMB, significand >> _LIMB_BITS & _LIMB
+        high, sign = significand >> 2 * _LIMB_BITS, bits >> 63 | 1
+        sums[at] += sign * low
+        sums[at + 1] += sign * middle
+        sums[at + 2] += sign * high
+        sums[at + 3] += low * low
+        sums[at + 4] += 2 * low * middle
+        sums[at + 5] += 2 * low * high + middle * middle
+        sums[at + 6] += 2 * middle * high
+        sums[at + 7] += high * high
