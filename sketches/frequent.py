@@ -9,6 +9,7 @@ from sketches.errors import SketchError, check_share, check_whole_number
 from sketches.estimate import Estimate, plain_number
 from sketches.items import Item
 from sketches.key_table import KeyTable
+from sketches.selection import largest_at
 from sketches.sketch import ItemSketch
 
 
@@ -39,7 +40,7 @@ class FrequentItems(ItemSketch):
         """The k kept keys with the largest estimates: largest first, ties by key."""
         check_whole_number("k", k, 0, 2**63)
         table, values, lower, upper = self._candidates()
-        cut = np.partition(values, -k)[-k] if 0 < k < table.size else 0
+        cut = largest_at(values, k - 1) if 0 < k < table.size else 0
         return self._rows(table, values, lower, upper, np.flatnonzero(values >= cut))[:k]
 
     def above(self, share: float) -> list[tuple[Item, Estimate]]:

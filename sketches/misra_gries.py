@@ -25,6 +25,7 @@ from sketches.frequent import FrequentItems
 from sketches.hashing import hash_items
 from sketches.items import Item, Items, as_items
 from sketches.key_table import KeyTable
+from sketches.selection import largest_at
 
 _WORKING_ROOM = 4
 _NO_SLACK = np.empty(0, np.float64)
@@ -48,10 +49,7 @@ class _State(NamedTuple):
             return self
         slack = self.slack
         upper = table.counts + slack
-        # Usually most keys were seen once and tie for the lowest place, which spares a selection.
-        cut = float(upper.min())
-        if len(higher := upper[upper > cut]) > capacity:
-            cut = float(np.partition(higher, -capacity - 1)[-capacity - 1])
+        cut = largest_at(upper, capacity)
         kept = upper > cut
         # Keys whose counter falls to zero fill the spare places, so flat data still has a top.
         if spare := capacity - np.count_nonzero(kept):
