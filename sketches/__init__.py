@@ -3,6 +3,9 @@
 The names in `__all__`, here and in `sketches.spark`, are the library's public surface.
 """
 
+from sketches.boyer_moore import BoyerMoore
+from sketches.count_min import CountMin
+from sketches.count_min_top import CountMinTop
 from sketches.ddsketch import DDSketch
 from sketches.errors import (
     EmptySketchError,
@@ -11,21 +14,44 @@ from sketches.errors import (
     SketchFormatError,
 )
 from sketches.estimate import Estimate
+from sketches.flajolet_martin import FlajoletMartin
+from sketches.greenwald_khanna import GreenwaldKhanna
 from sketches.hyperloglog import HyperLogLog
+from sketches.k_minimum_values import KMinimumValues
+from sketches.kll import KLL
 from sketches.misra_gries import MisraGries
 from sketches.moments import Moments
+from sketches.q_digest import QDigest
+from sketches.reservoir import Reservoir
 from sketches.sketch import Sketch, from_bytes
+from sketches.sliding_window import SlidingWindow
+from sketches.sorted_sample import SortedSample
+from sketches.space_saving import SpaceSaving
+from sketches.theta import Theta
 
 __all__ = [
+    "KLL",
+    "BoyerMoore",
+    "CountMin",
+    "CountMinTop",
     "DDSketch",
     "EmptySketchError",
     "Estimate",
+    "FlajoletMartin",
+    "GreenwaldKhanna",
     "HyperLogLog",
     "IncompatibleSketchError",
+    "KMinimumValues",
     "MisraGries",
     "Moments",
+    "QDigest",
+    "Reservoir",
     "Sketch",
     "SketchError",
     "SketchFormatError",
+    "SlidingWindow",
+    "SortedSample",
+    "SpaceSaving",
+    "Theta",
     "from_bytes",
 ]

@@ -21,12 +21,13 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from sketches.bins import joined_bins, wider_bin
 from sketches.byte_format import Reader, Writer
-from sketches.compiled import Floats, Integers, inlined, kernel
+from sketches.compiled import Floats, Integers, kernel
 from sketches.errors import check_share, check_whole_number
-from sketches.estimate import Estimate, plain_number
+from sketches.estimate import Estimate
 from sketches.hashing import mix
-from sketches.quantiles import QuantileSketch
+from sketches.quantiles import QuantileSketch, value_estimate
 
 _EXACT_VALUES = 2048
 _MAGNITUDE = 2**63 - 1
@@ -79,9 +80,7 @@ class DDSketch(QuantileSketch):
             # The harmonic mean has the same relative distance to both edges.
             near, far = sorted((lower, upper), key=abs)
             value = near if near == far else min(max(near * (2 / (1 + near / far)), lower), upper)
-            estimates.append(
-                Estimate(plain_number(value), plain_number(lower), plain_number(upper), 1.0)
-            )
+            estimates.append(value_estimate(value, lower, upper))
         return estimates
 
     def _edges(self, number: int) -> tuple[float, float]:
@@ -107,7 +106,7 @@ class DDSketch(QuantileSketch):
         self._add_bins(other._bins, other._counts, other._width)
 
     def _add_bins(self, bins: Integers, counts: Integers, width: int) -> None:
-        self._bins, self._counts = _joined(
+        self._bins, self._counts = joined_bins(
             self._bins, self._counts, bins, counts, self._width // width
         )
         if self._width == 1 and len(self._bins) > min(_EXACT_VALUES, self.max_bins):
@@ -123,7 +122,7 @@ class DDSketch(QuantileSketch):
         return max(int(2**52 * 2 * error / (1 - error) * (1 - 1e-9)), 2)
 
     def _widen(self, width: int) -> None:
-        self._bins, self._counts = _joined(
+        self._bins, self._counts = joined_bins(
             _NOTHING, _NOTHING, self._bins, self._counts, width // self._width
         )
         self._width = width
@@ -147,20 +146,6 @@ class DDSketch(QuantileSketch):
         self._bins = np.cumsum(np.concatenate(([first], gaps)))[: len(self._counts)]
 
 
-def _joined(
-    bins: Integers, counts: Integers, finer: Integers, finer_counts: Integers, ratio: int
-) -> tuple[Integers, Integers]:
-    joined = np.empty((2, len(bins) + len(finer)), np.int64)
-    size = _join_bins(bins, counts, finer, finer_counts, ratio, joined[0], joined[1])
-    return joined[0, :size].copy(), joined[1, :size].copy()
-
-
-@inlined
-def _wider_bin(number: int, ratio: int) -> int:
-    magnitude = (abs(number) - 1) // ratio + 1
-    return -magnitude if number < 0 else magnitude
-
-
 @kernel
 def _tally(
     ordinals: Integers, width: int, slots: NDArray[np.int32], bins: Integers, counts: Integers
@@ -168,7 +153,7 @@ def _tally(
     """Count each bin's values in a hash table, which leaves far fewer things to sort."""
     size, mask = 0, len(slots) - 1
     for row in range(len(ordinals)):
-        number = _wider_bin(ordinals[row], width)
+        number = wider_bin(ordinals[row], width)
         slot = np.int64(mix(np.uint64(number))) & mask
         while slots[slot] and bins[slots[slot] - 1] != number:
             slot = (slot + 1) & mask
@@ -177,26 +162,4 @@ def _tally(
             size += 1
             slots[slot] = size
         counts[slots[slot] - 1] += 1
-    return size
-
-
-@kernel
-def _join_bins(
-    bins: Integers, counts: Integers, finer: Integers, finer_counts: Integers, ratio: int,
-    joined: Integers, joined_counts: Integers,
-) -> int:  # fmt: skip
-    """Merge two sorted lists, of which the second has `ratio` bins for each bin of the first."""
-    size = ours = theirs = 0
-    while ours < len(bins) or theirs < len(finer):
-        number = _wider_bin(finer[theirs], ratio) if theirs < len(finer) else _MAGNITUDE
-        while ours < len(bins) and bins[ours] <= number:
-            joined[size], joined_counts[size] = bins[ours], counts[ours]
-            size += 1
-            ours += 1
-        if theirs < len(finer):
-            if not size or joined[size - 1] != number:
-                joined[size], joined_counts[size] = number, 0
-                size += 1
-            joined_counts[size - 1] += finer_counts[theirs]
-            theirs += 1
     return size

@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from sketches.compiled import Floats, Integers
+from sketches.compiled import Floats, Integers, Words
 from sketches.errors import SketchError, check_share, check_whole_number
 from sketches.estimate import Estimate, plain_number
 from sketches.items import Item
@@ -80,3 +80,33 @@ class FrequentItems(ItemSketch):
     @abstractmethod
     def _candidates(self) -> tuple[KeyTable, Floats, Floats, Floats]:
         """The kept keys, and by entry their estimates, lower bounds and upper bounds."""
+
+
+def largest_entries(counts: Floats, room: int, hashes: Words | None) -> tuple[Integers, float]:
+    """The entries of the `room` largest counts, and the largest count that is left out.
+
+    Ties go to the smallest hashes, as the order of entries does not survive serialization; or
+    without hashes to the first entries, which is faster.
+    """
+    cut = largest_at(counts, room)
+    kept = counts > cut
+    if spare := room - np.count_nonzero(kept):
+        tied = np.flatnonzero(counts == cut)
+        if hashes is not None:
+            tied = tied[np.argpartition(hashes[tied], spare)]
+        kept[tied[:spare]] = True
+    return np.flatnonzero(kept), cut
+
+
+def joined_slack(
+    size: int, ours: Floats, our_limit: float, entries: Integers, theirs: Floats, their_limit: float
+) -> Floats:
+    """What each key may have had uncounted, once their keys have become `entries` of our table.
+
+    Where one side lacks a key, it may have had as much as that side's limit.
+    """
+    slack = np.full(size, their_limit)
+    slack[entries] = theirs
+    slack[: len(ours)] += ours
+    slack[len(ours) :] += our_limit
+    return slack

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from sketches.columns import Column, as_array, buffer_of, present_in, values_of
 from sketches.compiled import Bytes, Flags, Floats, Integers, frozen
+from sketches.errors import IncompatibleSketchError
 
 Item: TypeAlias = str | bytes | int | float
 
@@ -45,6 +46,17 @@ class ItemType(enum.IntEnum):
         if self is ItemType.UNKNOWN or self is other:
             return other
         return self if other is ItemType.UNKNOWN else ItemType.MIXED
+
+    def shared_with(self, other: "ItemType") -> "ItemType":
+        """The one type of a sketch that gives its items back."""
+        joined = self.joined(other)
+        if joined is ItemType.MIXED:
+            found = " and ".join(kind.name.lower() for kind in (self, other) if kind)
+            raise IncompatibleSketchError(
+                f"the keys of one sketch must have one type, found {found} keys; "
+                "convert them all to text"
+            )
+        return joined
 
 
 @dataclass(slots=True)

@@ -10,14 +10,13 @@ from numpy.typing import NDArray
 
 from sketches.byte_format import Reader, Writer
 from sketches.compiled import Bytes, Floats, Integers, Words, frozen, inlined, kernel
-from sketches.errors import IncompatibleSketchError
 from sketches.hashing import hash_items, partial_word
 from sketches.intrinsics import copy_bytes, word_at
 from sketches.items import Item, Items, ItemType
 
 Slots: TypeAlias = NDArray[np.int32]
 
-_UNWEIGHTED = frozen(np.empty(0, np.float64))
+UNWEIGHTED = frozen(np.empty(0, np.float64))
 _NO_LIMIT = 2**31 - 1
 
 
@@ -63,7 +62,7 @@ class KeyTable:
         """
         self.accept(items.type)
         hashes = hash_items(items)[0] if hashes is None else hashes
-        weights = _UNWEIGHTED if items.weights is None else items.weights
+        weights = UNWEIGHTED if items.weights is None else items.weights
         entries = np.empty(len(items), np.int64)
         done = 0
         if len(items) and not len(self._hashes):
@@ -91,14 +90,7 @@ class KeyTable:
 
     def accept(self, item_type: ItemType) -> None:
         """Keys come back as they went in, which takes one type for the whole table."""
-        joined = self.type.joined(item_type)
-        if joined is ItemType.MIXED:
-            found = " and ".join(kind.name.lower() for kind in (self.type, item_type) if kind)
-            raise IncompatibleSketchError(
-                f"the keys of one sketch must have one type, found {found} keys; "
-                "convert them all to text"
-            )
-        self.type = joined
+        self.type = self.type.shared_with(item_type)
 
     def select(self, entries: Integers, roomy: bool = False) -> "KeyTable":
         """A new table of these entries, in this order. `roomy` gives it this table's capacity."""

@@ -21,11 +21,10 @@ from sketches.byte_format import Reader, Writer
 from sketches.compiled import Floats
 from sketches.errors import check_share, check_whole_number
 from sketches.estimate import Estimate, plain_number
-from sketches.frequent import FrequentItems
+from sketches.frequent import FrequentItems, joined_slack, largest_entries
 from sketches.hashing import hash_items
 from sketches.items import Item, Items, as_items
 from sketches.key_table import KeyTable
-from sketches.selection import largest_at
 
 _WORKING_ROOM = 4
 _NO_SLACK = np.empty(0, np.float64)
@@ -48,16 +47,9 @@ class _State(NamedTuple):
         if table.size <= capacity:
             return self
         slack = self.slack
-        upper = table.counts + slack
-        cut = largest_at(upper, capacity)
-        kept = upper > cut
         # Keys whose counter falls to zero fill the spare places, so flat data still has a top.
-        if spare := capacity - np.count_nonzero(kept):
-            tied = np.flatnonzero(upper == cut)
-            if not updating:  # The order of entries does not survive serialization; hashes do.
-                tied = tied[np.argpartition(table.hashes[tied], spare)]
-            kept[tied[:spare]] = True
-        entries = np.flatnonzero(kept)
+        hashes = None if updating else table.hashes
+        entries, cut = largest_entries(table.counts + slack, capacity, hashes)
         return _State(table.select(entries, roomy=updating), slack[entries], cut)
 
 
@@ -119,11 +111,9 @@ class MisraGries(FrequentItems):
         ours, theirs = self._at_rest(), other._at_rest()
         table, our_slack = ours.table, ours.slack
         entries = table.add(theirs.table.keys, theirs.table.hashes)
-        # Where one side lacks a key, it may have had as much as that side has subtracted.
-        slack = np.full(table.size, theirs.subtracted)
-        slack[entries] = theirs.slack
-        slack[: len(our_slack)] += our_slack
-        slack[len(our_slack) :] += ours.subtracted
+        slack = joined_slack(
+            table.size, our_slack, ours.subtracted, entries, theirs.slack, theirs.subtracted
+        )
         merged = _State(table, slack, ours.subtracted + theirs.subtracted)
         self._state = merged.reduced(self.capacity)
         self._total += other._total

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from fractions import Fraction
 
 from sketches.errors import EmptySketchError
-from sketches.estimate import Estimate
+from sketches.estimate import Estimate, plain_number
 from sketches.sketch import NumberSketch
 
 
@@ -18,6 +18,10 @@ def rank_of(quantile: float, count: int) -> int:
     if not 0 <= quantile <= 1:
         raise ValueError(f"a quantile is from 0 to 1, such as 0.99, not {quantile!r}")
     return max(math.ceil(Fraction(repr(float(quantile))) * count), 1)
+
+
+def value_estimate(value: float, lower: float, upper: float, confidence: float = 1.0) -> Estimate:
+    return Estimate(plain_number(value), plain_number(lower), plain_number(upper), confidence)
 
 
 class QuantileSketch(NumberSketch):

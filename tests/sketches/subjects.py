@@ -8,7 +8,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketches import DDSketch, HyperLogLog, MisraGries, Moments, Sketch
+from sketches import (
+    KLL,
+    BoyerMoore,
+    CountMin,
+    CountMinTop,
+    DDSketch,
+    FlajoletMartin,
+    GreenwaldKhanna,
+    HyperLogLog,
+    KMinimumValues,
+    MisraGries,
+    Moments,
+    QDigest,
+    Reservoir,
+    Sketch,
+    SlidingWindow,
+    SortedSample,
+    SpaceSaving,
+    Theta,
+)
 from sketches.quantiles import rank_of
 
 
@@ -18,6 +37,12 @@ def words(random, size):
 
 def numbers(random, size):
     return (random.lognormal(0, 2, size) * random.choice([-1, 0, 1, 1, 1], size)).tolist()
+
+
+def whole_numbers(random, size):
+    return [
+        round(number * 100) % 2**24 * (-1 if number < 0 else 1) for number in numbers(random, size)
+    ]
 
 
 def within(estimate, truth):
@@ -38,6 +63,33 @@ def bounds_counts(sketch, values):
         and all(within(estimate, truth[key]) for key, estimate in kept.items())
         and all(count <= sketch.untracked_limit for key, count in truth.items() if key not in kept)
     )
+
+
+def bounds_each_count(sketch, values):
+    asked = [*Counter(values).items()][:20]
+    return sketch.total == len(values) and all(
+        within(sketch.estimate(key), count) for key, count in [*asked, ("absent", 0)]
+    )
+
+
+def finds_majority(sketch, values):
+    truth, candidate = Counter(values), sketch.candidate()
+    return (
+        sketch.total == len(values)
+        and all(2 * count <= len(values) for key, count in truth.items() if key != candidate)
+        and (candidate is None or within(sketch.estimate(), truth[candidate]))
+    )
+
+
+def samples(sketch, values):
+    sample = sketch.items()
+    return (sketch.count, len(sample)) == (len(values), min(len(values), sketch.size)) and (
+        Counter(sample) <= Counter(values)
+    )
+
+
+def counts_distinct_in_window(window, values):
+    return counts_distinct(window.merged(), values)
 
 
 def bounds_quantiles(sketch, values):
@@ -75,7 +127,20 @@ class Subject:
 
 SUBJECTS = [
     Subject(HyperLogLog(10), words, counts_distinct, same_bytes=True),
+    Subject(Theta(64), words, counts_distinct, same_bytes=True),
+    Subject(FlajoletMartin(6), words, counts_distinct, same_bytes=True),
+    Subject(KMinimumValues(64), words, counts_distinct, same_bytes=True),
     Subject(MisraGries(32), words, bounds_counts),
+    Subject(SpaceSaving(32), words, bounds_counts),
+    Subject(CountMinTop(0.03), words, bounds_counts),
+    Subject(CountMin(0.03, 1e-6), words, bounds_each_count, same_bytes=True),
+    Subject(BoyerMoore(), words, finds_majority),
+    Subject(KLL(32, confidence=1 - 1e-6), numbers, bounds_quantiles),
+    Subject(GreenwaldKhanna(0.05), numbers, bounds_quantiles),
+    Subject(QDigest(0.2, 24), whole_numbers, bounds_quantiles),
+    Subject(SortedSample(128, confidence=1 - 1e-6), numbers, bounds_quantiles),
+    Subject(Reservoir(32), words, samples),
+    Subject(SlidingWindow(HyperLogLog(10)), words, counts_distinct_in_window, same_bytes=True),
     Subject(DDSketch(0.01, 256), numbers, bounds_quantiles, same_bytes=True),
     Subject(Moments(), numbers, has_moments, same_bytes=True),
 ]

@@ -1,0 +1,87 @@
+"""The state that the samples share: the rows that drew the smallest lots."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketches.binomial import tail_of
+from sketches.byte_format import Reader, Writer
+from sketches.compiled import Floats, Integers
+from sketches.errors import check_share, check_whole_number
+from sketches.hashing import check_seed
+from sketches.randomness import draw_lots, read_state, stirred
+from sketches.selection import largest_at
+from sketches.sketch import Sketch
+
+_LARGEST_SIZE = 2**28
+_NO_LOTS = np.empty(0, np.float64)
+
+
+class Lottery(Sketch):
+    def __init__(self, size: int, seed: int, no_rows: NDArray[Any]) -> None:
+        self.size = check_whole_number("size", size, 1, _LARGEST_SIZE)
+        self.seed = check_seed(seed)
+        self._random = stirred(self.seed, 0)
+        self._count = 0
+        self._lots: Floats = _NO_LOTS  # Ascending. Both arrays are replaced, never changed.
+        self._rows = no_rows
+
+    @property
+    def count(self) -> int:
+        """The number of rows seen."""
+        return self._count
+
+    def spawn(self, stream: int = 0) -> Self:
+        sketch = super().spawn()
+        sketch._random = stirred(self.seed, stream)
+        return sketch
+
+    @staticmethod
+    def _size_for(error: float, confidence: float) -> int:
+        """By Hoeffding's inequality, a share in such a sample is within `error` of the truth."""
+        return math.ceil(-math.log(tail_of(confidence)) / (2 * check_share("error", error) ** 2))
+
+    def _draw(self, rows: int, digest: int, weights: Floats) -> tuple[Integers, Floats]:
+        """Which rows of a batch may enter the sample, and their lots."""
+        self._random = stirred(self._random, digest)
+        self._count += rows
+        limit = float(self._lots[-1]) if len(self._lots) == self.size else math.inf
+        chosen, lots = draw_lots(self._random, rows, weights, limit)
+        if len(lots) > self.size:
+            kept = lots <= largest_at(lots, len(lots) - self.size)
+            return chosen[kept], lots[kept]
+        return chosen, lots
+
+    def _enter(self, lots: Floats, rows: NDArray[Any]) -> None:
+        if len(lots):
+            lots = np.concatenate((self._lots, lots))
+            order = lots.argsort(kind="stable")[: self.size]
+            self._lots, self._rows = lots[order], np.concatenate((self._rows, rows))[order]
+
+    def _join(self, other: Self, lots: Floats) -> None:
+        """Take in the other's rows, under these lots."""
+        if other._count:
+            self._random = stirred(self._random, other._random) if self._count else other._random
+            self._count += other._count
+            self._enter(lots, other._rows)
+
+    def _shares_lots(self, other: Self) -> bool:
+        """Whether both drew the same numbers: they had the same stream and the same batches."""
+        if not len(self._lots):
+            return False
+        places = np.minimum(np.searchsorted(self._lots, other._lots), len(self._lots) - 1)
+        return bool((self._lots[places] == other._lots).any())
+
+    # Lots:  integer: random state | integer: count | numbers: the lots, ascending
+    def _write(self, writer: Writer) -> None:
+        writer.integer(self._random)
+        writer.integer(self._count)
+        writer.numbers(self._lots)
+
+    def _read(self, reader: Reader) -> None:
+        self._random, self._count = read_state(reader), reader.integer()
+        self._lots = reader.numbers()
+        reader.require(len(self._lots) <= min(self._count, self.size), "there are too many rows")
+        reader.require((self._lots[1:] >= self._lots[:-1]).all(), "lots are out of order")

@@ -1,0 +1,178 @@
+"""A sliding window over any sketch: a ring of panes, by event time.
+
+Guarantee: that of the sketch, for exactly the rows of the last `pane_count` panes. Panes start at
+whole multiples of `pane_seconds` since 1970, and the last is that of the latest time seen. Which
+rows count does not depend on their order or on how windows were merged; older ones are dropped.
+Memory: one sketch for each pane that has rows.
+"""
+
+import datetime
+import math
+from typing import Any, Generic, Self, TypeAlias, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from sketches.byte_format import Reader, Writer
+from sketches.columns import Column, as_array, as_numbers
+from sketches.compiled import Flags, Floats
+from sketches.errors import EmptySketchError, check_whole_number
+from sketches.grouping import Grouping
+from sketches.sketch import Sketch
+
+Time: TypeAlias = float | datetime.date | np.datetime64
+"""Seconds since 1970, or a date or timestamp. One without a time zone is in UTC."""
+
+_Pane = TypeVar("_Pane", bound=Sketch)
+_LATEST_SECOND = 2**40
+
+
+class SlidingWindow(Sketch, Generic[_Pane]):
+    kind = "sliding-window"
+    parameter_names = ("sketch", "pane_seconds", "pane_count")
+
+    def __init__(self, sketch: _Pane, pane_seconds: int = 3600, pane_count: int = 24) -> None:
+        if not isinstance(sketch, Sketch) or isinstance(sketch, SlidingWindow):
+            raise TypeError(f"a window takes a sketch, such as HyperLogLog(), not {sketch!r}")
+        self.sketch: _Pane = sketch.spawn()
+        self.pane_seconds = check_whole_number("pane_seconds", pane_seconds, 1, _LATEST_SECOND)
+        self.pane_count = check_whole_number("pane_count", pane_count, 1, 2**24)
+        self._panes: dict[int, _Pane] = {}
+        self._last: int | None = None
+        self._stream = 0
+
+    @classmethod
+    def for_error(
+        cls, error: float, kind: Any, pane_seconds: int = 3600, pane_count: int = 24, **options: Any
+    ) -> Self:
+        """A window over `kind.for_error(error, **options)`."""
+        return cls(kind.for_error(error, **options), pane_seconds, pane_count)
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """The first second in the window, and the first after it."""
+        if self._last is None:
+            raise EmptySketchError(f"{self!r} has seen no time, so it has no span")
+        end = (self._last + 1) * self.pane_seconds
+        return end - self.pane_count * self.pane_seconds, end
+
+    def update(
+        self, value: object, weight: float | None = None, *, time: Time | None = None
+    ) -> None:
+        weights = None if weight is None else [weight]
+        self.update_many([value], weights, times=None if time is None else [time])
+
+    def update_many(
+        self, column: Column, weights: Column | None = None, *, times: Column | None = None
+    ) -> None:
+        """Add each row to the pane of its time; a missing time skips its row.
+
+        Without `times`, rows go to the last pane, which `advance` moves and which starts at 0.
+        """
+        if times is None:
+            super().update_many(column, weights)
+            return
+        batch, present = self._prepare(column, weights)
+        numbers = self._pane_numbers(times)
+        if len(numbers) != len(batch):
+            raise ValueError(
+                f"expected one time for each of {len(batch)} values, found {len(numbers)}"
+            )
+        if np.isnan(numbers).all():
+            return
+        first = self._advance_to(int(np.nanmax(numbers))) - self.pane_count + 1
+        rows = np.flatnonzero((numbers >= first) & (True if present is None else present))
+        places = (numbers[rows] - first).astype(np.int64)
+        grouping = Grouping.of(places, int(places.max(initial=0)) + 1)
+        for place in np.flatnonzero(np.diff(grouping.edges)).tolist():
+            own = grouping.order[grouping.edges[place] : grouping.edges[place + 1]]
+            self._pane(first + place)._add_in_steps(batch[rows[own]])
+
+    def advance(self, time: Time) -> None:
+        """Move the window on to this time without adding a row. It never moves back."""
+        if math.isnan(number := self._pane_numbers([time])[0]):
+            raise ValueError(f"expected a time to advance to, found {time!r}")
+        self._advance_to(int(number))
+
+    def merged(self, last: int | None = None) -> _Pane:
+        """A new sketch of the whole window, or of its last so many panes."""
+        last = self.pane_count if last is None else last
+        before = (self._last or 0) - check_whole_number("last", last, 1, self.pane_count)
+        merged = self.sketch.spawn()
+        for number in sorted(self._panes):
+            if number > before:
+                merged.merge(self._panes[number])
+        return merged
+
+    def panes(self) -> dict[int, _Pane]:
+        """A copy of each pane that has rows, by its first second, oldest first."""
+        numbers = sorted(self._panes)
+        return {number * self.pane_seconds: self._panes[number].copy() for number in numbers}
+
+    def spawn(self, stream: int = 0) -> Self:
+        window = super().spawn()
+        window._stream = int(stream)
+        return window
+
+    def _pane_numbers(self, times: Column) -> Floats:
+        array = as_array(times)
+        if isinstance(array, list) and any(isinstance(time, np.datetime64) for time in array):
+            array = pa.array(np.array(array, "datetime64[us]"))
+        elif isinstance(array, list) and any(isinstance(time, datetime.date) for time in array):
+            array = pa.array(array)
+        if isinstance(array, pa.Array) and pa.types.is_temporal(array.type):
+            micros = array.cast(pa.timestamp("us", getattr(array.type, "tz", None)), safe=False)
+            seconds = as_numbers(micros.view(pa.int64())) / 1e6
+        else:
+            seconds = as_numbers(array)
+        # One time in milliseconds would push every real row out of the window.
+        if len(wrong := seconds[np.abs(seconds) > _LATEST_SECOND]):
+            raise ValueError(
+                f"expected seconds since 1970, found {wrong[0]:g}; divide smaller units first"
+            )
+        return np.floor(seconds / self.pane_seconds)
+
+    def _advance_to(self, number: int) -> int:
+        if self._last is None or number > self._last:
+            self._last, before = number, number - self.pane_count
+            self._panes = {kept: pane for kept, pane in self._panes.items() if kept > before}
+        return self._last
+
+    def _pane(self, number: int) -> _Pane:
+        if number not in self._panes:
+            self._panes[number] = self.sketch.spawn((number << 32) + self._stream)
+        return self._panes[number]
+
+    def _prepare(self, column: Column, weights: Column | None) -> tuple[Any, Flags | None]:
+        return self.sketch._prepare(column, weights)
+
+    def _add(self, batch: Any) -> None:
+        self._pane(self._advance_to(self._last or 0))._add(batch)
+
+    def _merge(self, other: Self) -> None:
+        if other._last is not None:
+            before = self._advance_to(other._last) - self.pane_count
+            for number, pane in other._panes.items():
+                if number > before:
+                    self._pane(number).merge(pane)
+
+    # State:  0      or      1 | integer: the last pane's number
+    #         | integers: each pane's distance from it, oldest first | a blob for each: its sketch
+    def _write(self, writer: Writer) -> None:
+        writer.integer(self._last is not None)
+        if self._last is not None:
+            numbers = sorted(self._panes)
+            writer.integer(self._last)
+            writer.integers(self._last - np.array(numbers, np.int64))
+            for number in numbers:
+                writer.blob(self._panes[number].to_bytes())
+
+    def _read(self, reader: Reader) -> None:
+        if reader.integer():
+            self._last = reader.integer()
+            reader.require(abs(self._last) <= _LATEST_SECOND, "the time is out of range")
+            for distance in reader.integers().tolist():
+                pane = self.sketch.from_bytes(reader.blob())
+                reader.require(0 <= distance < self.pane_count, "a pane is outside the window")
+                reader.require(pane.parameters == self.sketch.parameters, "a pane does not fit")
+                self._panes[self._last - distance] = pane
