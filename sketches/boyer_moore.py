@@ -14,8 +14,8 @@ from sketches.byte_format import Reader, Writer
 from sketches.compiled import Bytes, Floats, Integers, inlined, kernel
 from sketches.errors import EmptySketchError, check_share
 from sketches.estimate import Estimate, plain_number
-from sketches.hashing import partial_word
 from sketches.items import Item, Items, ItemType
+from sketches.key_kernels import same_bytes
 from sketches.key_table import UNWEIGHTED
 from sketches.sketch import ItemSketch
 
@@ -102,13 +102,8 @@ class BoyerMoore(ItemSketch):
 
 @inlined
 def _same(data: Bytes, start: int, end: int, key: Bytes, key_start: int, key_end: int) -> bool:
-    if end - start != key_end - key_start:
-        return False
-    for done in range(0, end - start, 8):
-        rest = end - start - done
-        if partial_word(data, start + done, rest) != partial_word(key, key_start + done, rest):
-            return False
-    return True
+    length = end - start
+    return length == key_end - key_start and same_bytes(data, start, key, key_start, length)
 
 
 @kernel

@@ -11,9 +11,10 @@ The state depends on the items and weights alone, not on their order or on how t
 """
 
 import math
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sketches.bins import joined_bins
 from sketches.byte_format import Reader, Writer
@@ -25,6 +26,8 @@ from sketches.hashing import DEFAULT_SEED, check_seed, hash_items, mix
 from sketches.items import Item, Items, as_items
 from sketches.sketch import ItemSketch
 from sketches.sorting import NO_INTEGERS, tally
+
+Places: TypeAlias = NDArray[np.uint32]
 
 _SMALLEST_EPSILON = 1e-8
 # The turnover is summed in floats, so this leaves room for their rounding below 2**63.
@@ -83,7 +86,7 @@ class CountMin(ItemSketch):
     def _upper_bounds(self, hashes: Integers) -> Integers:
         bounds = np.zeros(len(hashes), np.int64)
         if self._counters is not None:
-            _smallest_counters(self._counters, self.width, hashes, bounds)
+            _smallest_counters(self._counters, self.width, hashes, bounds, _places_for(hashes))
         elif len(self._hashes):
             places = np.minimum(np.searchsorted(self._hashes, hashes), len(self._hashes) - 1)
             bounds = np.where(self._hashes[places] == hashes, self._counts[places], 0)
@@ -119,7 +122,7 @@ class CountMin(ItemSketch):
 
     def _add_counts(self, hashes: Integers, counts: Integers) -> None:
         if self._counters is not None or len(hashes) > self.width:
-            _raise_counters(self._use_counters(), self.width, hashes, counts)
+            _raise_counters(self._use_counters(), self.width, hashes, counts, _places_for(hashes))
             return
         order = hashes.argsort()
         self._hashes, self._counts = joined_bins(
@@ -131,7 +134,7 @@ class CountMin(ItemSketch):
     def _use_counters(self) -> Integers:
         if self._counters is None:
             self._counters = np.zeros(self.depth * self.width, np.int64)
-            _raise_counters(self._counters, self.width, self._hashes, self._counts)
+            self._add_counts(self._hashes, self._counts)
             self._hashes = self._counts = NO_INTEGERS
         return self._counters
 
@@ -172,23 +175,37 @@ def check_whole_weights(items: Items, present: Flags | None) -> None:
             )
 
 
+def _places_for(hashes: Integers) -> Places:
+    return np.empty(len(hashes), np.uint32)
+
+
 @inlined
-def _place(word: int, row: int, width: int) -> np.uint64:
-    """Each row mixes the hash afresh: rows from two hashes in steps would collide together."""
-    high = mix(np.uint64(word) + np.uint64(row) * _ROW_STEP) >> np.uint64(32)
-    return np.uint64(row * width) + (high * np.uint64(width) >> np.uint64(32))
+def _find_places(hashes: Integers, row: int, width: int, places: Places) -> None:
+    """Each row mixes the hash afresh: rows from two hashes in steps would collide together.
+
+    A loop of its own, so that it runs on vectors.
+    """
+    for item in range(len(hashes)):
+        high = mix(np.uint64(hashes[item]) + np.uint64(row) * _ROW_STEP) >> np.uint64(32)
+        places[item] = high * np.uint64(width) >> np.uint64(32)
 
 
 @kernel
-def _raise_counters(counters: Integers, width: int, hashes: Integers, weights: Integers) -> None:
+def _raise_counters(
+    counters: Integers, width: int, hashes: Integers, weights: Integers, places: Places
+) -> None:
     for row in range(len(counters) // width):  # One row at a time stays in the cache.
+        _find_places(hashes, row, width, places)
         for item in range(len(hashes)):
-            counters[_place(hashes[item], row, width)] += weights[item] if len(weights) else 1
+            counters[np.uint64(row * width) + places[item]] += weights[item] if len(weights) else 1
 
 
 @kernel
-def _smallest_counters(counters: Integers, width: int, hashes: Integers, found: Integers) -> None:
+def _smallest_counters(
+    counters: Integers, width: int, hashes: Integers, found: Integers, places: Places
+) -> None:
     for row in range(len(counters) // width):
+        _find_places(hashes, row, width, places)
         for item in range(len(hashes)):
-            counter = counters[_place(hashes[item], row, width)]
+            counter = counters[np.uint64(row * width) + places[item]]
             found[item] = min(found[item], counter) if row else counter

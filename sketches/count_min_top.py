@@ -102,7 +102,8 @@ class CountMinTop(FrequentItems):
     def _drop_smallest(self) -> None:
         if self._table.size > self.capacity:
             entries, cut = largest_entries(self._candidates()[3], self.capacity, self._table.hashes)
-            self._table, self._slack = self._table.select(entries), self._slack[entries]
+            self._table.keep(entries)
+            self._slack = self._slack[entries]
             self._limit = max(self._limit, cut)
 
     # State:  that of Count-Min | number: limit | keys, in order of hash | numbers: slack

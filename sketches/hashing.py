@@ -17,6 +17,8 @@ _FIRST_MULTIPLIER = np.uint64(0x87C37B91114253D5)
 _SECOND_MULTIPLIER = np.uint64(0x4CF5AD432745937F)
 # The bits to keep of a word whose first 0 to 8 bytes belong to the item.
 _LOW_BYTES = np.array([(1 << 8 * length) - 1 for length in range(9)], np.uint64)
+# The same for -8 to 16 bytes, which spares the hash two clamps.
+_TAIL_BYTES = _LOW_BYTES[np.clip(np.arange(-8, 17), 0, 8)]
 
 
 def check_seed(seed: int) -> int:
@@ -84,12 +86,18 @@ def _hash_spans(
             second = (_rotate(second, 31) + first) * np.uint64(5) + np.uint64(0x38495AB5)
             position += 16
         # An absent word is zero and changes nothing, so the tail needs no branch on its length.
-        low = partial_word(data, position, end - position)
-        high = partial_word(data, position + 8, end - position - 8)
+        if position + 16 <= len(data):
+            rest = np.uint64(end - position)
+            low = word_at(data, position) & _TAIL_BYTES[rest + np.uint64(8)]
+            high = word_at(data, position + 8) & _TAIL_BYTES[rest]
+        else:
+            low = partial_word(data, position, end - position)
+            high = partial_word(data, position + 8, end - position - 8)
         first ^= _rotate(low * _FIRST_MULTIPLIER, 31) * _SECOND_MULTIPLIER ^ length
         second ^= _rotate(high * _SECOND_MULTIPLIER, 33) * _FIRST_MULTIPLIER ^ length
-        first += second
-        second += first
-        first, second = mix(first), mix(second)
+        firsts[row], seconds[row] = first, second
+    for row in range(len(starts)):  # A loop of its own, so that it runs on vectors.
+        first = firsts[row] + seconds[row]
+        first, second = mix(first), mix(first + seconds[row])
         firsts[row] = first + second
         seconds[row] = first + second + second

@@ -58,6 +58,16 @@ def _matches(_: Any, data: Any, position: Any, byte: Any) -> Any:
     return types.int64(data, types.int64, types.int64), generate
 
 
+def _differences(_: Any, first: Any, start: Any, second: Any, position: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        left = builder.load(_pointer(context, builder, first, arguments[:2], _VECTOR), align=1)
+        right = builder.load(_pointer(context, builder, second, arguments[2:], _VECTOR), align=1)
+        unequal = builder.icmp_unsigned("!=", left, right)
+        return builder.zext(builder.bitcast(unequal, ir.IntType(VECTOR_BYTES)), _WORD)
+
+    return types.int64(first, types.int64, second, types.int64), generate
+
+
 def _copy_vector(_: Any, source: Any, start: Any, target: Any, position: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         block = builder.load(_pointer(context, builder, source, arguments[:2], _VECTOR), align=1)
@@ -89,6 +99,9 @@ word_at: Callable[[Bytes, int], np.uint64] = intrinsic(_word_at)
 
 matches: Callable[[Bytes, int, int], int] = intrinsic(_matches)
 """Bit i is set where data[position + i] is the given byte, for i below 32."""
+
+differences: Callable[[Bytes, int, Bytes, int], int] = intrinsic(_differences)
+"""Bit i is set where first[start + i] is not second[position + i], for i below 32."""
 
 copy_vector: Callable[[Bytes, int, Bytes, int], None] = intrinsic(_copy_vector)
 """Copy 32 bytes from (source, start) to (target, position)."""

@@ -3,18 +3,13 @@
 Keys are compared byte for byte, so a hash collision never mixes two counts.
 """
 
-from typing import TypeAlias
-
 import numpy as np
-from numpy.typing import NDArray
 
 from sketches.byte_format import Reader, Writer
-from sketches.compiled import Bytes, Floats, Integers, Words, frozen, inlined, kernel
-from sketches.hashing import hash_items, partial_word
-from sketches.intrinsics import copy_bytes, word_at
+from sketches.compiled import Bytes, Floats, Integers, Words, frozen
+from sketches.hashing import hash_items
 from sketches.items import Item, Items, ItemType
-
-Slots: TypeAlias = NDArray[np.int32]
+from sketches.key_kernels import Slots, add_items, close_up, fill_slots, find_items
 
 UNWEIGHTED = frozen(np.empty(0, np.float64))
 _NO_LIMIT = 2**31 - 1
@@ -68,7 +63,7 @@ class KeyTable:
         if len(items) and not len(self._hashes):
             self._grow(items, limit)
         while True:
-            done, self.size = _add_items(
+            done, self.size = add_items(
                 items.data, items.starts, items.ends, hashes, weights, entries, done,
                 self._data, self._offsets, self._hashes, self._counts, self._slots,
                 self.size, min(limit, len(self._hashes)),
@@ -80,9 +75,9 @@ class KeyTable:
     def find(self, items: Items, hashes: Words | None = None) -> Integers:
         """Each item's entry, or -1."""
         entries = np.full(len(items), -1, np.int64)
-        if items.type is self.type:
+        if items.type is self.type and self.size:
             hashes = hash_items(items)[0] if hashes is None else hashes
-            _find_items(
+            find_items(
                 items.data, items.starts, items.ends, hashes, entries,
                 self._data, self._offsets, self._hashes, self._slots,
             )  # fmt: skip
@@ -94,12 +89,19 @@ class KeyTable:
 
     def select(self, entries: Integers, roomy: bool = False) -> "KeyTable":
         """A new table of these entries, in this order. `roomy` gives it this table's capacity."""
-        table = KeyTable()
+        table, keys = KeyTable(), self.keys[entries]
         if roomy:
             table._reserve(len(self._hashes), len(self._data))
         if len(entries):
-            table.add(self.keys[entries], self._hashes[entries])
+            table._reserve(len(entries), int((keys.ends - keys.starts).sum()))
+            table.add(keys, self._hashes[entries])
         return table
+
+    def keep(self, entries: Integers) -> None:
+        """Drop all keys but these ascending entries, in place, and keep the room."""
+        close_up(entries, self._data, self._offsets, self._hashes, self._counts)
+        self.size, self._slots[:] = len(entries), 0
+        fill_slots(self._hashes, self.size, self._slots)
 
     # Keys:  integer: item type | integers: lengths | blob: the keys end to end | numbers: counts
     def write(self, writer: Writer) -> None:
@@ -144,72 +146,4 @@ class KeyTable:
             self._counts = np.concatenate((self._counts, np.empty(more, np.float64)))
             # At most a quarter of the slots are taken: a second probe is a mispredicted branch.
             self._slots = np.zeros(1 << (4 * capacity - 1).bit_length(), np.int32)
-            _fill_slots(self._hashes, self.size, self._slots)
-
-
-@inlined
-def _probe(
-    source: Bytes, start: int, length: int, word: np.uint64,
-    data: Bytes, offsets: Integers, hashes: Words, slots: Slots,
-) -> int:  # fmt: skip
-    """The slot that holds the key, or the free one where it belongs."""
-    mask = len(slots) - 1
-    slot = int(np.int64(word) & mask)
-    while slots[slot]:
-        entry = slots[slot] - 1
-        if hashes[entry] == word and offsets[entry + 1] - offsets[entry] == length:
-            stored, done, difference = offsets[entry], 0, np.uint64(0)
-            while length - done > 8:
-                difference |= word_at(source, start + done) ^ word_at(data, stored + done)
-                done += 8
-            last = partial_word(source, start + done, length - done)
-            if not difference and last == partial_word(data, stored + done, length - done):
-                break
-        slot = (slot + 1) & mask
-    return slot
-
-
-@kernel
-def _add_items(
-    source: Bytes, starts: Integers, ends: Integers, words: Words, weights: Floats,
-    entries: Integers, first_row: int,
-    data: Bytes, offsets: Integers, hashes: Words, counts: Floats, slots: Slots,
-    size: int, capacity: int,
-) -> tuple[int, int]:  # fmt: skip
-    """Returns the row that found no room, or the number of rows; and the table's new size."""
-    for row in range(first_row, len(starts)):
-        start, length = starts[row], ends[row] - starts[row]
-        slot = _probe(source, start, length, words[row], data, offsets, hashes, slots)
-        if not slots[slot]:
-            used = offsets[size]
-            if size >= capacity or used + length > len(data):
-                return row, size
-            copy_bytes(source, start, length, data, used)
-            offsets[size + 1], hashes[size], counts[size] = used + length, words[row], 0
-            size += 1
-            slots[slot] = size
-        entry = slots[slot] - 1
-        entries[row] = entry
-        counts[entry] += weights[row] if len(weights) else 1.0
-    return len(starts), size
-
-
-@kernel
-def _find_items(
-    source: Bytes, starts: Integers, ends: Integers, words: Words, entries: Integers,
-    data: Bytes, offsets: Integers, hashes: Words, slots: Slots,
-) -> None:  # fmt: skip
-    for row in range(len(starts)):
-        start, length = starts[row], ends[row] - starts[row]
-        slot = _probe(source, start, length, words[row], data, offsets, hashes, slots)
-        entries[row] = slots[slot] - 1
-
-
-@kernel
-def _fill_slots(hashes: Words, size: int, slots: Slots) -> None:
-    mask = len(slots) - 1
-    for entry in range(size):
-        slot = np.int64(hashes[entry]) & mask
-        while slots[slot]:
-            slot = (slot + 1) & mask
-        slots[slot] = entry + 1
+            fill_slots(self._hashes, self.size, self._slots)

@@ -18,15 +18,20 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sketches.byte_format import Reader, Writer
-from sketches.compiled import Floats
+from sketches.compiled import Flags, Floats, Integers, Words, kernel
 from sketches.errors import check_share, check_whole_number
 from sketches.estimate import Estimate, plain_number
 from sketches.frequent import FrequentItems, joined_slack, largest_entries
 from sketches.hashing import hash_items
+from sketches.intrinsics import trailing_zeros
 from sketches.items import Item, Items, as_items
-from sketches.key_table import KeyTable
+from sketches.key_kernels import BLOCK_ROWS
+from sketches.key_table import UNWEIGHTED, KeyTable
 
 _WORKING_ROOM = 4
+_BUCKETS, _FEWEST_TO_SIFT = 1 << 15, 4096
+# Somewhat less than the share of new weight that is in rare keys, in skewed data too.
+_SIFTED_SHARE = 0.5
 _NO_SLACK = np.empty(0, np.float64)
 
 
@@ -42,7 +47,10 @@ class _State(NamedTuple):
         return np.concatenate((self.early_slack, later))
 
     def reduced(self, capacity: int, updating: bool = False) -> "_State":
-        """Subtract the counter at rank capacity + 1 from all, and keep `capacity` keys."""
+        """Subtract the counter at rank capacity + 1 from all, and keep `capacity` keys.
+
+        `updating` changes this state's table, where otherwise there is a new one.
+        """
         table = self.table
         if table.size <= capacity:
             return self
@@ -50,7 +58,11 @@ class _State(NamedTuple):
         # Keys whose counter falls to zero fill the spare places, so flat data still has a top.
         hashes = None if updating else table.hashes
         entries, cut = largest_entries(table.counts + slack, capacity, hashes)
-        return _State(table.select(entries, roomy=updating), slack[entries], cut)
+        if updating:
+            table.keep(entries)
+        return _State(
+            table if updating else table.select(entries), slack[entries], max(cut, self.subtracted)
+        )
 
 
 class MisraGries(FrequentItems):
@@ -100,12 +112,40 @@ class MisraGries(FrequentItems):
         return state.table, counts, counts, counts + state.slack
 
     def _add(self, batch: Items) -> None:
-        hashes, rest = hash_items(batch)[0], batch
+        hashes, rest, sifted = hash_items(batch)[0], batch, 0.0
         limit = _WORKING_ROOM * self.capacity
+        if self._state.subtracted and len(batch) >= max(limit, _FEWEST_TO_SIFT):
+            rows, sifted = self._sift(batch, hashes)
+            hashes, rest = hashes[rows], batch[rows]
         while (done := len(self._state.table.add(rest, hashes, limit))) < len(rest):
             self._state = self._state.reduced(self.capacity, updating=True)
             hashes, rest = hashes[done:], rest[done:]
+        if sifted:
+            state = self._state
+            self._state = _State(state.table, state.slack, state.subtracted + sifted)
         self._total += len(batch) if batch.weights is None else float(batch.weights.sum())
+
+    def _sift(self, batch: Items, hashes: Words) -> tuple[Integers, float]:
+        """Count the kept keys, and leave out new keys so rare that they would soon be dropped.
+
+        Returns the rows still to add, and a bound on the weight of any key that was left out.
+        Subtracting that keeps the guarantee, as capacity + 1 times as much weight was left out.
+        """
+        table = self._state.table
+        table.accept(batch.type)
+        weights = UNWEIGHTED if batch.weights is None else batch.weights
+        entries, buckets = table.find(batch, hashes), np.zeros(_BUCKETS)
+        new_weight = _count_known(entries, hashes, weights, table.counts, buckets)
+        # A bucket bounds each key in it. Whole weights keep whole bounds.
+        rare = float(math.floor(_SIFTED_SHARE * new_weight / (self.capacity + 1)))
+        if rare:
+            frequent = np.empty(len(batch), bool)
+            _mark_frequent(entries, hashes, buckets, rare, frequent)
+            rows = np.flatnonzero(frequent)
+            staying = weights[rows].sum() if len(weights) else len(rows)
+            if new_weight - staying >= rare * (self.capacity + 1):
+                return rows, rare
+        return np.flatnonzero(entries < 0), 0.0
 
     def _merge(self, other: Self) -> None:
         ours, theirs = self._at_rest(), other._at_rest()
@@ -132,3 +172,36 @@ class MisraGries(FrequentItems):
         table, slack = KeyTable.read(reader), reader.numbers()
         reader.require(len(slack) == table.size <= self.capacity, "the number of keys is wrong")
         self._state = _State(table, slack, subtracted)
+
+
+@kernel
+def _count_known(
+    entries: Integers, hashes: Words, weights: Floats, counts: Floats, buckets: Floats
+) -> float:
+    """Add known keys to their counts and new keys to a bucket by hash. Returns the new weight."""
+    new_weight, mask = 0.0, np.uint64(len(buckets) - 1)
+    for block in range(0, len(entries), BLOCK_ROWS):
+        new = known = 0  # A bit for each row, in place of a branch that would be mispredicted.
+        for bit in range(min(BLOCK_ROWS, len(entries) - block)):
+            new |= (entries[np.uint64(block + bit)] < 0) << bit
+            known |= (entries[np.uint64(block + bit)] >= 0) << bit
+        while known:
+            row = np.uint64(block + trailing_zeros(known))
+            counts[np.uint64(entries[row])] += weights[row] if len(weights) else 1.0
+            known &= known - 1
+        while new:
+            row = np.uint64(block + trailing_zeros(new))
+            weight = weights[row] if len(weights) else 1.0
+            buckets[hashes[row] & mask] += weight
+            new_weight += weight
+            new &= new - 1
+    return new_weight
+
+
+@kernel
+def _mark_frequent(
+    entries: Integers, hashes: Words, buckets: Floats, rare: float, frequent: Flags
+) -> None:
+    mask = np.uint64(len(buckets) - 1)
+    for row in range(len(entries)):
+        frequent[row] = (entries[row] < 0) & (buckets[hashes[row] & mask] > rare)

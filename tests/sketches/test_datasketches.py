@@ -6,15 +6,11 @@ import pytest
 from pyspark.sql import functions
 
 from sketches import HyperLogLog, IncompatibleSketchError, SketchFormatError, Theta
+from tests.sketches.checks import filled
 
 HLL_TYPES = {4: datasketches.HLL_4, 6: datasketches.HLL_6, 8: datasketches.HLL_8}
 # A list, a set, the counts where only we still keep coupons, and registers.
 COUNTS = [0, 1, 7, 8, 96, 97, 128, 129, 3000]
-
-
-def filled(sketch, values):
-    sketch.update_many(values)
-    return sketch
 
 
 def theirs(sketch, values):

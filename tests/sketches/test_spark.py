@@ -12,13 +12,9 @@ from pyspark.sql import functions
 import sketches
 from sketches import KLL, CountMin, DDSketch, HyperLogLog, MisraGries, Reservoir, partitions
 from sketches import spark as sketched
+from tests.sketches.checks import filled
 
 BOUNDS = "estimate double, lower double, upper double, confidence double"
-
-
-def filled(sketch, values):
-    sketch.update_many(values)
-    return sketch
 
 
 def assert_rows(frame, rows, schema):
