@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
+
+.PHONY: demo test lint benchmark clean
+
+demo: $(VENV)/.java
+	JAVA_HOME="$$("$(BIN)/sketchmill" java-home)" && export JAVA_HOME && \
+	SPARK_LOCAL_IP=127.0.0.1 "$(BIN)/spark-submit" --master 'local[2]' \
+		--driver-java-options -Dlog4j2.configurationFile=file:conf/log4j2.properties \
+		jobs/summarize.py data/access.log --distinct client --top path --percentiles latency
+
+test: $(VENV)/.test
+	"$(BIN)/pytest"
+
+lint: $(VENV)/.lint
+	"$(BIN)/ruff" check
+	"$(BIN)/ruff" format --check
+	"$(BIN)/mypy"
+
+benchmark: $(VENV)/.benchmark
+	"$(BIN)/python" -m benchmarks.summarize
+
+clean:
+	rm -rf $(VENV) benchmarks/generated .mypy_cache .pytest_cache .ruff_cache
+
+# One stamp for each extra of pyproject.toml.
+$(VENV)/.%: pyproject.toml
+	test -x "$(BIN)/pip" || $(PYTHON) -m venv $(VENV)
+	"$(BIN)/pip" install --quiet --editable '.[java,$*]'
+	touch $@

@@ -1,0 +1,121 @@
+"""What the benchmarks share: generated input, a warm Spark, timers and a memory gauge."""
+
+import io
+import json
+import os
+import shutil
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from jobs.__main__ import JOBS
+from jobs.commandline.application import application
+from jobs.engine.session import start_spark
+
+GENERATED = Path(__file__).parent / "generated"
+CORES = os.cpu_count() or 1
+
+
+def generated(name: str, write: Callable[[Path], object]) -> Path:
+    """A file or folder that is written once and kept, out of version control."""
+    path, draft = GENERATED / name, GENERATED / f"draft-{name}"
+    if not path.exists():
+        print(f"Generating {name} ...", file=sys.stderr)
+        GENERATED.mkdir(exist_ok=True)
+        shutil.rmtree(draft, ignore_errors=True)
+        write(draft)
+        draft.rename(path)
+    return path
+
+
+@contextmanager
+def warm_spark(**properties: str) -> Iterator[Any]:
+    """One local session, which sketchmill and the Spark peers both use."""
+    settings = {"spark.driver.memory": "6g", "spark.sql.shuffle.partitions": str(2 * CORES)}
+    with ExitStack() as cleanup:
+        yield start_spark(f"local[{CORES}]", settings | properties, False, cleanup)
+
+
+def sketchmill(*arguments: object) -> dict[str, Any]:
+    """Run a command in this process, on the session of `warm_spark` if it takes Spark."""
+    output = io.StringIO()
+    with redirect_stdout(output), redirect_stderr(io.StringIO()):
+        application(JOBS)([*map(str, arguments), "--json"], standalone_mode=False)
+    return dict(json.loads(output.getvalue()))
+
+
+def whole_process(*arguments: object, **environment: str) -> dict[str, Any]:
+    """Run a command as a user would, from the start of Python to its end."""
+    command = [sys.executable, "-m", "jobs", *map(str, arguments), "--json"]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+    if done.returncode:
+        raise RuntimeError(f"{command} ended with {done.returncode}: {done.stderr}")
+    return dict(json.loads(done.stdout))
+
+
+def timed(run: Callable[[], Any], repeats: int = 3, warm_up: bool = True) -> tuple[float, Any]:
+    """The median seconds of some runs, after one that is not counted; and the last result."""
+    result, seconds = run() if warm_up else None, []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = run()
+        seconds.append(time.perf_counter() - start)
+    return sorted(seconds)[(repeats - 1) // 2], result
+
+
+def print_ratios(title: str, seconds: Mapping[str, float]) -> None:
+    """Each contender's time, and its ratio to the first one's."""
+    first = next(iter(seconds.values()))
+    rows = [[name, f"{taken:.2f}", f"{taken / first:.2f}"] for name, taken in seconds.items()]
+    print_table(title, ["", "seconds", "ratio"], rows)
+
+
+def print_table(title: str, headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """As Markdown, ready for docs/benchmarks.md."""
+    print(f"\n{title}\n")
+    for row in [headings, ["---"] * len(headings), *rows]:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def require(condition: object, what: str) -> None:
+    if not condition:
+        raise SystemExit(f"Wrong answer: {what}")
+
+
+@contextmanager
+def peak_memory() -> Iterator[dict[str, float]]:
+    """The largest resident size, in MB, of any "worker" and any "driver" started meanwhile.
+
+    Linux keeps each process's high-water mark, so a brief peak is not missed between looks.
+    """
+    peaks, done = {"worker": 0.0, "driver": 0.0}, threading.Event()
+
+    def look() -> None:
+        for process in psutil.Process().children(recursive=True):
+            with suppress(psutil.Error, OSError, IndexError):
+                command = process.cmdline()
+                role = "worker" if "pyspark.daemon" in command else "jobs" in command and "driver"
+                if role:
+                    status = Path(f"/proc/{process.pid}/status").read_text()
+                    kilobytes = int(status.split("VmHWM:")[1].split()[0])
+                    peaks[role] = max(peaks[role], kilobytes * 1024 / 1e6)
+
+    def watch() -> None:
+        while not done.wait(0.1):
+            look()
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield peaks
+    finally:
+        done.set()
+        watcher.join()
+        look()

@@ -1,0 +1,108 @@
+"""Jobs as Typer commands, and errors as messages and exit codes."""
+
+import dataclasses
+import functools
+import inspect
+import signal
+import sys
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NoReturn
+
+import typer
+
+from jobs.engine.session import is_submitted, separate_standard_error
+from jobs.errors import FAILED, JobError, cause_of
+
+Command = Callable[..., None]
+
+_HELP = """Answers about log archives in one pass, with a bound on each.
+
+\b
+  sketchmill summarize /var/log/nginx
+  sketchmill top access.log --field path --where 'status>=500'
+  sketchmill percentiles access.log --field latency -q 0.5,0.99 --window 1h
+"""
+
+
+def application(commands: Mapping[str, Command]) -> typer.Typer:
+    app = typer.Typer(
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        no_args_is_help=len(commands) > 1,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    if len(commands) > 1:
+        app.callback(help=_HELP)(_top_options)
+    for name, command in commands.items():
+        app.command(name)(_with_flat_options(command))
+    return app
+
+
+def run(commands: Mapping[str, Command], arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run one of the commands; where there is only one, without its name."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if is_submitted():
+        separate_standard_error()
+    if threading.current_thread() is threading.main_thread():
+        # A scheduler's SIGTERM cleans up as Ctrl-C does.
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    try:
+        application(commands)(arguments, prog_name="sketchmill" if len(commands) > 1 else None)
+    except JobError as error:
+        _fail(str(error), error.exit_code)
+    except Exception as error:
+        if "--verbose" in arguments:
+            raise
+        where = f" ({error.filename})" if isinstance(error, OSError) and error.filename else ""
+        _fail(f"{type(error).__name__}: {cause_of(error)}{where}; --verbose shows where", FAILED)
+    sys.exit(0)
+
+
+def _fail(message: str, exit_code: int) -> NoReturn:
+    from jobs.outputs.terminal import say
+
+    say(f"sketchmill: {message}")
+    sys.exit(exit_code)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        import importlib.metadata
+
+        print(f"sketchmill {importlib.metadata.version('sketchmill')}")
+        raise typer.Exit
+
+
+def _top_options(
+    version: bool = typer.Option(
+        False, "--version", help="Show the version.", is_eager=True, callback=_show_version
+    ),
+) -> None:
+    """The options before a job's name."""
+
+
+def _with_flat_options(command: Command) -> Command:
+    """Typer wants one parameter for each option; a job takes classes of them."""
+    flat: list[inspect.Parameter] = []
+    bundles: dict[str, Any] = {}
+    for name, parameter in inspect.signature(command).parameters.items():
+        if dataclasses.is_dataclass(bundle := parameter.annotation):
+            bundles[name] = bundle
+        else:
+            flat.append(parameter)
+    for bundle in bundles.values():
+        flat += inspect.signature(bundle).parameters.values()
+
+    @functools.wraps(command)
+    def flat_command(**options: Any) -> None:
+        for name, bundle in bundles.items():
+            options[name] = bundle(*(options.pop(each.name) for each in dataclasses.fields(bundle)))
+        command(**options)
+
+    keywords = [each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in flat]
+    vars(flat_command)["__signature__"] = inspect.Signature(keywords)
+    flat_command.__annotations__ = {each.name: each.annotation for each in flat}
+    return flat_command

@@ -1,0 +1,191 @@
+"""Before a job: options -> a runtime and a dataset. After it: results, warnings and exit code."""
+
+import dataclasses
+import os
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+
+import typer
+
+from jobs.commandline.options import Reading, Running, Scanning, Showing
+from jobs.engine.dataset import Dataset, FileDataset
+from jobs.engine.runtime import Runtime
+from jobs.errors import INCOMPLETE, RefusalError, suggestion
+from jobs.inputs import detection
+from jobs.inputs.batch import TIME
+from jobs.inputs.conditions import Condition, parse_condition, time_option
+from jobs.inputs.listing import InputFile, list_files
+from jobs.inputs.options import ReadOptions
+from jobs.inputs.reader import Request
+from jobs.inputs.rejects import RejectsTarget
+from jobs.outputs.files import as_json, check_output, check_writable, write_output
+from jobs.outputs.notices import counted, input_counters, warnings_of
+from jobs.outputs.results import Findings
+from jobs.outputs.terminal import say, show_findings
+
+
+@contextmanager
+def started(running: Running) -> Iterator[Runtime]:
+    properties = {}
+    for setting in running.conf or ():
+        key, has_value, properties[key] = setting.partition("=")
+        if not has_value or not key:
+            raise RefusalError(
+                f'--conf is "{setting}"; write KEY=VALUE, as spark.executor.memory=4g'
+            )
+    with ExitStack() as cleanup:
+        yield Runtime(
+            cleanup=cleanup,
+            say=say,
+            progress=_progress_bar(cleanup) if sys.stderr.isatty() else None,
+            engine=choice("--engine", running.engine, ("auto", "inline", "spark")),
+            master=running.master,
+            properties=properties,
+            verbose=running.verbose,
+        )
+
+
+def read_options(reading: Reading) -> ReadOptions:
+    names = [field.name for field in dataclasses.fields(ReadOptions)]
+    return detection.checked(ReadOptions(**{name: getattr(reading, name) for name in names}))
+
+
+def listed_files(
+    reading: Reading, cleanup: ExitStack, outputs: Iterable[str | None] = ()
+) -> list[InputFile]:
+    if not reading.inputs:
+        raise RefusalError(
+            "no input is named; give a file, a folder, a glob, or - for standard input"
+        )
+    files = list_files(reading.inputs, cleanup)
+    for output in filter(None, outputs):
+        is_there = os.path.exists(output)
+        for file in files if is_there or "://" in output else ():
+            if file.location == output or (
+                is_there and os.path.realpath(file.location) == os.path.realpath(output)
+            ):
+                raise RefusalError(f"{output} is both read and written; write it somewhere else")
+    return files
+
+
+def open_dataset(
+    runtime: Runtime, reading: Reading, scanning: Scanning, output: str | None
+) -> Dataset:
+    options = read_options(reading)
+    conditions = [parse_condition(text, options) for text in scanning.where or ()]
+    for option, test, text in (("--from", ">=", scanning.start), ("--to", "<", scanning.end)):
+        if text is not None:
+            conditions.append(Condition(TIME, test, (time_option(option, text, options),)))
+    if scanning.rejects is not None:
+        check_writable("--rejects", scanning.rejects)
+    by_spark = choice("--reader", scanning.reader, ("native", "spark")) == "spark"
+    if (scanning.table is not None) == bool(reading.inputs) and (by_spark or scanning.table):
+        raise RefusalError("name either INPUT or --table")
+    if (by_spark or scanning.table) and runtime.engine == "inline":
+        raise RefusalError("--table and --reader spark need Spark; leave out --engine inline")
+    files = (
+        []
+        if by_spark or scanning.table
+        else listed_files(reading, runtime.cleanup, [output, scanning.rejects])
+    )
+    rejects = RejectsTarget.create(scanning.rejects, runtime.cleanup) if scanning.rejects else None
+    request = Request(options, (), tuple(conditions), rejects)
+    if files:
+        split_size = (
+            parse_size("--split-size", scanning.split_size) if scanning.split_size else None
+        )
+        return FileDataset(runtime=runtime, request=request, files=files, split_size=split_size)
+    from jobs.engine.spark_dataset import SparkDataset
+
+    return SparkDataset(
+        runtime=runtime, request=request, table=scanning.table, paths=reading.inputs or ()
+    )
+
+
+def run_job(
+    reading: Reading, scanning: Scanning, running: Running, showing: Showing,
+    find: Callable[[Dataset], Findings],
+) -> None:  # fmt: skip
+    """All of a job that reads records and gives rows."""
+    if showing.output is not None:
+        check_output(showing.output)
+    with started(running) as runtime:
+        dataset = open_dataset(runtime, reading, scanning, showing.output)
+        findings = find(dataset)
+        is_complete = account_for(dataset, findings, scanning.max_rejected)
+    deliver(findings, showing)
+    if not is_complete:
+        raise typer.Exit(INCOMPLETE)
+
+
+def account_for(dataset: Dataset, findings: Findings, max_rejected: float) -> bool:
+    """Add the input's counters and warnings. False if the results stand on too little of it."""
+    report = dataset.report
+    assert report is not None
+    findings.input = input_counters(report, *dataset.sizes)
+    findings.warnings[:0] = warnings_of(report)
+    if too_many := report.rejected > max_rejected * report.records:
+        findings.warnings.append(
+            f"{report.rejected / report.records:.1%} of the records were rejected, more than "
+            f"--max-rejected {max_rejected:g}; see how they are read with: sketchmill inspect INPUT"
+        )
+    return not (too_many or report.damaged)
+
+
+def deliver(findings: Findings, showing: Showing) -> None:
+    if showing.output is not None:
+        write_output(findings, showing.output)
+    if showing.json:
+        print(as_json(findings.document()))
+    elif showing.output is None or sys.stdout.isatty():
+        show_findings(findings)
+    sys.stdout.flush()
+    if "records" in (counters := findings.input):
+        say(
+            f"Read {counted(counters['records'], 'record')} "
+            f"from {counted(counters['files'], 'file')}: "
+            f"{counters['parsed']:,} parsed, {counters['rejected']:,} rejected."
+        )
+    for warning in findings.warnings:
+        say(warning)
+    if showing.output is not None:
+        say(f"Wrote {showing.output}.")
+
+
+def choice(option: str, given: str, choices: tuple[str, ...]) -> str:
+    if given not in choices:
+        raise RefusalError(f'{option} is "{given}"; {suggestion(given, choices)}')
+    return given
+
+
+def parse_size(option: str, text: str) -> int:
+    found = re.fullmatch(r"(\d+(?:\.\d+)?) ?([kmgt]?)(?:i?b)?", text.strip().lower())
+    size = found and int(float(found[1]) * 1024 ** " kmgt".index(found[2] or " "))
+    if not size:
+        raise RefusalError(f'{option} is "{text}"; write a size such as 100M or 2G')
+    return size
+
+
+def _progress_bar(cleanup: ExitStack) -> Callable[[int, int], None]:
+    from rich import progress
+    from rich.console import Console
+
+    bar = progress.Progress(
+        progress.SpinnerColumn(),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TextColumn("tasks"),
+        progress.TimeElapsedColumn(),
+        console=Console(stderr=True),
+        transient=True,
+    )
+    task = bar.add_task("")
+    cleanup.callback(bar.stop)
+
+    def advance(done: int, total: int) -> None:
+        bar.update(task, completed=done, total=total)
+        bar.start()
+
+    return advance

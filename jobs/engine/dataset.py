@@ -1,0 +1,165 @@
+"""The input of a job, over which it makes one pass or several."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from jobs.engine.inline import run_inline
+from jobs.engine.passes import Fold, Outcome, Pass, State
+from jobs.engine.runtime import Runtime
+from jobs.errors import JobError, RefusalError
+from jobs.inputs.batch import Batch, Need
+from jobs.inputs.blocks import OpenFile
+from jobs.inputs.listing import InputFile
+from jobs.inputs.opening import open_file
+from jobs.inputs.probe import check_fields
+from jobs.inputs.reader import Request, TaskReader
+from jobs.inputs.report import Report
+from jobs.inputs.splits import Split, Task, plan_tasks
+
+if TYPE_CHECKING:
+    from pyspark import RDD
+    from pyspark.sql import DataFrame, SparkSession
+
+Transform = Callable[[Iterable[Batch], int], Iterator[pa.RecordBatch]]
+"""From a task's batches and its number to rows for Spark."""
+
+
+@dataclass(kw_only=True)
+class Dataset(ABC):
+    runtime: Runtime
+    request: Request
+    """Its options, conditions and rejects hold for every pass; each pass brings its needs."""
+    report: Report | None = None
+    """Of the first pass."""
+
+    @property
+    @abstractmethod
+    def sizes(self) -> tuple[int, int]:
+        """The number of files and of their bytes."""
+
+    @abstractmethod
+    def opened(self) -> Iterator[OpenFile]:
+        """Each file that has records, opened in the driver."""
+
+    @abstractmethod
+    def frame(self, needs: Sequence[Need], transform: Transform, schema: str) -> "DataFrame":
+        """The transformed batches, for a shuffle. A pass by `fold` must have come first."""
+
+    def fold(self, fold: Fold[State]) -> State:
+        request = self.request_for(fold.needs)
+        if self.report is None:
+            check_fields(self.opened(), request)
+        outcome = self._run(Pass(request, fold))
+        if outcome.report.refusal or outcome.state is None:
+            raise RefusalError(outcome.report.refusal)
+        if self.report is None:
+            self.report = outcome.report
+            if request.rejects:
+                request.rejects.join_parts()
+        elif self.report.records != outcome.report.records:
+            raise JobError(
+                f"the input changed between two passes, from {self.report.records:,} records to "
+                f"{outcome.report.records:,}; run again when no rotation is under way"
+            )
+        return outcome.state
+
+    def request_for(self, needs: Sequence[Need]) -> Request:
+        rejects = self.request.rejects if self.report is None else None
+        return replace(self.request, needs=tuple(needs), rejects=rejects)
+
+    @abstractmethod
+    def _run(self, work: Pass[State]) -> Outcome[State]: ...
+
+
+@dataclass(kw_only=True)
+class FileDataset(Dataset):
+    """Files that the tasks open themselves."""
+
+    files: Sequence[InputFile]
+    split_size: int | None = None
+    unsplit: frozenset[str] = frozenset()
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return len(self.files), sum(file.size for file in self.files)
+
+    @property
+    def tasks(self) -> list[Task]:
+        return plan_tasks(self.files, self.split_size, self.unsplit)
+
+    def opened(self) -> Iterator[OpenFile]:
+        report, any_records = Report(), False
+        for file in self.files:
+            if opened := open_file(file, self.request.options, report):
+                any_records = True
+                yield opened
+        if report.skipped and not any_records:
+            raise RefusalError(next(iter(report.skipped.values())))
+
+    def frame(self, needs: Sequence[Need], transform: Transform, schema: str) -> "DataFrame":
+        request, tasks = self.request_for(needs), self.tasks
+        with self.runtime.spark() as spark:
+            shared = spark.sparkContext.broadcast(tasks)
+
+            def read(numbers: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+                for number in itertools.chain(*(batch.column(0).to_pylist() for batch in numbers)):
+                    yield from transform(
+                        TaskReader(request, number).read(shared.value[number]), number
+                    )
+
+            return spark.range(len(tasks), numPartitions=len(tasks)).mapInArrow(read, schema)
+
+    def distributed(self, spark: "SparkSession") -> "RDD[Task]":
+        """One partition for each task."""
+        tasks = self.tasks
+        if not _is_local(spark) and any(file.is_temporary for file in self.files):
+            raise RefusalError(
+                "a pipe cannot reach a cluster's executors; save it to shared storage first"
+            )
+        return spark.sparkContext.parallelize(tasks, len(tasks))
+
+    def _run(self, work: Pass[State]) -> Outcome[State]:
+        outcome = self._run_once(work)
+        if outcome.report.missplit:
+            # Rare: a quoted line break that looked like a row's end, or #Fields that changed.
+            self.unsplit |= outcome.report.missplit
+            if work.request.rejects:
+                work.request.rejects.clear()
+            outcome = self._run_once(work)
+        return outcome
+
+    def _run_once(self, work: Pass[State]) -> Outcome[State]:
+        if not self.runtime.prefers_spark(self.sizes[1]):
+            return run_inline(work, self.tasks, self.runtime.progress or _ignore)
+        from sketches.spark import reduce_in_order
+
+        if self.report is None:
+            self._try_first_records(work)
+        with self.runtime.spark() as spark:
+            tasks = self.distributed(spark)
+            outcomes = tasks.mapPartitions(
+                lambda part: [(task.number, work.run_task(task)) for task in part]
+            )
+            return reduce_in_order(outcomes, tasks.getNumPartitions(), work.merge)
+
+    def _try_first_records(self, work: Pass[State]) -> None:
+        """Most refusals show here, before Spark starts; and local workers find kernels compiled."""
+        for opened in itertools.islice(self.opened(), 1):
+            reader = TaskReader(replace(work.request, rejects=None), 0)
+            start = Split(opened.file, 0, min(opened.file.size, 1 << 16))
+            batches = itertools.islice(reader.read_opened([(opened, start)]), 1)
+            if refusal := work.run_batches(reader, batches, 0).report.refusal:
+                raise RefusalError(refusal)
+
+
+def _is_local(spark: "SparkSession") -> bool:
+    return str(spark.sparkContext.master).startswith("local")
+
+
+def _ignore(*_: Any) -> None:
+    return None

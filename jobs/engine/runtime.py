@@ -1,0 +1,49 @@
+"""Where a job runs. Spark starts when it is first needed, and stops with the job."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from jobs.engine.session import is_submitted, start_spark, watching
+from jobs.errors import RefusalError
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+# Inline, a laptop reads this much in less time than Spark takes to start.
+_INLINE_BYTES = 10**9
+
+
+@dataclass
+class Runtime:
+    cleanup: ExitStack
+    say: Callable[[str], None]
+    progress: Callable[[int, int], None] | None = None
+    engine: str = "auto"
+    master: str | None = None
+    properties: Mapping[str, str] = field(default_factory=dict)
+    verbose: bool = False
+    _spark: "SparkSession | None" = None
+    _announced: bool = False
+
+    def prefers_spark(self, input_bytes: int) -> bool:
+        """Whether a plain pass over this much input runs on Spark."""
+        if self.engine == "inline" and self.master is not None:
+            raise RefusalError("--master names a Spark master, but --engine is inline; give one")
+        if self.engine != "auto":
+            return self.engine == "spark"
+        if is_submitted() or self.master is not None or input_bytes > _INLINE_BYTES:
+            return True
+        if not self._announced:
+            self._announced = True
+            self.say("Engine: inline, as the input is under 1 GB.")
+        return False
+
+    @contextmanager
+    def spark(self) -> Iterator["SparkSession"]:
+        if self._spark is None:
+            self._spark = start_spark(self.master, self.properties, self.verbose, self.cleanup)
+            self.say(f"Engine: Spark on {self._spark.sparkContext.master}.")
+        with watching(self._spark, self.progress):
+            yield self._spark

@@ -1,0 +1,1 @@
+"""Paths -> splits -> batches of columns."""

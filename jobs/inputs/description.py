@@ -1,0 +1,76 @@
+"""How files are read, for `inspect`: one description for all that are read alike."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from jobs.inputs.batch import TIME, Need, View
+from jobs.inputs.blocks import OpenFile
+from jobs.inputs.listing import InputFile
+from jobs.inputs.opening import open_file
+from jobs.inputs.options import ReadOptions
+from jobs.inputs.reader import Request, TaskReader
+from jobs.inputs.report import Report
+from jobs.inputs.splits import Split
+from jobs.inputs.text_file import TextFile
+from jobs.inputs.values.zones import to_datetime, zone_named
+
+_FIELDS_AT_ONCE = 50
+
+
+def describe(
+    files: Iterable[InputFile], options: ReadOptions, count: int
+) -> tuple[list[dict[str, Any]], Report]:
+    descriptions: dict[str, dict[str, Any]] = {}
+    report = Report()
+    for file in files:
+        if (opened := open_file(file, options, report)) is None:
+            continue
+        source = opened.source if isinstance(opened, TextFile) else None
+        found = {
+            "format": opened.schema.format,
+            "compression": source and source.codec and source.codec.name,
+            "encoding": source and (source.encoding or _encoding_of(source.head)),
+            "fields": list(opened.schema.fields),
+            "time_field": options.time_field or opened.schema.time_name(),
+        }
+        if (key := repr(found)) not in descriptions:
+            descriptions[key] = {"files": [], **found, **_examples(opened, options, count, report)}
+        descriptions[key]["files"].append(file.name)
+    report.values.clear()  # A field that a few records lack is no news.
+    return list(descriptions.values()), report
+
+
+def _encoding_of(head: bytes) -> str:
+    try:
+        head[: max(head.rfind(b"\n"), 0) or None].decode()
+    except UnicodeDecodeError:
+        return "windows-1252"
+    return "utf-8"
+
+
+def _examples(opened: OpenFile, options: ReadOptions, count: int, report: Report) -> dict[str, Any]:
+    names = [name for name in opened.schema.fields if name not in opened.schema.compound]
+    columns: dict[str, list[Any]] = {}
+    for start in range(0, len(names), _FIELDS_AT_ONCE):
+        needs = [Need(name, View.TEXT) for name in names[start : start + _FIELDS_AT_ONCE]]
+        found, met = _first_batch(opened, options, needs)
+        columns |= {need.field: column[:count].to_pylist() for need, column in found.items()}
+        if not start:
+            report.merge(met)
+    records = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    first_time = None
+    if options.time_field or opened.schema.time_name():
+        found, met = _first_batch(opened, options, [TIME])
+        report.refusal = report.refusal or met.refusal
+        if found:
+            first_time = to_datetime(int(found[TIME][0]), zone_named(options.timezone)).isoformat()
+    return {"first_time": first_time, "records": records}
+
+
+def _first_batch(
+    opened: OpenFile, options: ReadOptions, needs: Sequence[Need]
+) -> tuple[dict[Need, Any], Report]:
+    reader = TaskReader(Request(options, tuple(needs)), 0)
+    start = Split(opened.file, 0, min(opened.file.size, 1 << 20))
+    batch = next(reader.read_opened([(opened, start)]), None)
+    return batch.columns if batch else {}, reader.report

@@ -1,0 +1,47 @@
+"""Local paths and URIs. Whatever is not local goes through pyarrow.fs."""
+
+import functools
+import os
+import re
+from typing import Any, BinaryIO, cast
+
+_URI = re.compile(r"([a-zA-Z][a-zA-Z0-9+]+)://([^/]*)(.*)", re.DOTALL)
+_BUCKET_SCHEMES = {"s3": "s3", "s3a": "s3", "gs": "gs", "gcs": "gs"}
+
+
+def local_path(location: str) -> str | None:
+    """The path on this machine, or None for a URI of another file system."""
+    uri = _URI.fullmatch(location)
+    if uri is None:
+        return location
+    return uri[3] if uri[1] == "file" else None
+
+
+def resolve(location: str) -> tuple[Any, str]:
+    """The file system, and the path in it. The path is taken as written, without %-escapes."""
+    import pyarrow.fs
+
+    if (path := local_path(location)) is not None:
+        return pyarrow.fs.LocalFileSystem(), os.path.abspath(path)
+    scheme, authority, path = cast(re.Match[str], _URI.fullmatch(location)).groups()
+    if scheme in _BUCKET_SCHEMES:
+        return _filesystem(_BUCKET_SCHEMES[scheme], authority), authority + path
+    return _filesystem(scheme, authority), path
+
+
+def open_bytes(location: str) -> BinaryIO:
+    if (path := local_path(location)) is not None:
+        return open(path, "rb", buffering=0)
+    filesystem, path = resolve(location)
+    return cast(BinaryIO, filesystem.open_input_file(path))
+
+
+@functools.cache
+def _filesystem(scheme: str, authority: str) -> Any:
+    import pyarrow.fs
+
+    endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
+    if scheme == "s3" and endpoint:  # Another S3 server: AWS is not asked for the region.
+        region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
+        return pyarrow.fs.S3FileSystem(endpoint_override=endpoint, region=region or "us-east-1")
+    return pyarrow.fs.FileSystem.from_uri(f"{scheme}://{authority}/")[0]

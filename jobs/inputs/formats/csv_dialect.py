@@ -1,0 +1,158 @@
+"""Find a table's separator and header, below any title rows, from its first lines."""
+
+import csv
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from jobs.errors import RefusalError
+from jobs.inputs.layout import Sample
+from jobs.inputs.values.text import decode
+
+_SEPARATORS = ",;\t|"
+_SAMPLE_LINES = 200
+_NUMBER_OR_DATE = re.compile(r"[-+]?[.,]?\d[\d.,:/ T+Z-]*([eE][-+]?\d+)?")
+_YEAR = re.compile(r"(19|20)\d\d")
+_TABLE_NAME = re.compile(r"\.(csv|tsv|tab)(\.|$)", re.IGNORECASE)
+
+
+class _Row(NamedTuple):
+    cells: list[str]
+    first_line: int
+    last_line: int
+
+    @property
+    def width(self) -> int:
+        """Without empty cells at the end."""
+        return max((place + 1 for place, cell in enumerate(self.cells) if cell), default=0)
+
+
+class Dialect(NamedTuple):
+    separator: str
+    quoting: bool
+    names: list[str]
+    header: bytes
+    """The header as it is written; empty where there is none."""
+    data_start: int
+    """The number of bytes before the first row of data."""
+    rows: list[list[str]]
+    fit: float
+    """The share of rows with as many cells as the header."""
+
+
+def has_table_name(sample: Sample) -> bool:
+    return bool(_TABLE_NAME.search(sample.name.rsplit("/", 1)[-1]))
+
+
+def find_dialect(sample: Sample) -> Dialect:
+    dialect = _likeliest_dialect(sample)
+    return dialect._replace(data_start=sample.offset + dialect.data_start)
+
+
+def _likeliest_dialect(sample: Sample) -> Dialect:
+    newline, header_line = bytes([sample.newline]), sample.options.header_line
+    raw = sample.data.split(newline)[: _SAMPLE_LINES + (header_line or 0)]
+    lines = [decode(line).lstrip("\ufeff").rstrip("\r").replace("\r", " ") for line in raw]
+    separators = sample.options.separator or _SEPARATORS
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):  # Excel's own hint.
+        separators, lines[0] = sample.options.separator or declared[1], ""
+    if header_line:
+        lines[: header_line - 1] = [""] * (header_line - 1)
+    used = [each for each in separators if any(each in line for line in lines)] or [separators[0]]
+    dialects = [_dialect(raw, lines, separator, header_line) for separator in used]
+    if len(separators) > 1 and max(len(dialect.names) for dialect in dialects) < 2:
+        # One column, in which a comma may well be a decimal mark.
+        return _dialect(raw, lines, ";" if ";" not in used else "\x1f", header_line)
+    return max(
+        dialects,
+        key=lambda each: (len(each.names) > 1, bool(each.header), each.fit, len(each.names)),
+    )
+
+
+def _rows(lines: list[str], separator: str, quoting: bool) -> list[_Row]:
+    reader = csv.reader(
+        (line[: csv.field_size_limit() // 2] + "\n" for line in lines),
+        delimiter=separator,
+        skipinitialspace=True,
+        quoting=csv.QUOTE_MINIMAL if quoting else csv.QUOTE_NONE,
+    )
+    rows, first_line = [], 0
+    try:
+        for cells in reader:
+            rows.append(_Row([cell.strip() for cell in cells], first_line, reader.line_num - 1))
+            first_line = reader.line_num
+    except csv.Error:
+        pass  # A cell beyond the module's limit; the rows before it will do.
+    return [row for row in rows if row.width]
+
+
+def _dialect(
+    raw: list[bytes], lines: list[str], separator: str, header_line: int | None
+) -> Dialect:
+    # Databases write TSV without quoting, so a quote that opens a cell may close anywhere.
+    quoting = separator != "\t" or not any(
+        re.search(r'(^|\t)"([^"\t]|"")*+"[^\t]', line) for line in lines
+    )
+    rows = _rows(lines, separator, quoting)
+    if not rows:
+        return Dialect(separator, quoting, [], b"", 0, [], 0.0)
+    place = 0 if header_line is not None else _first_table_row(rows)
+    first, rest = rows[place], rows[place + 1 :]
+    if header_line == 0 or (header_line is None and _is_data(first, rest)):
+        names = [f"column{number + 1}" for number in range(len(first.cells))]
+        header, end_line, rest = b"", first.first_line, rows[place:]
+    else:
+        names, end_line = _names(first.cells[: first.width]), first.last_line + 1
+        header = b"\n".join(raw[first.first_line : end_line]).rstrip(b"\r")
+    fitting = sum(row.width <= len(names) <= len(row.cells) for row in rest)
+    if len(names) == 1 and len(rest) > fitting * 2:
+        fitting = 0
+    return Dialect(
+        separator, quoting, names, header.removeprefix(b"\xef\xbb\xbf"),
+        sum(len(line) + 1 for line in raw[:end_line]), [row.cells for row in rest],
+        fitting / len(rest) if rest else 0.0,
+    )  # fmt: skip
+
+
+def _first_table_row(rows: list[_Row]) -> int:
+    """Titles and notes above a table fill fewer cells than its rows do."""
+    usual = Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
+    widths = sorted(row.width for row in rows if len(row.cells) == usual)
+    for place, row in enumerate(rows):
+        is_comment = row.cells[0].startswith("# ") and place + 1 < len(rows)
+        if row.width >= widths[len(widths) // 2] and not (is_comment and len(row.cells) != usual):
+            # A lone name above cells that all hold a decimal comma is a header, not a title.
+            lone = place == 1 and len(rows[0].cells) == 1 and usual == 2 and _is_data(row, rows[2:])
+            decimal = all(
+                re.fullmatch(r"-?[\d.]+(,\d+)?", ",".join(each.cells)) for each in rows[1:]
+            )
+            return 0 if lone and decimal else place
+    return 0
+
+
+def _is_data(first: _Row, rest: list[_Row]) -> bool:
+    """Whether the row has numbers or dates wherever the next row has, other than years."""
+    below = rest[0].cells if rest else first.cells
+    pairs = zip(first.cells, below, strict=False)
+    above_numbers = [cell for cell, under in pairs if cell and _NUMBER_OR_DATE.fullmatch(under)]
+    return all(map(_NUMBER_OR_DATE.fullmatch, above_numbers)) and not all(
+        map(_YEAR.fullmatch, above_numbers)
+    )
+
+
+def _names(cells: list[str]) -> list[str]:
+    names: list[str] = []
+    for number, cell in enumerate(cells, 1):
+        name = " ".join(cell.split()) or f"column{number}"
+        names.append(f"{name}_{number}" if name in names else name)
+    return names
+
+
+def check_separator(given: str) -> str:
+    separator = {"tab": "\t", "\\t": "\t"}.get(given, given)
+    if len(separator.encode()) != 1 or separator in '" \r\n':
+        raise RefusalError(
+            f'--separator is "{given}"; give one character such as ";", or "tab"; '
+            "for other lines use --pattern"
+        )
+    return separator

@@ -1,0 +1,118 @@
+"""CSV and TSV, as programs and spreadsheets save them."""
+
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jobs.inputs.chunks import Chunk, ChunkReader, Framer
+from jobs.inputs.formats.csv_dialect import Dialect, find_dialect, has_table_name
+from jobs.inputs.formats.csv_parser import REASONS, frame_rows, parse_rows
+from jobs.inputs.layout import (
+    Field,
+    Layout,
+    Parsed,
+    Sample,
+    find_name,
+    new_table,
+    own_fields,
+    slots_of,
+)
+from sketches.compiled import Bytes, Integers
+
+# Numbers that can be read in only one way: the mark is not followed by exactly three digits.
+_DECIMALS = {
+    ",": re.compile(r"-?[\d.]*\d,(\d\d?|\d{4,})|-?0,\d+"),
+    ".": re.compile(r"-?[\d,]*\d\.(\d\d?|\d{4,})|-?0\.\d+"),
+}
+_CLOCK = re.compile(r"\d\d?:\d\d(:[\d.,]+)? ?([AaPp][Mm]|Z)?")
+_NAME = re.compile(r"[^\W\d][^=]{0,60}")
+
+
+@dataclass(kw_only=True)
+class CsvLayout(Layout):
+    dialect: Dialect
+
+    def framer(self) -> Framer:
+        def frame(
+            data: Bytes, position: int, stop: int, filled: int, final: bool,
+            starts: Integers, ends: Integers,
+        ) -> tuple[int, int]:  # fmt: skip
+            return frame_rows(
+                data, position, stop, filled, final, starts, ends,
+                ord(self.dialect.separator), self.newline, self.dialect.quoting,
+            )  # fmt: skip
+
+        return frame
+
+    def parse(self, chunk: Chunk, sources: Sequence[str]) -> Parsed:
+        table, faults = new_table(chunk, sources)
+        parse_rows(
+            chunk.data, chunk.starts, chunk.ends, chunk.scratch, ord(self.dialect.separator),
+            self.dialect.quoting, np.frombuffer(self.dialect.header, np.uint8),
+            slots_of(self.dialect.names, sources), table, faults,
+        )  # fmt: skip
+        return Parsed.of(chunk, faults, sources, table)
+
+    def enter(self, reader: ChunkReader) -> None:
+        if reader.position <= self.dialect.data_start:
+            reader.skip(self.dialect.data_start - reader.position)
+        elif self.dialect.quoting:
+            reader.skip(self._rest_of_quoted_row(reader.peek()))
+
+    def seam(self, reader: ChunkReader) -> Hashable:
+        return reader.position
+
+    def decimal_hint(self, ambiguous: str) -> str | None:
+        cells = [cell for row in self.dialect.rows for cell in row]
+        marks = [mark for mark, number in _DECIMALS.items() if any(map(number.fullmatch, cells))]
+        if len(marks) == 1:
+            return marks[0]
+        # Where the decimal mark is a comma, spreadsheets separate with semicolons.
+        separator = self.dialect.separator
+        return "." if separator == "," or (separator != ";" and "," not in ambiguous) else None
+
+    def _rest_of_quoted_row(self, data: bytes) -> int:
+        """If a line seems to begin within a quoted cell, the length of the rest of that row.
+
+        The first quote that can only open a cell, or only close one, decides. The seam checks it.
+        """
+        if b'"' not in data:
+            return 0
+        edges = re.escape(self.dialect.separator.encode()) + rb"\r\n"
+        telling = re.search(rb'(?<![^%b])"[^%b"]|(?<=[^%b" ])"(?=[%b])' % ((edges,) * 4), data)
+        if telling is None:
+            return 0
+        closes = len(telling[0]) == 1
+        if (data.count(b'"', 0, telling.start()) % 2 == 0) != closes:
+            return 0
+        row = re.match(rb'[^"]*+"(?:[^"%c]++|"[^"]*+")*+%c' % ((self.newline,) * 2), data)
+        return row.end() if row else 0
+
+
+def score(sample: Sample) -> float:
+    if has_table_name(sample) or sample.options.separator or sample.options.header_line is not None:
+        return 0.9
+    dialect = find_dialect(sample)
+    # Prose has commas too: without a name that says so, a table needs a header and even rows.
+    named = dialect.header and sum(bool(_NAME.fullmatch(name)) for name in dialect.names) > 1
+    brief = all(name.count(" ") < 5 for name in dialect.names)
+    return 0.9 * dialect.fit if named and brief and dialect.fit >= 0.8 else 0.0
+
+
+def layout(sample: Sample) -> Layout:
+    dialect = find_dialect(sample)
+    fields = own_fields(dialect.names)
+    date, clock = find_name("date", fields), find_name("time", fields)
+    if date and clock and dialect.rows:
+        cells = dict(zip(dialect.names, dialect.rows[0], strict=False))
+        if _CLOCK.fullmatch(cells.get(clock, "")):
+            fields[clock] = Field((date, clock))
+    return CsvLayout(
+        format="tsv" if dialect.separator == "\t" else "csv",
+        fields=fields,
+        reasons=REASONS,
+        has_local_numbers=True,
+        dialect=dialect,
+    )

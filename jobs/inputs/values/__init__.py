@@ -1,0 +1,1 @@
+"""Stretches of bytes -> columns of text, numbers and times."""

@@ -1,0 +1,85 @@
+"""A field of many records, as stretches of one buffer."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from jobs.inputs.scanning import DASH
+from sketches.columns import validity_buffer
+from sketches.compiled import Bytes, Flags, Integers, frozen, kernel
+from sketches.intrinsics import VECTOR_BYTES, copy_bytes
+from sketches.items import as_items
+
+
+class Spans(NamedTuple):
+    """Value i is data[starts[i]:ends[i]]. An empty value is a missing one.
+
+    `data` is read-only; `starts` and `ends` are contiguous and writable.
+    """
+
+    data: Bytes
+    starts: Integers
+    ends: Integers
+
+    @classmethod
+    def missing(cls, count: int) -> "Spans":
+        return cls(frozen(np.zeros(64, np.uint8)), *np.zeros((2, count), np.int64))
+
+    @classmethod
+    def of_array(cls, array: pa.Array) -> "Spans":
+        """Of an Arrow array of text or bytes."""
+        items, present = as_items(array)
+        ends = items.ends.copy() if present is None else np.where(present, items.ends, items.starts)
+        return cls(items.data, items.starts.copy(), ends)
+
+    @classmethod
+    def of_text(cls, text: str) -> "Spans":
+        data = np.frombuffer(text.encode(errors="surrogateescape"), np.uint8)
+        return cls(data, np.zeros(1, np.int64), np.array([len(data)]))
+
+    @property
+    def present(self) -> Flags:
+        return self.ends > self.starts
+
+    def take(self, rows: Integers | Flags) -> "Spans":
+        return Spans(self.data, self.starts[rows], self.ends[rows])
+
+    def bytes_at(self, row: int) -> bytes:
+        return self.data[self.starts[row] : self.ends[row]].tobytes()
+
+    def without_dashes(self) -> "Spans":
+        single = np.flatnonzero(self.ends - self.starts == 1)
+        if not len(single):
+            return self
+        dashes, ends = single[self.data[self.starts[single]] == DASH], self.ends.copy()
+        ends[dashes] -= 1
+        return Spans(self.data, self.starts, ends)
+
+    def gathered(self) -> tuple[Bytes, Integers]:
+        """A copy of the values end to end, and their offsets in it."""
+        size = int(self.ends.sum() - self.starts.sum())
+        data = np.empty(size + VECTOR_BYTES, np.uint8)
+        offsets = np.empty(len(self.starts) + 1, np.int64)
+        _gather(self.data, self.starts, self.ends, data, offsets)
+        return data[:size], offsets
+
+
+def arrow_array(data: Bytes, offsets: Integers, kind: pa.DataType) -> pa.Array:
+    """Large text or binary values, with null for each empty one."""
+    present = offsets[1:] > offsets[:-1]
+    validity = None if present.all() else validity_buffer(present)
+    buffers = [validity, pa.py_buffer(offsets), pa.py_buffer(data)]
+    return pa.Array.from_buffers(kind, len(offsets) - 1, buffers)
+
+
+@kernel
+def _gather(
+    source: Bytes, starts: Integers, ends: Integers, target: Bytes, offsets: Integers
+) -> None:
+    used = offsets[0] = 0
+    for row in range(len(starts)):
+        length = ends[row] - starts[row]
+        copy_bytes(source, starts[row], length, target, used)
+        used += length
+        offsets[row + 1] = used

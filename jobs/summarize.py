@@ -1,0 +1,72 @@
+"""Any number of measures in one pass."""
+
+from typing import Annotated
+
+import typer
+
+from jobs.commandline import options
+from jobs.commandline.application import run
+from jobs.commandline.job_file import MEASURE_TABLES
+from jobs.commandline.options import Texts, option
+from jobs.errors import RefusalError
+
+
+def summarize(
+    context: typer.Context,
+    reading: options.Reading,
+    scanning: options.Scanning,
+    measuring: options.Measuring,
+    running: options.Running,
+    showing: options.Showing,
+    distinct: Annotated[Texts, option(None, "F", "Count the distinct values. Repeatable.")] = None,
+    top: Annotated[Texts, option(None, "F", "List the most frequent values. Repeatable.")] = None,
+    percentiles: Annotated[Texts, option(None, "F", "Give percentiles. Repeatable.")] = None,
+    stats: Annotated[
+        Texts, option(None, "F", "Give sum, mean, spread and range. Repeatable.")
+    ] = None,
+    sample: Annotated[int | None, option(None, "N", "Draw this many records.", min=1)] = None,
+    k: options.KOption = 10,
+    quantiles: options.QuantilesOption = options.DEFAULT_QUANTILES,
+    weight: options.WeightOption = None,
+    min_share: options.MinShareOption = None,
+    method: Annotated[
+        Texts,
+        option(
+            None, "M", "A sketch for the measures that it fits, such as theta or kll. Repeatable."
+        ),
+    ] = None,
+) -> None:
+    """Answer many questions in one pass; with none named, give an overview of a web log.
+
+    \b
+      sketchmill summarize /var/log/nginx
+      sketchmill summarize /var/log/nginx --distinct client --top path --window 1d
+      sketchmill summarize 'logs/*.gz' --percentiles latency --by status --json
+      sketchmill summarize --config conf/daily.toml
+    """
+    from jobs.commandline.measuring import build_measure, overview, run_measures, with_methods
+    from jobs.engine.dataset import Dataset
+    from jobs.engine.measures import Measure
+
+    tables = context.meta.get(MEASURE_TABLES, [])
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        raise RefusalError(f"{running.config}: write each measure as a [[measure]] table")
+    fields = {"distinct": distinct, "top": top, "percentiles": percentiles, "stats": stats}
+    named = [{"kind": kind, "field": field} for kind in fields for field in fields[kind] or ()]
+    shared: dict[str, dict[str, object]] = {
+        "top": {"k": k, "weight": weight, "min_share": min_share},
+        "percentiles": {"quantiles": quantiles},
+        "sample": {"n": sample, "weight": weight},
+    }
+
+    def choose(dataset: Dataset) -> list[Measure]:
+        wanted = [*named, *([{"kind": "sample"}] if sample else [])]
+        wanted = with_methods(wanted if wanted or tables else overview(dataset), method or ())
+        settings = [shared.get(str(each.get("kind")), {}) | each for each in [*wanted, *tables]]
+        return list(dict.fromkeys(build_measure(each, measuring) for each in settings))
+
+    run_measures(reading, scanning, measuring, running, showing, choose)
+
+
+if __name__ == "__main__":
+    run({"summarize": summarize})
