@@ -19,7 +19,7 @@ _OUTPUT_BYTES = 1 << 18
 _SALVAGE_BYTES = 16
 # The largest window that `zstd --long=31` writes.
 _ZSTD_OPTIONS: dict[int, int] = {zstd.DecompressionParameter.window_log_max: 31}
-_CORRUPTION: tuple[type[Exception], ...] = (
+_CORRUPTION: tuple[Any, ...] = (
     OSError,
     EOFError,
     lzma.LZMAError,
