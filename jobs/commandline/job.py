@@ -134,8 +134,8 @@ def account_for(dataset: Dataset, findings: Findings, max_rejected: float) -> bo
     return not (too_many or report.damaged)
 
 
-def deliver(findings: Findings, showing: Showing) -> None:
-    if showing.output is not None:
+def deliver(findings: Findings, showing: Showing, is_written: bool = False) -> None:
+    if showing.output is not None and not is_written:
         write_output(findings, showing.output)
     if showing.json:
         print(as_json(findings.document()))

@@ -17,7 +17,7 @@ from jobs.inputs.blocks import OpenFile
 from jobs.inputs.listing import InputFile
 from jobs.inputs.opening import open_file
 from jobs.inputs.probe import check_fields
-from jobs.inputs.reader import Request, TaskReader
+from jobs.inputs.reader import Request
 from jobs.inputs.report import Report
 from jobs.inputs.splits import Split, Task, plan_tasks
 
@@ -108,9 +108,7 @@ class FileDataset(Dataset):
 
             def read(numbers: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
                 for number in itertools.chain(*(batch.column(0).to_pylist() for batch in numbers)):
-                    yield from transform(
-                        TaskReader(request, number).read(shared.value[number]), number
-                    )
+                    yield from transform(request.reader(number).read(shared.value[number]), number)
 
             return spark.range(len(tasks), numPartitions=len(tasks)).mapInArrow(read, schema)
 
@@ -150,7 +148,7 @@ class FileDataset(Dataset):
     def _try_first_records(self, work: Pass[State]) -> None:
         """Most refusals show here, before Spark starts; and local workers find kernels compiled."""
         for opened in itertools.islice(self.opened(), 1):
-            reader = TaskReader(replace(work.request, rejects=None), 0)
+            reader = replace(work.request, rejects=None).reader(0)
             start = Split(opened.file, 0, min(opened.file.size, 1 << 16))
             batches = itertools.islice(reader.read_opened([(opened, start)]), 1)
             if refusal := work.run_batches(reader, batches, 0).report.refusal:

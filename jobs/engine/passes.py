@@ -35,7 +35,7 @@ class Pass(Generic[State]):
     fold: Fold[State]
 
     def run_task(self, task: Task, stopped: Callable[[], bool] = bool) -> Outcome[State]:
-        reader = TaskReader(self.request, task.number)
+        reader = self.request.reader(task.number)
         return self.run_batches(reader, _until(stopped, reader.read(task)), task.number)
 
     def run_batches(

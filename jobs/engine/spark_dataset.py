@@ -83,7 +83,7 @@ class SparkDataset(Dataset):
         with self.runtime.spark():
             rows = self._mapped(work.request, use, "number long, outcome binary").rdd
             count = rows.getNumPartitions()
-            nothing = work.run_batches(TaskReader(work.request, 0), [], 0)
+            nothing = work.run_batches(work.request.reader(0), [], 0)
 
             def outcomes(number: int, part: Iterable[Any]) -> list[tuple[int, Outcome[State]]]:
                 found = [pickle.loads(row["outcome"]) for row in part]
@@ -111,7 +111,7 @@ class SparkDataset(Dataset):
 
             context = TaskContext.get()
             number = context.partitionId() if context else 0
-            reader = TaskReader(request, number)
+            reader = request.reader(number)
             files = open_all(batches, request.options, reader.report)
             splits = ((opened, Split.whole(opened.file)) for opened in files)
             yield from use(reader, reader.read_opened(splits), number)

@@ -118,9 +118,13 @@ def _likeliest(sample: Sample) -> Layout:
             layout = FORMATS[name].layout(sample)
             if layout.is_web_log or (name == "json" and scores[name] >= _SOME):
                 return layout
-    head = sample.data[:4096]
+    check_text(sample.name, sample.data)
+    return lines.layout(sample)
+
+
+def check_text(name: str, data: bytes) -> None:
+    head = data[:4096]
     if len(head.translate(None, b"\0" + _CONTROL_CODES)) < 0.95 * len(head):
         raise NotRecordsError(
-            f"{sample.name} is not text, Parquet or ORC; if it is text, name its --encoding"
+            f"{name} is not text, Parquet or ORC; if it is text, name its --encoding"
         )
-    return lines.layout(sample)

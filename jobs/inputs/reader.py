@@ -1,6 +1,6 @@
 """A task -> batches of columns. Every record is counted as parsed or as rejected."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +35,11 @@ class Request:
     needs: tuple[Need, ...]
     conditions: tuple[Condition, ...] = ()
     rejects: RejectsTarget | None = None
+    new_reader: "Callable[[Request, int], TaskReader] | None" = None
+    """For a job that takes its input in another shape than parsed records."""
+
+    def reader(self, task_number: int) -> "TaskReader":
+        return (self.new_reader or TaskReader)(self, task_number)
 
     @property
     def all_needs(self) -> list[Need]:
@@ -90,11 +95,11 @@ class TaskReader:
         sources = [source for field in fields.values() if field for source in field.sources]
         converter = Converter(opened, request.options, self.report)
         for block in opened.blocks(split, list(dict.fromkeys(sources)), self.report):
-            batch = self._convert(block, _Selection(block, fields, converter, request, schema))
+            batch = self._convert(block, Selection(block, fields, converter, request, schema))
             if batch.size:
                 yield batch
 
-    def _convert(self, block: Block, selection: "_Selection") -> Batch:
+    def _convert(self, block: Block, selection: "Selection") -> Batch:
         if block.faults.any():
             self._reject(block, (block.faults != 0) & (block.faults != NOT_A_RECORD), None)
             selection.keep(block.faults == 0)
@@ -124,7 +129,7 @@ class TaskReader:
             self._rejects.write(rejections)
 
 
-class _Selection:
+class Selection:
     """The rows of a block that are still wanted. A column is converted when first asked for."""
 
     def __init__(
