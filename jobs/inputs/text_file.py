@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from jobs.inputs.blocks import WHOLE_RECORD, Block
-from jobs.inputs.chunks import Chunk, ChunkReader
+from jobs.inputs.chunks import Chunk, ChunkReader, Framer
 from jobs.inputs.layout import Layout, Parsed, new_table
 from jobs.inputs.listing import InputFile
 from jobs.inputs.report import NOT_UTF8, Rejection, Report, Seam, Tally
@@ -42,12 +42,15 @@ class TextFile:
             entered = layout.seam(reader)
             has_seam = not is_whole and (reader.position < split.end or split.end == self.file.size)
             fields = [source for source in sources if source != WHOLE_RECORD]
-            for chunk in reader.chunks(layout.framer()):
+            for chunk in reader.chunks(self._framer(layout)):
                 yield self._block(layout, chunk, fields, WHOLE_RECORD in sources, report)
             if has_seam and entered is not None:
                 report.add_seam(self.file.location, Seam(entered, layout.seam(reader)))
             if stream.damage:
                 report.damaged[self.file.name] = stream.damage
+
+    def _framer(self, layout: Layout) -> Framer:
+        return layout.framer()
 
     def _block(
         self, layout: Layout, chunk: Chunk, sources: list[str], wants_record: bool, report: Report
