@@ -1,15 +1,21 @@
 """The `sketchmill` command. A new job is a file and a line in JOBS."""
 
+from jobs.clickstream import clickstream
+from jobs.cluster import cluster
 from jobs.commandline.application import Command, run
 from jobs.distinct import distinct
 from jobs.frequency import frequency
 from jobs.inspection import inspect
 from jobs.java_home import java_home
+from jobs.lstsq import lstsq
 from jobs.majority import majority
+from jobs.matmul import matmul
+from jobs.outliers import outliers
 from jobs.percentiles import percentiles
 from jobs.sample import sample
 from jobs.stats import stats
 from jobs.summarize import summarize
+from jobs.svd import svd
 from jobs.top import top
 
 JOBS: dict[str, Command] = {
@@ -21,6 +27,12 @@ JOBS: dict[str, Command] = {
     "majority": majority,
     "stats": stats,
     "sample": sample,
+    "clickstream": clickstream,
+    "outliers": outliers,
+    "cluster": cluster,
+    "matmul": matmul,
+    "svd": svd,
+    "lstsq": lstsq,
     "inspect": inspect,
     "java-home": java_home,
 }

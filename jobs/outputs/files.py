@@ -37,12 +37,12 @@ def _write_json_lines(findings: Findings, file: BinaryIO) -> None:
 def _write_csv(findings: Findings, file: BinaryIO) -> None:
     text, columns = io.StringIO(), findings.all_columns
     writer = csv.writer(text)
-    writer.writerow(map(_cell, columns))
-    writer.writerows([_cell(row.get(name)) for name in columns] for row in findings.rows)
+    writer.writerow(map(spreadsheet_cell, columns))
+    writer.writerows([spreadsheet_cell(row.get(name)) for name in columns] for row in findings.rows)
     file.write(text.getvalue().encode())
 
 
-def _cell(value: Any) -> Any:
+def spreadsheet_cell(value: Any) -> Any:
     """A spreadsheet runs a cell that begins as a formula does; an apostrophe makes it text."""
     if isinstance(value, dict | list):
         return json.dumps(value, ensure_ascii=False)

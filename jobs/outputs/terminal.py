@@ -30,6 +30,10 @@ def say(message: str) -> None:
 
 def show_findings(findings: Findings) -> None:
     if findings.columns != MEASURE_COLUMNS:
+        if "measure" in findings.columns:
+            for measure, section in itertools.groupby(findings.rows, lambda row: row["measure"]):
+                _show_own_section(measure, list(section))
+            return
         names = findings.all_columns
         show_table("", names, [[row.get(name) for name in names] for row in findings.rows])
         return
@@ -82,6 +86,24 @@ def _section_of(row: Row) -> tuple[Any, ...]:
     return row["measure"], row["field"], row["method"], row.get("weight")
 
 
+def _show_own_section(measure: str, rows: list[Row]) -> None:
+    """Rows that have the same keys. A mapping is spread over columns, and a lone row stands up."""
+    columns: list[tuple[str, list[Any]]] = []
+    for name, first in rows[0].items():
+        cells = [row[name] for row in rows]
+        if isinstance(first, dict):
+            columns += [(key, [cell[key] for cell in cells]) for key in first]
+        elif name in ("measure", "field", "method"):
+            measure += f" {first}" if name != "measure" else ""
+        elif any(cell is not None for cell in cells):
+            columns.append((name, cells))
+    if len(rows) == 1:
+        show_table(measure, ["", "value"], [[name, cells[0]] for name, cells in columns])
+    else:
+        table = list(zip(*(cells for _, cells in columns), strict=True))
+        show_table(measure, [name for name, _ in columns], table)
+
+
 def _show_section(rows: list[Row]) -> None:
     measure, field, method, weight = _section_of(rows[0])
     title = " ".join(filter(None, [measure, field, weight and f"by {weight}"]))
@@ -90,7 +112,9 @@ def _show_section(rows: list[Row]) -> None:
         columns.append(("window", [row["window"] for row in rows]))
     columns += [(name, [row["group"][name] for row in rows]) for name in rows[0]["group"]]
     if rows[0]["item"] is not None:
-        heading = {"percentiles": "quantile", "stats": ""}.get(measure, field or "record")
+        heading = {"percentiles": "quantile", "stats": "", "visits": ""}.get(
+            measure, field or "record"
+        )
         columns.append((heading, [row["item"] for row in rows]))
     if rows[0]["estimate"] is not None:
         confidence = min(row["confidence"] for row in rows)

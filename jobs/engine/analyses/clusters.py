@@ -1,0 +1,122 @@
+"""cluster: k-means on the summary of one pass, and a second pass for labels and exact costs."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from jobs.engine.dataset import Dataset
+from jobs.engine.fold import SketchFold
+from jobs.engine.groups import GroupKey
+from jobs.errors import RefusalError
+from jobs.inputs.batch import RECORD, Batch, Need, View, in_larger_batches
+from jobs.outputs.notices import counted
+from jobs.outputs.results import Findings
+from jobs.outputs.scratch import RecordList
+from sketches.columns import to_arrow
+from sketches.compiled import Floats
+from sketches.k_means import nearest_centres
+from sketches.micro_clusters import MicroClusters
+
+LABEL_SCHEMA = pa.schema(
+    [("cluster", pa.int64()), ("distance", pa.float64()), ("record", pa.large_string())]
+)
+_COLUMNS = ("measure", "size", "cost")
+_LEAST_SUMMARY, _SUMMARY_FOR_EACH_CLUSTER = 2000, 50
+_BATCH_ROWS = 1 << 16
+# One normal cloud, cut into pieces, reaches 0.68 in one dimension and less in more.
+_CLEAR_SEPARATION = 0.7
+
+
+@dataclass(frozen=True)
+class _Points:
+    fields: tuple[str, ...]
+    size: int
+
+    @property
+    def needs(self) -> list[Need]:
+        return [Need(field, View.NUMBER) for field in self.fields]
+
+    def columns(self, batch: Batch) -> tuple[Floats, None]:
+        return np.column_stack([batch.columns[need] for need in self.needs]), None
+
+    def new_sketch(self, key: GroupKey, task_number: int) -> MicroClusters:
+        return MicroClusters(self.size)
+
+
+@dataclass(frozen=True)
+class _Labelling:
+    """Its state is a row of sizes and a row of costs."""
+
+    points: _Points
+    centres: Floats
+    listing: RecordList | None
+
+    @property
+    def needs(self) -> tuple[Need, ...]:
+        return *self.points.needs, *[RECORD] * (self.listing is not None)
+
+    def fold(self, batches: Iterable[Batch], task_number: int) -> Floats:
+        count = len(self.centres)
+        totals = np.zeros((2, count))
+
+        def label() -> Iterator[list[pa.Array]]:
+            for batch in in_larger_batches(batches, lambda: _BATCH_ROWS):
+                points = self.points.columns(batch)[0]
+                labels, squares, _ = nearest_centres(points, self.centres)
+                whole = ~np.isnan(points).any(axis=1) & (count > 0)
+                totals[0] += np.bincount(labels[whole], minlength=count)
+                totals[1] += np.bincount(labels[whole], squares[whole], count)
+                distances = to_arrow(np.sqrt(squares), whole)
+                yield [to_arrow(labels + 1, whole), distances, batch.columns.get(RECORD)]
+
+        RecordList.drain(self.listing, task_number, label())
+        return totals
+
+    def merge(self, totals: Floats, later: Floats) -> Floats:
+        return totals + later
+
+
+def find_clusters(
+    dataset: Dataset, fields: tuple[str, ...], k: int | None, radius: float | None, *, seed: int,
+    exact: bool, listing: RecordList | None,
+) -> Findings:  # fmt: skip
+    points = _Points(fields, max(_LEAST_SUMMARY, _SUMMARY_FOR_EACH_CLUSTER * (k or 0)))
+    group = dataset.fold(SketchFold([points]))[()]
+    summary: Any = group.sketches[0]
+    centres, sizes, costs, separation = np.empty((0, len(fields))), np.empty(0), np.empty(0), 0.0
+    if summary.total:
+        try:
+            centres, sizes, costs, separation = summary.cluster(k, radius, seed)
+        except ValueError as error:
+            raise RefusalError(f"--radius: {error}") from error
+    if exact := exact or listing is not None:
+        sizes, costs = dataset.fold(_Labelling(points, centres, listing))
+    if listing:
+        listing.join_parts()
+    findings = Findings(columns=_COLUMNS)
+    findings.rows.append(
+        {
+            "measure": "clustering", "k": len(centres), "size": int(sizes.sum()),
+            "cost": float(costs.sum()), "separation": separation, "exact": exact,
+        }
+    )  # fmt: skip
+    findings.rows += (
+        {
+            "measure": "cluster", "cluster": place + 1, "size": int(sizes[place]),
+            "cost": float(costs[place]), "centre": dict(zip(fields, centre, strict=True)),
+        }
+        for place, centre in enumerate(centres.tolist())
+    )  # fmt: skip
+    if incomplete := group.count - int(summary.total):
+        findings.warnings.append(f"Left out: {counted(incomplete, 'record')} lacking a number.")
+    if k is not None and len(centres) < k:
+        findings.warnings.append(f"There are only {counted(len(centres), 'distinct point')}.")
+    if k is None and radius is None and len(centres) > 1 and separation < _CLEAR_SEPARATION:
+        findings.warnings.append(
+            f"The clusters hardly stand apart (separation {separation:.2f}), so their number "
+            "means little; give -k or --radius."
+        )
+    return findings
