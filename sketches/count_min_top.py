@@ -3,7 +3,7 @@
 Guarantee: every key's count lies within its bounds, and every key with more than epsilon times
 the total is kept. With up to ceil(1 / epsilon) keys (4,000 by default) all counts are exact. This
 holds always, and after any merges: delta only says how often a bound is looser than it need be.
-Memory: a Count-Min sketch (435 kB by default, less while there are few keys), and ceil(1 / epsilon)
+Memory: a Count-Min sketch (435 kB by default, less with few keys), and up to 2 / epsilon
 keys at about 50 bytes each beside the key itself.
 
 Count-Min decides which keys come in and which are dropped. Its own lower bound would fail for the
@@ -27,6 +27,7 @@ from sketches.hashing import DEFAULT_SEED, hash_items
 from sketches.items import Item, Items, as_items
 from sketches.key_table import KeyTable
 
+_WORKING_ROOM = 2
 _NO_SLACK = np.empty(0, np.float64)
 
 
@@ -100,7 +101,8 @@ class CountMinTop(FrequentItems):
         self._drop_smallest()
 
     def _drop_smallest(self) -> None:
-        if self._table.size > self.capacity:
+        """Only once there are many to drop, as this looks at every key."""
+        if self._table.size > _WORKING_ROOM * self.capacity:
             entries, cut = largest_entries(self._candidates()[3], self.capacity, self._table.hashes)
             self._table.keep(entries)
             self._slack = self._slack[entries]
@@ -118,5 +120,5 @@ class CountMinTop(FrequentItems):
         self._counters._read(reader)
         self._limit, self._table = reader.number(), KeyTable.read(reader)
         self._slack = reader.numbers()
-        fits = len(self._slack) == self._table.size <= self.capacity
+        fits = len(self._slack) == self._table.size <= _WORKING_ROOM * self.capacity
         reader.require(fits, "the number of keys is wrong")

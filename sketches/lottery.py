@@ -11,6 +11,7 @@ from sketches.byte_format import Reader, Writer
 from sketches.compiled import Floats, Integers
 from sketches.errors import check_share, check_whole_number
 from sketches.hashing import check_seed
+from sketches.key_table import UNWEIGHTED
 from sketches.randomness import draw_lots, read_state, stirred
 from sketches.selection import largest_at
 from sketches.sketch import Sketch
@@ -60,19 +61,25 @@ class Lottery(Sketch):
             order = lots.argsort(kind="stable")[: self.size]
             self._lots, self._rows = lots[order], np.concatenate((self._rows, rows))[order]
 
-    def _join(self, other: Self, lots: Floats) -> None:
-        """Take in the other's rows, under these lots."""
-        if other._count:
-            self._random = stirred(self._random, other._random) if self._count else other._random
-            self._count += other._count
-            self._enter(lots, other._rows)
+    def _join(self, other: Self) -> None:
+        lots = other._lots
+        if self._count and other._count:
+            self._random = stirred(self._random, other._random)
+            # A side that still has all its rows draws again, in case another part drew the same.
+            if other._count <= self.size:
+                lots = draw_lots(self._random, len(lots), other._weights, math.inf)[1]
+            if self._count <= self.size:
+                state = stirred(self._random)
+                self._lots = draw_lots(state, len(self._lots), self._weights, math.inf)[1]
+        elif other._count:
+            self._random = other._random
+        self._count += other._count
+        self._enter(lots, other._rows)
 
-    def _shares_lots(self, other: Self) -> bool:
-        """Whether both drew the same numbers: they had the same stream and the same batches."""
-        if not len(self._lots):
-            return False
-        places = np.minimum(np.searchsorted(self._lots, other._lots), len(self._lots) - 1)
-        return bool((self._lots[places] == other._lots).any())
+    @property
+    def _weights(self) -> Floats:
+        """Those of the kept rows."""
+        return UNWEIGHTED
 
     # Lots:  integer: random state | integer: count | numbers: the lots, ascending
     def _write(self, writer: Writer) -> None:

@@ -9,7 +9,6 @@ Give each part its own `spawn(number)`. Without that, parts still draw independe
 they began with the very same batch; a merge that this would bias is refused.
 """
 
-import math
 from typing import Self
 
 import numpy as np
@@ -22,7 +21,7 @@ from sketches.hashing import DEFAULT_SEED, hash_items
 from sketches.items import Item, Items, ItemType
 from sketches.key_table import UNWEIGHTED
 from sketches.lottery import Lottery
-from sketches.randomness import digest_of, draw_lots, stirred
+from sketches.randomness import digest_of
 from sketches.sketch import ItemSketch
 
 _ROW = np.dtype([("item", object), ("weight", np.float64)])
@@ -64,25 +63,19 @@ class Reservoir(Lottery, ItemSketch):
         self._enter(lots, rows)
 
     def _merge(self, other: Self) -> None:
-        item_type, lots = self._type.shared_with(other._type), other._lots
-        if self._shares_lots(other):
-            # A side that still has all its rows can draw again.
-            state = stirred(self._random, other._random, self._count)
-            if other._count <= self.size:
-                lots = other._fresh_lots(state)
-            elif self._count <= self.size:
-                self._lots = self._fresh_lots(state)
-            else:
-                raise IncompatibleSketchError(
-                    f"cannot combine two of {self!r} that drew the same random numbers for the "
-                    "same rows, as the sample would hold those rows in pairs; build each part "
-                    "from its own spawn(number)"
-                )
-        self._type = item_type
-        self._join(other, lots)
+        neither_can_draw_again = min(self._count, other._count) > self.size
+        if neither_can_draw_again and np.isin(other._lots, self._lots, assume_unique=True).any():
+            raise IncompatibleSketchError(
+                f"cannot combine two of {self!r} that drew the same random numbers for the same "
+                "rows, as the sample would hold those rows in pairs; build each part from its "
+                "own spawn(number)"
+            )
+        self._type = self._type.shared_with(other._type)
+        self._join(other)
 
-    def _fresh_lots(self, state: int) -> Floats:
-        return draw_lots(state, len(self._rows), frozen(self._rows["weight"]), math.inf)[1]
+    @property
+    def _weights(self) -> Floats:
+        return frozen(self._rows["weight"])
 
     # State:  lots | integer: item type | numbers: weights | a blob for each item
     def _write(self, writer: Writer) -> None:

@@ -82,6 +82,7 @@ class SlidingWindow(Sketch, Generic[_Pane]):
             return
         first = self._advance_to(int(np.nanmax(numbers))) - self.pane_count + 1
         rows = np.flatnonzero((numbers >= first) & (True if present is None else present))
+        first = int(numbers[rows].min(initial=first + self.pane_count))
         places = (numbers[rows] - first).astype(np.int64)
         grouping = Grouping.of(places, int(places.max(initial=0)) + 1)
         for place in np.flatnonzero(np.diff(grouping.edges)).tolist():

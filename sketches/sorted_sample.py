@@ -77,7 +77,7 @@ class SortedSample(Lottery, QuantileSketch):
     def _merge(self, other: Self) -> None:
         self._minimum = min(self._minimum, other._minimum)
         self._maximum = max(self._maximum, other._maximum)
-        self._join(other, other._lots)
+        self._join(other)
 
     # State:  lots | number: minimum | number: maximum | numbers: the values, by lot
     def _write(self, writer: Writer) -> None:

@@ -57,6 +57,16 @@ def test_equal_parts_without_spawn_draw_again_or_are_refused():
         merged(Reservoir(2), [["a", "b", "c"]] * 2, spawn=False)
 
 
+def test_many_equal_small_parts_without_spawn_all_count():
+    observed = Counter()
+    for seed in range(100):
+        sample = filled(Reservoir(4, seed), ["first"] * 30)
+        for _ in range(30):
+            sample.merge(filled(Reservoir(4, seed), ["later"]))
+        observed.update(sample.items())
+    assert_frequencies(observed, {"first": 1, "later": 1})
+
+
 @pytest.mark.parametrize("items", [["", "ü", "ü"], [b"\0", b"\xff\0"], [-5, 7], [2.5]])
 def test_a_small_input_comes_back_whole(items):
     assert sorted(filled(Reservoir(), [*items, None]).copy().items()) == items
