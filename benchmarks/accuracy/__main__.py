@@ -1,0 +1,39 @@
+"""Measure every sketch against exact answers, and rewrite the page on choosing one.
+
+Exits with 1 if a guaranteed bound is violated or a probabilistic one covers too seldom.
+"""
+
+import argparse
+import re
+import sys
+from pathlib import Path
+
+from benchmarks.accuracy import distinct, frequent, quantiles, sampling
+from benchmarks.accuracy.engines import Engines
+
+FAMILIES = {
+    "distinct": distinct,
+    "frequent": frequent,
+    "quantiles": quantiles,
+    "sampling": sampling,
+}
+PAGE = Path(__file__).resolve().parents[2] / "docs" / "choosing-a-sketch.md"
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=FAMILIES, action="append", help="default: every family")
+    failures = []
+    with Engines() as engines:
+        for name in parser.parse_args().only or FAMILIES:
+            report = FAMILIES[name].report(engines, PAGE.parent / "images")
+            failures += report.failures
+            print(f"\n{report.text}\n", flush=True)
+            before, _, after = re.split(f"<!-- /?{name} -->", PAGE.read_text())
+            PAGE.write_text(f"{before}<!-- {name} -->\n{report.text}\n<!-- /{name} -->{after}")
+    print("\n".join(failures) or "Every bound of sketchmill held as often as it says.")
+    return int(bool(failures))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,96 @@
+"""Counts of keys, from the commonest to a rare one. The error is a share of the rows."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import datasketches
+import numpy as np
+
+from benchmarks.accuracy.engines import Engines
+from benchmarks.accuracy.reports import Report, report_on
+from benchmarks.accuracy.trials import (
+    Answer,
+    Family,
+    Method,
+    Parts,
+    each_trial,
+    measure,
+    own_method,
+    unbounded,
+)
+from sketches import CountMin, CountMinTop, Estimate, MisraGries, SpaceSaving
+
+SIZES = (100, 1000, 10_000, 50_000, 200_000)
+EPSILON = 0.004
+# In skewed data key n is the n-th commonest. Keys are shifted by a multiple of this in each trial.
+_KEY_RANGE = 2**20
+_ASKED = np.array([1, 3, 10, 30, 1000])
+
+
+def draw(random: np.random.Generator, shape: str, rows: int) -> Any:
+    keys = random.integers(0, 5000, rows) if shape == "uniform" else random.zipf(1.1, rows)
+    keys = np.ones(rows, np.int64) if shape == "constant" else keys % _KEY_RANGE
+    return random.integers(2**30) * _KEY_RANGE + (np.sort(keys) if shape == "sorted" else keys)
+
+
+def asked(values: Any) -> list[int]:
+    return [int(key) for key in values[0] // _KEY_RANGE * _KEY_RANGE + _ASKED]
+
+
+def judge(values: Any) -> Callable[[Sequence[Estimate]], list[tuple[float, float]]]:
+    truths = [int(np.count_nonzero(values == key)) for key in asked(values)]
+    return lambda estimates: [
+        (truth, (estimate.value - truth) / len(values))
+        for truth, estimate in zip(truths, estimates, strict=True)
+    ]
+
+
+def filled(make: Callable[[], Any], parts: Parts) -> Any:
+    merged = make()
+    for part in parts:
+        sketch = make()
+        deque(map(sketch.update, part.tolist()), maxlen=0)
+        merged.merge(sketch)
+    return merged if len(parts) > 1 else sketch
+
+
+def by_their_frequent_items(parts: Parts) -> Answer:
+    sketch = filled(lambda: datasketches.frequent_items_sketch(9), parts)
+    questions = sketch.get_estimate, sketch.get_lower_bound, sketch.get_upper_bound
+    estimates = [Estimate._make([*(ask(key) for ask in questions), 1]) for key in asked(parts[0])]
+    return Answer(estimates, len(sketch.serialize(datasketches.PyLongsSerDe())))
+
+
+def by_their_count_min(parts: Parts) -> Answer:
+    shape = CountMin(EPSILON)
+    sketch = filled(lambda: datasketches.count_min_sketch(shape.depth, shape.width), parts)
+    estimates = [unbounded(sketch.get_estimate(key)) for key in asked(parts[0])]
+    return Answer(estimates, len(sketch.serialize()))
+
+
+def report(engines: Engines, images: Path) -> Report:
+    def by_spark(trials: Sequence[Parts]) -> list[Answer]:
+        query = "select trial, approx_top_k(value, 250, 250) as top from rows group by trial"
+        tops = [dict(map(tuple, row.top)) for row in engines.in_spark(query, trials)]
+        return [
+            Answer([unbounded(top.get(key, 0)) for key in asked(parts[0])])
+            for top, parts in zip(tops, trials, strict=True)
+        ]
+
+    def ask(sketch: Any, parts: Parts) -> list[Estimate]:
+        return [sketch.estimate(key) for key in asked(parts[0])]
+
+    within = f"within {EPSILON:.1%}"
+    ours = MisraGries(250), SpaceSaving(250), CountMinTop(EPSILON), CountMin(EPSILON)
+    methods = [own_method(sketch, ask, within) for sketch in ours] + [
+        Method(
+            "datasketches frequent items (9)", each_trial(by_their_frequent_items), "within 0.68%"
+        ),
+        Method("datasketches Count-Min (5 x 680)", each_trial(by_their_count_min), within),
+        Method("Spark approx_top_k (250)", by_spark, "", merges=False),
+    ]
+    family = Family(draw, judge, SIZES, "skewed", trials=40)
+    frame = measure(family, methods)
+    return report_on(frame, family, methods, images / "accuracy-frequent.png", "Error, of all rows")
