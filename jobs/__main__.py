@@ -13,10 +13,13 @@ from jobs.matmul import matmul
 from jobs.outliers import outliers
 from jobs.percentiles import percentiles
 from jobs.sample import sample
+from jobs.similar import similar
+from jobs.sort import sort
 from jobs.stats import stats
 from jobs.summarize import summarize
 from jobs.svd import svd
 from jobs.top import top
+from jobs.wordcount import wordcount
 
 JOBS: dict[str, Command] = {
     "summarize": summarize,
@@ -33,6 +36,9 @@ JOBS: dict[str, Command] = {
     "matmul": matmul,
     "svd": svd,
     "lstsq": lstsq,
+    "wordcount": wordcount,
+    "sort": sort,
+    "similar": similar,
     "inspect": inspect,
     "java-home": java_home,
 }

@@ -9,7 +9,7 @@ from jobs.inputs.scanning import DASH
 from sketches.columns import validity_buffer
 from sketches.compiled import Bytes, Flags, Integers, frozen, kernel
 from sketches.intrinsics import VECTOR_BYTES, copy_bytes
-from sketches.items import as_items
+from sketches.items import Items, as_items
 
 
 class Spans(NamedTuple):
@@ -32,6 +32,10 @@ class Spans(NamedTuple):
         items, present = as_items(array)
         ends = items.ends.copy() if present is None else np.where(present, items.ends, items.starts)
         return cls(items.data, items.starts.copy(), ends)
+
+    @classmethod
+    def of_items(cls, items: Items) -> "Spans":
+        return cls(items.data, items.starts.copy(), items.ends.copy())
 
     @classmethod
     def of_text(cls, text: str) -> "Spans":

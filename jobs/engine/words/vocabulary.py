@@ -1,0 +1,101 @@
+"""A dataset's word counts as result rows: exact by a shuffle, or approximate by a fold."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from jobs.engine.dataset import Dataset
+from jobs.engine.frames import (
+    buckets_for,
+    few_blocks_at_once,
+    kept,
+    read_once,
+    spark_schema,
+    sql_settings,
+    width_for,
+)
+from jobs.engine.words.counting import BLOCKS, COUNTS, SketchedWords, WordCounter, add_up
+from jobs.inputs.plain import PlainReader
+from jobs.outputs.results import Findings, Row
+from sketches import Estimate
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+_BLOCKS_AT_ONCE = 64
+
+
+def count_exactly(
+    dataset: Dataset, counter: WordCounter, k: int, wants_all: bool
+) -> tuple[Findings, "DataFrame"]:
+    """The totals and the k most frequent words; and, if all are wanted, the vocabulary in order."""
+    dataset.request = replace(dataset.request, new_reader=PlainReader)
+    buckets = buckets_for(dataset.sizes[1] * counter.ngram)
+    blocks, records = read_once(
+        dataset, counter.needs, lambda batches, _: counter.blocks(batches, buckets), BLOCKS
+    )
+    limit = None if wants_all else k
+    with (
+        dataset.runtime.spark() as spark,
+        sql_settings(spark, few_blocks_at_once(_BLOCKS_AT_ONCE)),
+    ):
+        from pyspark.sql.functions import desc
+
+        blocks = blocks.repartition(width_for(spark, len(records)), "bucket")
+        counts = blocks.sortWithinPartitions("bucket").mapInArrow(
+            lambda batches: add_up(batches, limit), spark_schema(COUNTS)
+        )
+        counts = kept(dataset.runtime, counts)
+        totals = counts.where("item is null").collect()
+        ordered = counts.where("item is not null").drop("items").orderBy(desc("total"), "item")
+        top = ordered.limit(k).collect()
+    distinct = Estimate.exact(sum(row["items"] for row in totals))
+    rows = _totals(counter, sum(records), sum(row["total"] for row in totals), "exact", distinct)
+    return Findings(rows + _exact_rows(counter, top)), ordered
+
+
+def count_approximately(dataset: Dataset, counter: WordCounter, k: int) -> Findings:
+    dataset.request = replace(dataset.request, new_reader=PlainReader)
+    found = dataset.fold(SketchedWords(counter, k))
+    frequent, field = found.frequent, counter.field or "word"
+    findings = Findings(
+        _totals(counter, found.records, frequent.total, "hll", found.distinct.estimate())
+    )
+    findings.rows += [_row("wordcount", field, frequent.kind, *each) for each in frequent.top(k)]
+    if frequent.untracked_limit and (certain := frequent.certain_ranks(k)) < k:
+        findings.warnings.append(
+            f"The bounds cannot tell the ranks apart from rank {certain + 1} on; "
+            "without --approximate they are exact."
+        )
+    return findings
+
+
+def vocabulary_rows(counter: WordCounter, batch: pa.RecordBatch) -> list[Row]:
+    pairs = zip(batch["item"].to_pylist(), batch["total"].to_pylist(), strict=True)
+    return _exact_rows(counter, pairs)
+
+
+def _exact_rows(counter: WordCounter, counts: Iterable[Any]) -> list[Row]:
+    field = counter.field or "word"
+    return [_row("wordcount", field, "exact", word, Estimate.exact(n)) for word, n in counts]
+
+
+def _totals(
+    counter: WordCounter, records: int, words: float, method: str, distinct: Estimate
+) -> list[Row]:
+    field = counter.field or "word"
+    return [
+        _row("count", None, "exact", None, Estimate.exact(records)),
+        _row("total", field, "exact", None, Estimate.exact(words)),
+        _row("distinct", field, method, None, distinct),
+    ]
+
+
+def _row(measure: str, field: str | None, method: str, item: object, found: Estimate) -> Row:
+    return {
+        "measure": measure, "field": field, "method": method, "window": None, "group": {},
+        "item": item, "estimate": found.value, "lower": found.lower, "upper": found.upper,
+        "confidence": found.confidence,
+    }  # fmt: skip
