@@ -1,4 +1,4 @@
-"""Write the invented sensors, roads and matrices of data/. Run: python data/generate_telemetry.py"""
+"""Write invented sensors, roads and matrices. Run: python data/generate_telemetry.py"""
 
 import math
 import random
@@ -29,7 +29,8 @@ def sensors(draw: random.Random) -> Iterator[str]:
                     temperature += draw.choice([-1, 1]) * draw.uniform(8, 11)
                 if sensor == "server-4":  # Stuck.
                     temperature = warmth
-                yield f"{time:%Y-%m-%dT%H:%M}:00Z,{sensor},{temperature:.1f},{draw.gauss(damp, 2):.1f}"
+                humidity = draw.gauss(damp, 2)
+                yield f"{time:%Y-%m-%dT%H:%M}:00Z,{sensor},{temperature:.1f},{humidity:.1f}"
 
 
 def roads(draw: random.Random) -> Iterator[str]:

@@ -137,7 +137,9 @@ def _refined(points: Points, centres: Floats) -> Clustering:
     own = scatters / weights
     ratios = np.sqrt((first + own) / np.maximum(second + own, np.finfo(float).tiny))
     separation = float(np.average(1 - ratios, weights=weights)) if len(order) > 1 else 0.0
-    return Clustering(centres[order], sizes[order] + 0.0, costs[order] + 0.0, separation)
+    return Clustering(
+        centres[order], sizes[order].astype(float), costs[order].astype(float), separation
+    )
 
 
 @kernel

@@ -185,8 +185,8 @@ def _regroup(rows: Floats, groups: Floats, edges: Integers, work: Floats) -> int
                 start, end = edges[group, 0], edges[group, 1]
                 middle = _split(rows, start, end, groups, group, work)
                 edges[group, 1], edges[count, 0], edges[count, 1] = middle, middle, end
-                for half in (np.int64(group), np.int64(count)):
-                    _summarize(rows, edges[half, 0], edges[half, 1], groups, half)
+                _summarize(rows, start, middle, groups, group)
+                _summarize(rows, middle, end, groups, count)
                 count += 1
     for group in range(count):
         for row in range(edges[group, 0], edges[group, 1]):

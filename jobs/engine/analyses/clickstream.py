@@ -204,7 +204,7 @@ def _cut_on_spark(
 
 
 def _row(measure: str, method: str, item: str, value: float | None) -> Row:
-    cells = (
+    cells: tuple[Any, ...] = (
         measure,
         None,
         method,

@@ -66,7 +66,7 @@ class _Labelling:
             for batch in in_larger_batches(batches, lambda: _BATCH_ROWS):
                 points = self.points.columns(batch)[0]
                 labels, squares, _ = nearest_centres(points, self.centres)
-                whole = ~np.isnan(points).any(axis=1) & (count > 0)
+                whole = np.isfinite(squares)  # Else a number is missing, and no centre is nearest.
                 totals[0] += np.bincount(labels[whole], minlength=count)
                 totals[1] += np.bincount(labels[whole], squares[whole], count)
                 distances = to_arrow(np.sqrt(squares), whole)

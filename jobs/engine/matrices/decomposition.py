@@ -92,7 +92,7 @@ def long_vectors(workers: Workers, aligned: Aligned, found: Decomposition) -> It
 
 def _joined(fit: tuple[Floats, float], later: tuple[Floats, float]) -> tuple[Floats, float]:
     """R of a QR decomposition has the rows' singular values, without squaring them."""
-    return np.linalg.qr(np.vstack((fit[0], later[0])), "r"), fit[1] + later[1]
+    return np.asarray(np.linalg.qr(np.vstack((fit[0], later[0])), "r")), fit[1] + later[1]
 
 
 def _leading_directions(sample: Slab, count: int, seed: int) -> Floats:

@@ -54,7 +54,7 @@ class Workers:
         if not self.on_spark:
             return False
         with self.runtime.spark() as spark:
-            return not is_local(spark.sparkContext.master)
+            return not is_local(str(spark.sparkContext.master))
 
     @cached_property
     def scratch(self) -> Parts:

@@ -64,10 +64,9 @@ class ScipyFile(MatrixFile):
             for rows, columns, values in read(archive):
                 if not len(rows) == len(columns) == len(values):
                     raise ValueError("its arrays differ in length")
-                if ((rows < 0) | (rows >= self.rows) | (columns < 0)).any() or (
-                    columns >= self.columns
-                ).any():
-                    raise ValueError("an entry lies outside the matrix")
+                for places, size in ((rows, self.rows or 0), (columns, self.columns)):
+                    if ((places < 0) | (places >= size)).any():
+                        raise ValueError("an entry lies outside the matrix")
                 yield Entries(rows.astype(np.int64), columns.astype(np.int64), values.astype(float))
 
     def _compressed(self, archive: zipfile.ZipFile) -> Iterator[Entries]:
