@@ -4,13 +4,14 @@ import duckdb
 
 _REQUESTS = r"""
 create table requests as
-select row_number() over () as position, part.client, nullif(part.agent, '-') as agent, part.path,
-    part.status::int as status, try_cast(part.latency as double) as latency,
+select row_number() over () as position, part.client, part.path,
+    nullif(nullif(part.agent, '-'), '') as agent, part.status::int as status,
+    try_cast(part.latency as double) as latency,
     strptime(part.time, '%d/%b/%Y:%H:%M:%S +0000') as time
 from (
     select regexp_extract(
         unnest(string_split(trim(content, chr(10)), chr(10))),
-        '^(\S+) \S+ \S+ \[(.*?)\] "\S+ ([^ ?]*).*?" (\d+) \S+ ".*?" "([^"]*)"? ?(.*)',
+        '^(\S+) \S+ \S+ \[(.*?)\] "\S+ ([^ ?]*).*?" (\d+) \S+ ".*?" (?:"([^"]*)")? ?(.*)',
         ['client', 'time', 'path', 'status', 'agent', 'latency']
     ) as part from read_text($1)
 )
@@ -39,7 +40,8 @@ from views group by visit
 
 def database_of(log):
     database = duckdb.connect(config={"threads": 1})
-    database.execute(_REQUESTS, [str(log)]).execute(_VISITS)
+    database.execute(_REQUESTS, [str(log)]).fetchall()
+    database.execute(_VISITS).fetchall()
     return database
 
 
@@ -52,7 +54,7 @@ def check_visits(rows, database):
 
     totals = """select count(*), count(distinct (client, agent)), sum(len(pages)),
         sum(len(pages) = 1), avg((len(pages) = 1)::int) from visits"""
-    assert tuple(dict(found("visits")).values()) == database.execute(totals).fetchone()
+    assert tuple(dict(found("visits")).values()) == database.sql(totals).fetchall()[0]
     for field, source in [
         ("entry", "pages[1] from visits"),
         ("exit", "pages[-1] from visits"),
@@ -66,9 +68,7 @@ def check_visits(rows, database):
         ("visit_views", "len(pages)", "visits"),
     ]:
         query = f"select quantile_disc({value}, [0.5, 0.75]) from {table}"
-        assert [*dict(found("percentiles", field)).values()] == database.execute(query).fetchone()[
-            0
-        ]
+        assert [*dict(found("percentiles", field)).values()] == database.sql(query).fetchall()[0][0]
     sample = [row for row in rows if row["measure"] == "sample"]
     assert sorted(map(as_tuple, sample)) == sorted(all_visits(database))
 

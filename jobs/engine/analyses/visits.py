@@ -107,7 +107,9 @@ class VisitCutter:
         lasts = np.append(firsts[1:], len(times)) - 1
         starts, counts = times[firsts], lasts - firsts + 1
         lots = _lots(high[firsts], low[firsts], starts, self.seed)
+        entries = pages.take(to_arrow(firsts))
         if last:
+            entries = pa.concat_arrays([text_array(last.visit.pages[:1]), entries[1:]])
             starts[0], lots[0] = last.visit.start, last.visit.lot
             counts[0] += last.visit.views - 1
 
@@ -126,7 +128,7 @@ class VisitCutter:
         closed, steps = slice(len(firsts) - (not is_final)), np.flatnonzero(~begins)
         moves = pages.take(to_arrow(steps - 1)), pages.take(to_arrow(steps))
         columns = (
-            pages.take(to_arrow(firsts[closed])),
+            entries[closed],
             pages.take(to_arrow(lasts[closed])),
             compute.binary_join_element_wise(*moves, _ARROW),
             (times[steps] - times[steps - 1]) / SECOND,
