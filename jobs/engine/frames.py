@@ -41,7 +41,8 @@ def read_once(
     Unlike `Dataset.frame`, this needs no pass before it: each task's report travels as one more
     row, so a retried task still counts once.
     """
-    check_fields(dataset.opened(), dataset.request_for([] if RECORD in needs else needs))
+    if RECORD not in needs or dataset.request.conditions:  # Else no file need have a format.
+        check_fields(dataset.opened(), dataset.request_for(needs))
     rejects = dataset.request.rejects
     while True:
         frame = kept(dataset.runtime, _with_reports(dataset, needs, transform, schema))

@@ -1,5 +1,6 @@
 """Whole files as records: each is one document, with an id and a text."""
 
+import itertools
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -34,8 +35,9 @@ def common_folder(inputs: Iterable[str], files: Iterable[InputFile]) -> str:
         location = given if path is None else os.path.abspath(os.path.expanduser(path))
         if given != "-" and not location.startswith("/dev/"):
             folders.append(location.rstrip("/") + "/")
-    prefix = os.path.commonprefix(folders)
-    return prefix[: prefix.rfind("/") + 1]
+    levels = zip(*(folder.split("/")[:-1] for folder in folders), strict=False)
+    shared = itertools.takewhile(lambda names: len(set(names)) == 1, levels)
+    return "".join(f"{names[0]}/" for names in shared)
 
 
 def id_of(file: InputFile, folder: str) -> str:

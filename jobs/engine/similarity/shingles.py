@@ -29,7 +29,7 @@ class Shingling(NamedTuple):
     seed: int = DEFAULT_SEED
 
     def hashes(self, words: Words) -> Sets:
-        """With repeats. A text that is shorter than a shingle is one shingle, unless it is empty."""
+        """With repeats. A text shorter than a shingle is one shingle, unless it is empty."""
         data, units, firsts = words
         if self.characters:
             used = data[: units[-1]]

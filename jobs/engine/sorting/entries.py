@@ -118,7 +118,7 @@ def _write(
 def _strip(entries: Bytes, target: Bytes) -> tuple[int, int]:
     position = used = count = 0
     while position < len(entries):
-        header = np.int64(word_at(entries, position))
+        header = int(np.int64(word_at(entries, position)))
         skipped = (header >> 31 & _LENGTH) * (header >> 62 & 1)
         length = (header & _LENGTH) - skipped
         copy_bytes(entries, position + HEADER_BYTES + skipped, length, target, used)
