@@ -1,5 +1,7 @@
 import json
+import logging
 import signal
+from collections.abc import Callable
 from typing import NamedTuple
 
 import pytest
@@ -62,3 +64,42 @@ def write(tmp_path):
         return path
 
     return write_file
+
+
+class Bucket(NamedTuple):
+    uri: str
+    put: Callable[[str, bytes], object]
+
+
+@pytest.fixture(scope="session")
+def s3_address():
+    from moto.server import ThreadedMotoServer
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    yield "http://{}:{}".format(*server.get_host_and_port())
+    server.stop()
+
+
+@pytest.fixture
+def bucket(s3_address, monkeypatch):
+    """A new bucket on a mock S3 server. No client looks anywhere else, for credentials either."""
+    from moto.s3.models import s3_backends
+
+    settings = {
+        "AWS_ENDPOINT_URL": s3_address,
+        "AWS_ACCESS_KEY_ID": "dummy",
+        "AWS_SECRET_ACCESS_KEY": "dummy",
+        "AWS_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_ALLOW_HTTP": "true",
+        "NO_PROXY": "127.0.0.1",
+        "no_proxy": "127.0.0.1",
+    }
+    for name, value in settings.items():
+        monkeypatch.setenv(name, value)
+    backend = s3_backends["123456789012"]["aws"]
+    name = f"bucket-{len(backend.buckets)}"
+    backend.create_bucket(name, "us-east-1")
+    return Bucket(f"s3://{name}", lambda key, data: backend.put_object(name, key, data))

@@ -1,0 +1,74 @@
+import csv
+import json
+
+import pyarrow.parquet
+import pytest
+
+from tests.jobs.logs import SAMPLE_LOG
+
+HOSTILE = ["=1+1", "@SUM(A1)", "-2+3", "[bold red]x[/]", "\x1b[2Jwiped", "a\u202eb", "-5"]
+
+
+@pytest.mark.parametrize("ending", ["json", "jsonl", "csv", "parquet"])
+def test_every_kind_of_file_holds_the_same_rows(sketchmill, tmp_path, ending):
+    path = tmp_path / f"out.{ending}"
+    done = sketchmill(
+        "summarize",
+        SAMPLE_LOG,
+        "--top",
+        "path",
+        "--stats",
+        "latency",
+        "--by",
+        "method",
+        "--window",
+        "1w",
+        "--output",
+        path,
+    )
+    if ending == "parquet":
+        rows = pyarrow.parquet.read_table(path).to_pylist(maps_as_pydicts="strict")
+    elif ending == "csv":
+        typed = ("group", "estimate", "lower", "upper", "confidence")
+        rows = [
+            {
+                name: json.loads(cell) if name in typed else cell or None
+                for name, cell in row.items()
+            }
+            for row in csv.DictReader(path.read_text().splitlines())
+        ]
+    else:
+        rows = [json.loads(each) for each in path.read_text().splitlines()]
+        rows = rows[0]["results"] if ending == "json" else rows
+    assert rows == done.rows()
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_logged_text_is_no_formula_in_csv(sketchmill, write, tmp_path):
+    sketchmill("top", write(HOSTILE), "--field", "line", "--output", tmp_path / "out.csv")
+    items = {row["item"] for row in csv.DictReader((tmp_path / "out.csv").read_text().splitlines())}
+    assert {"'=1+1", "'@SUM(A1)", "'-2+3", "-5"} <= items
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ["top", "--field", "line"],
+        ["sample"],
+        ["inspect", "-n", 9],
+        ["stats", "--field", "line", "--by", "line"],
+    ],
+)
+def test_logged_text_is_no_markup_or_control_code_in_a_terminal(sketchmill, write, command):
+    done = sketchmill(command[0], write(HOSTILE), "--format", "lines", *command[1:], json=False)
+    assert not {"\x1b", "\u202e"} & set(done.stdout + done.stderr)
+    assert "[bold red]x[/]" in done.stdout
+    assert r"\x1b[2Jwiped" in done.stdout
+
+
+def test_tables_show_the_bounds(sketchmill):
+    options = ["distinct", SAMPLE_LOG, "--field", "time"]
+    [row] = sketchmill(*options).rows("distinct")
+    shown = sketchmill(*options, json=False).stdout
+    assert "distinct time (hll, 95% bounds)" in shown
+    assert shown.split()[-3:] == [f"{row[name]:,}" for name in ("estimate", "lower", "upper")]
