@@ -3,7 +3,9 @@
 from jobs.clickstream import clickstream
 from jobs.cluster import cluster
 from jobs.commandline.application import Command, run
+from jobs.compact import compact
 from jobs.distinct import distinct
+from jobs.export import export
 from jobs.frequency import frequency
 from jobs.inspection import inspect
 from jobs.java_home import java_home
@@ -11,7 +13,9 @@ from jobs.lstsq import lstsq
 from jobs.majority import majority
 from jobs.matmul import matmul
 from jobs.outliers import outliers
+from jobs.overlap import overlap
 from jobs.percentiles import percentiles
+from jobs.query import query
 from jobs.sample import sample
 from jobs.similar import similar
 from jobs.sort import sort
@@ -19,6 +23,7 @@ from jobs.stats import stats
 from jobs.summarize import summarize
 from jobs.svd import svd
 from jobs.top import top
+from jobs.trending import trending
 from jobs.wordcount import wordcount
 
 JOBS: dict[str, Command] = {
@@ -39,6 +44,11 @@ JOBS: dict[str, Command] = {
     "wordcount": wordcount,
     "sort": sort,
     "similar": similar,
+    "query": query,
+    "trending": trending,
+    "overlap": overlap,
+    "compact": compact,
+    "export": export,
     "inspect": inspect,
     "java-home": java_home,
 }

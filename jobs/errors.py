@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Iterable
 
-FAILED, REFUSED, INCOMPLETE = 1, 2, 3
+FAILED, REFUSED, INCOMPLETE, ALERTED = 1, 2, 3, 4
 
 
 class JobError(Exception):

@@ -6,7 +6,7 @@ import typer
 
 from jobs.commandline import options
 from jobs.commandline.application import run
-from jobs.commandline.job_file import MEASURE_TABLES
+from jobs.commandline.job_file import MEASURE_TABLES, given_options
 from jobs.commandline.options import Texts, option
 from jobs.errors import RefusalError
 
@@ -35,6 +35,16 @@ def summarize(
             None, "M", "A sketch for the measures that it fits, such as theta or kll. Repeatable."
         ),
     ] = None,
+    store: Annotated[
+        options.Text,
+        option(None, "DIR", "Read only what is new, and add its sketches to this store."),
+    ] = None,
+    rewritten: Annotated[
+        str,
+        option(
+            None, "WHAT", "With a file whose counted bytes have changed: refuse, skip or count."
+        ),
+    ] = "refuse",
 ) -> None:
     """Answer many questions in one pass; with none named, give an overview of a web log.
 
@@ -42,9 +52,15 @@ def summarize(
       sketchmill summarize /var/log/nginx
       sketchmill summarize /var/log/nginx --distinct client --top path --window 1d
       sketchmill summarize 'logs/*.gz' --percentiles latency --by status --json
+      sketchmill summarize /var/log/nginx --window 1h --store /var/lib/sketches
       sketchmill summarize --config conf/daily.toml
     """
-    from jobs.commandline.measuring import build_measure, overview, run_measures, with_methods
+    from jobs.commandline.measuring import (
+        build_measure,
+        default_measures,
+        run_measures,
+        with_methods,
+    )
     from jobs.engine.dataset import Dataset
     from jobs.engine.measures import Measure
 
@@ -61,11 +77,20 @@ def summarize(
 
     def choose(dataset: Dataset) -> list[Measure]:
         wanted = [*named, *([{"kind": "sample"}] if sample else [])]
-        wanted = with_methods(wanted if wanted or tables else overview(dataset), method or ())
+        wanted = with_methods(
+            wanted if wanted or tables else default_measures(dataset), method or ()
+        )
         settings = [shared.get(str(each.get("kind")), {}) | each for each in [*wanted, *tables]]
         return list(dict.fromkeys(build_measure(each, measuring) for each in settings))
 
-    run_measures(reading, scanning, measuring, running, showing, choose)
+    if store is None:
+        run_measures(reading, scanning, measuring, running, showing, choose)
+        return
+    from jobs.commandline.storing import StoreRun
+
+    given = given_options(context)
+    given |= {"measures"} if named or sample or tables else set()
+    StoreRun(store, rewritten, given, reading, scanning, measuring).run(running, showing, choose)
 
 
 if __name__ == "__main__":

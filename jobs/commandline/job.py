@@ -134,7 +134,9 @@ def account_for(dataset: Dataset, findings: Findings, max_rejected: float) -> bo
     return not (too_many or report.damaged)
 
 
-def deliver(findings: Findings, showing: Showing, is_written: bool = False) -> None:
+def deliver(
+    findings: Findings, showing: Showing, is_written: bool = False, has_read: bool = True
+) -> None:
     if showing.output is not None and not is_written:
         write_output(findings, showing.output)
     if showing.json:
@@ -142,7 +144,7 @@ def deliver(findings: Findings, showing: Showing, is_written: bool = False) -> N
     elif showing.output is None or sys.stdout.isatty():
         show_findings(findings)
     sys.stdout.flush()
-    if "records" in (counters := findings.input):
+    if "records" in (counters := findings.input) and has_read:
         say(
             f"Read {counted(counters['records'], 'record')} "
             f"from {counted(counters['files'], 'file')}: "

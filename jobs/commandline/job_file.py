@@ -35,6 +35,12 @@ def load_job_file(context: typer.Context, path: str | None) -> str | None:
     return path
 
 
+def given_options(context: typer.Context) -> set[str]:
+    """The parameters that were typed or stand in the job file."""
+    sources = {name: context.get_parameter_source(name) for name in context.params}
+    return {name for name, source in sources.items() if source and source.name != "DEFAULT"}
+
+
 def _read(path: str) -> dict[str, Any]:
     try:
         with open(path, "rb") as file:

@@ -8,9 +8,11 @@ from jobs.commandline.options import Measuring, Reading, Running, Scanning, Show
 from jobs.engine.dataset import Dataset
 from jobs.engine.groups import Partitioning
 from jobs.engine.measures import MEASURES, Measure, new_measure
+from jobs.engine.overview import Whole, overview_of_dataset
 from jobs.engine.summary import summarize
 from jobs.engine.windows import Window
 from jobs.errors import RefusalError, suggestion
+from jobs.outputs.files import is_report
 from jobs.outputs.results import Findings
 
 Settings = dict[str, Any]
@@ -39,9 +41,13 @@ def run_measures(
     partitioning = partitioning_of(measuring, reading.timezone)
 
     def find(dataset: Dataset) -> Findings:
-        return summarize(
-            dataset, choose(dataset), partitioning, measuring.max_groups, measuring.exact
-        )
+        measures, limit = choose(dataset), measuring.max_groups
+        findings, groups = summarize(dataset, measures, partitioning, limit, measuring.exact)
+        if is_report(showing.output):
+            source = scanning.table or ", ".join(reading.inputs or ())
+            whole = Whole(measures, partitioning, findings, groups)
+            findings.overview = overview_of_dataset(source, dataset, whole, measuring.exact)
+        return findings
 
     run_job(reading, scanning, running, showing, find)
 
@@ -110,7 +116,7 @@ def with_methods(wanted: Iterable[Settings], methods: Sequence[str]) -> list[Set
     return chosen
 
 
-def overview(dataset: Dataset) -> list[Settings]:
+def default_measures(dataset: Dataset) -> list[Settings]:
     """What most people want to know of a web log, or of a syslog."""
     wanted: list[tuple[str, str]] = []
     for place, opened in enumerate(dataset.opened()):

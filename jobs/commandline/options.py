@@ -162,5 +162,45 @@ class Running:
 class Showing:
     json: Annotated[bool, option(_OUTPUT, None, "Print one JSON document.", "--json")] = False
     output: Annotated[
-        Text, option(_OUTPUT, "PATH", "Write the results to .json, .jsonl, .csv or .parquet.")
+        Text,
+        option(_OUTPUT, "PATH", "Write the results to .json, .jsonl, .csv, .parquet or .html."),
     ] = None
+
+
+StoreArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="STORE", help="A folder that `summarize --store` has filled.", show_default=False
+    ),
+]
+
+
+@dataclass
+class Asking:
+    store: StoreArgument
+    start: Annotated[Text, option(_FILTER, "TIME", "The first time to include.", "--from")] = None
+    end: Annotated[Text, option(_FILTER, "TIME", "The first time to leave out.", "--to")] = None
+    last: Annotated[
+        Text,
+        option(_FILTER, "LENGTH", "Such as 7d: up to --to, or to the end of the newest window."),
+    ] = None
+    where: Annotated[
+        Texts, option(_FILTER, "TEST", "On a stored group: status>=500. Repeatable.")
+    ] = None
+    by: Annotated[Texts, option(_FILTER, "F", "Keep this stored group apart. Repeatable.")] = None
+    timezone: Annotated[
+        Text, option(_FILTER, "ZONE", "Of times and windows; by default the store's.")
+    ] = None
+
+
+@dataclass
+class Comparing:
+    field: Annotated[Text, option(None, "F", "The stored field; by default all that fit.")] = None
+    baseline_from: Annotated[
+        Text,
+        option(_FILTER, "TIME", "The range to compare with; by default as long, and just before."),
+    ] = None
+    baseline_to: Annotated[Text, option(_FILTER, "TIME", "The end of that range.")] = None
+
+
+WindowOption = Annotated[Text, option(None, "LENGTH", "Give each 1h, 1d, 1w or 1mo apart.")]

@@ -3,12 +3,13 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from jobs.engine.inline import run_inline
+from jobs.engine.inline import run_inline, thread_count
 from jobs.engine.passes import Fold, Outcome, Pass, State
 from jobs.engine.runtime import Runtime
 from jobs.errors import JobError, RefusalError
@@ -36,6 +37,7 @@ class Dataset(ABC):
     """Its options, conditions and rejects hold for every pass; each pass brings its needs."""
     report: Report | None = None
     """Of the first pass."""
+    checks_fields: bool = True
 
     @property
     @abstractmethod
@@ -52,7 +54,7 @@ class Dataset(ABC):
 
     def fold(self, fold: Fold[State]) -> State:
         request = self.request_for(fold.needs)
-        if self.report is None:
+        if self.report is None and self.checks_fields:
             check_fields(self.opened(), request)
         outcome = self._run(Pass(request, fold))
         if outcome.report.refusal or outcome.state is None:
@@ -86,7 +88,9 @@ class FileDataset(Dataset):
 
     @property
     def sizes(self) -> tuple[int, int]:
-        return len(self.files), sum(file.size for file in self.files)
+        return len(self.files), sum(
+            split.end - split.start for task in self.tasks for split in task.splits
+        )
 
     @property
     def tasks(self) -> list[Task]:
@@ -120,6 +124,20 @@ class FileDataset(Dataset):
                 "a pipe cannot reach a cluster's executors; save it to shared storage first"
             )
         return spark.sparkContext.parallelize(tasks, len(tasks))
+
+    def map_files(
+        self, function: Callable[[InputFile], State], files: Sequence[InputFile], bytes_read: int
+    ) -> list[State]:
+        """For work on each whole file that reads about so much in all."""
+        if len(files) == 1 or not self.runtime.prefers_spark(bytes_read):
+            with ThreadPoolExecutor(thread_count()) as pool:
+                return list(pool.map(function, files))
+        whole = replace(self, files=files, unsplit=frozenset(file.location for file in files))
+        with self.runtime.spark() as spark:
+            tasks = whole.distributed(spark)
+            return tasks.flatMap(
+                lambda task: [function(split.file) for split in task.splits]
+            ).collect()
 
     def _run(self, work: Pass[State]) -> Outcome[State]:
         outcome = self._run_once(work)

@@ -3,13 +3,15 @@
 Both engines run these two functions and nothing else, which is why they give the same answers.
 """
 
-from collections.abc import Iterable, Sequence
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, Self
 
 import numpy as np
 
-from jobs.engine.groups import GroupKey, Partitioning
+from jobs.engine.groups import GroupKey, Partitioning, in_order
+from jobs.engine.windows import Window
 from jobs.errors import RefusalError
 from jobs.inputs.batch import Batch, Need, in_larger_batches
 from sketches import Sketch
@@ -38,6 +40,9 @@ class Group:
     count: int
     sketches: list[Sketch]
 
+    def only(self, places: Iterable[int]) -> "Group":
+        return Group(self.count, [self.sketches[place] for place in places])
+
     def merge(self, other: Self) -> Self:
         self.count += other.count
         for sketch, theirs in zip(self.sketches, other.sketches, strict=True):
@@ -48,11 +53,34 @@ class Group:
 Groups = dict[GroupKey, Group]
 
 
+def regrouped(
+    sources: Iterable[Groups], new_key: Callable[[GroupKey], GroupKey | None] = tuple
+) -> Groups:
+    """Groups merged under new keys, or dropped where that is None. The sources stay as they are."""
+    merged: Groups = {}
+    for groups in sources:
+        for key in sorted(groups, key=in_order):
+            group, target = groups[key], new_key(key)
+            if target is not None:
+                if target not in merged:
+                    merged[target] = Group(0, [sketch.spawn() for sketch in group.sketches])
+                merged[target].merge(group)
+    return merged
+
+
+def in_windows(groups: Groups, window: Window) -> Groups:
+    """Groups that have windows, merged into longer ones."""
+    start_of = functools.cache(window.start)
+    return regrouped([groups], lambda key: (start_of(key[0]), *key[1:]))
+
+
 @dataclass(frozen=True)
 class SketchFold:
     collectors: Sequence[Collector]
     partitioning: Partitioning = field(default_factory=Partitioning)
     group_limit: int = DEFAULT_GROUP_LIMIT
+    run_number: int = 0
+    """Keeps the random draws of a store's runs apart."""
 
     @property
     def needs(self) -> tuple[Need, ...]:
@@ -79,7 +107,8 @@ class SketchFold:
         return groups
 
     def new_group(self, key: GroupKey, task_number: int) -> Group:
-        return Group(0, [each.new_sketch(key, task_number) for each in self.collectors])
+        stream = self.run_number << 32 | task_number
+        return Group(0, [each.new_sketch(key, stream) for each in self.collectors])
 
     def _add(self, groups: Groups, batch: Batch, task_number: int) -> None:
         grouping, keys, counts = None, list[GroupKey]([()]), [batch.size]

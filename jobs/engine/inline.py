@@ -14,11 +14,15 @@ from sketches.merge_tree import merge_in_order
 _MOST_THREADS = 8
 
 
+def thread_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
 def run_inline(
     work: Pass[State], tasks: Sequence[Task], progress: Callable[[int, int], None]
 ) -> Outcome[State]:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads, stop = min(cores or 1, _MOST_THREADS), threading.Event()
+    threads, stop = thread_count(), threading.Event()
 
     def outcomes(pool: ThreadPoolExecutor) -> Iterator[Outcome[State]]:
         running: deque[Future[Outcome[State]]] = deque()

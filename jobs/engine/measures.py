@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -41,6 +41,8 @@ class Measure(ABC):
     min_share: float | None = None
     quantiles: tuple[float, ...] = DEFAULT_QUANTILES
     items: tuple[str, ...] = ()
+    parameters: tuple[tuple[str, Any], ...] | None = None
+    """Of the sketch, where a store has fixed them."""
 
     def __post_init__(self) -> None:
         if self.method not in self.methods:
@@ -53,7 +55,8 @@ class Measure(ABC):
 
     @cached_property
     def prototype(self) -> Sketch:
-        return self._build(self.methods[self.method])
+        kind: type[Sketch] = self.methods[self.method]
+        return self._build(kind) if self.parameters is None else kind(**dict(self.parameters))
 
     @property
     def needs(self) -> list[Need]:
@@ -70,6 +73,10 @@ class Measure(ABC):
     @abstractmethod
     def answers(self, sketch: Any, records: int) -> Answers:
         """From the sketch of a group that has this many records."""
+
+    def shown_as(self, other: "Measure") -> "Measure":
+        """The same sketch, with the other's choice of rows."""
+        return replace(self, k=other.k, quantiles=other.quantiles, min_share=other.min_share)
 
     def doubt(self, sketch: Any) -> str | None:
         """What a reader of these answers should be warned of."""
@@ -195,7 +202,7 @@ class Sample(Measure):
     methods: ClassVar = {"reservoir": sketches.Reservoir}
 
     def answers(self, sketch: Any, records: int) -> Answers:
-        return [(item, None) for item in sketch.items()]
+        return [(item, None) for item in sketch.items()[: self.k]]
 
     def _build(self, kind: Any) -> Sketch:
         return sketches.Reservoir(self.k or DEFAULT_K, self.seed)

@@ -57,9 +57,7 @@ class SparkDataset(Dataset):
 
     def opened(self) -> Iterator[OpenFile]:
         if not self._is_text:
-            from pyspark.sql.pandas.types import to_arrow_schema
-
-            yield StreamedTable(self._name, to_arrow_schema(self._frame.schema), [])
+            yield StreamedTable(self._name, pa.schema(_outline(self._frame.schema)), [])
             return
         with self.runtime.spark():
             rows = self._frame.limit(_PROBED_ROWS).collect()
@@ -178,3 +176,10 @@ class SparkDataset(Dataset):
                 raise RefusalError(
                     f"Spark cannot read {self._name}: {spark_cause(str(error))}"
                 ) from error
+
+
+def _outline(kind: Any) -> pa.DataType:
+    """An Arrow type with the names and nesting of Spark's, which is all that a field check needs."""
+    if kind.typeName() == "struct":
+        return pa.struct([(field.name, _outline(field.dataType)) for field in kind.fields])
+    return pa.list_(pa.null()) if kind.typeName() in ("array", "map") else pa.null()

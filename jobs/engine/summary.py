@@ -15,16 +15,15 @@ from sketches import Estimate, SketchError
 def summarize(
     dataset: Dataset, measures: Sequence[Measure], partitioning: Partitioning, group_limit: int,
     exact: bool = False,
-) -> Findings:  # fmt: skip
-    """All measures share one pass. Only `exact` and majority take more."""
+) -> tuple[Findings, Groups | None]:  # fmt: skip
+    """All measures share one pass. Only `exact` and majority take more, and leave no sketches."""
     refined = [
         isinstance(measure, Majority) or (exact and not isinstance(measure, Sample | Stats))
         for measure in measures
     ]
     if not any(refined):
-        return present(
-            measures, partitioning, dataset.fold(SketchFold(measures, partitioning, group_limit))
-        )
+        groups = dataset.fold(SketchFold(measures, partitioning, group_limit))
+        return present(measures, partitioning, groups), groups
     from jobs.engine.exact import exact_answers, first_pass
 
     collectors = [
@@ -37,7 +36,7 @@ def summarize(
         for place, measure in enumerate(measures)
         if refined[place]
     }
-    return present(measures, partitioning, groups, known)
+    return present(measures, partitioning, groups, known), None
 
 
 def present(

@@ -1,5 +1,6 @@
 """--window: the edges of hours, days, weeks and months in a time zone."""
 
+import calendar
 import re
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -42,6 +43,13 @@ class Window:
             raise RefusalError(f'{option} is "{text}"; the longest is 100y')
         return window
 
+    @property
+    def name(self) -> str:
+        if self.months:
+            return f"{self.months}mo"
+        unit = next(unit for unit in "wdhms" if self.length % _LENGTHS[unit] == 0)
+        return f"{self.length // _LENGTHS[unit]}{unit}"
+
     def starts(self, times: Integers) -> Integers:
         """The start of each time's window."""
         zone = zone_named(self.timezone)
@@ -64,6 +72,27 @@ class Window:
             return time - into
         edge = to_datetime(reading - into, UTC).replace(tzinfo=zone)
         return min(to_time(edge), time)
+
+    def after(self, start: int) -> int:
+        """The start of the next window."""
+        following = self.start(start + (self.months * 31 * DAY or self.length))
+        if following <= start:  # The clocks went back within it.
+            following = self.start(start + self.length + 2 * HOUR)
+        while (earlier := self.start(following - 1)) > start:
+            following = earlier
+        return following
+
+    def before(self, end: int) -> int:
+        """This long before a time: days and months on the zone's clock, hours as they pass."""
+        zone = zone_named(self.timezone)
+        moment = to_datetime(end, zone)
+        if self.months:
+            year, month = divmod(12 * moment.year + moment.month - 1 - self.months, 12)
+            day = min(moment.day, calendar.monthrange(year, month + 1)[1])
+            return to_time(moment.replace(year, month + 1, day))
+        return (
+            end - self.length if self.length % DAY else to_time(moment - self.length * MICROSECOND)
+        )
 
     def label(self, start: int) -> str:
         return to_datetime(start, zone_named(self.timezone)).isoformat()

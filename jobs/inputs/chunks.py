@@ -70,6 +70,11 @@ class ChunkReader:
         """Where the next record begins, in the stream."""
         return self._offset + self._next
 
+    @property
+    def size(self) -> int:
+        """How much of the stream has been read."""
+        return self._offset + self._filled
+
     def peek(self) -> bytes:
         self._refill()
         return self._data[self._next : self._filled].tobytes()
@@ -90,11 +95,18 @@ class ChunkReader:
                 return
             self._refill()
 
-    def chunks(self, frame: Framer) -> Iterator[Chunk]:
+    def end_of_whole_records(self, frame: Framer) -> int:
+        """Read on, in a file that may still grow, to where its last finished record ends."""
+        for chunk in self.chunks(frame, may_grow=True):
+            if chunk.fault == _CUT_OFF:
+                return chunk.offset + int(chunk.starts[0])
+        return self.position
+
+    def chunks(self, frame: Framer, may_grow: bool = False) -> Iterator[Chunk]:
         starts, ends = np.empty((2, _CHUNK_RECORDS), np.int64)
         while self.position < self._end:
             stop = min(self._end - self._offset, self._filled)
-            whole = self._final and self._stream.damage is None
+            whole = self._final and self._stream.damage is None and not may_grow
             count, self._next = frame(
                 self._data, self._next, stop, self._filled, whole, starts, ends
             )

@@ -117,8 +117,8 @@ def parse_condition(text: str, options: ReadOptions) -> Condition:
 
 def read_time(text: str, options: ReadOptions) -> int | None:
     """A time that the user typed. One whose day and month could be swapped is not taken."""
-    times, ordered = as_times(Spans.of_text(text), zone_named(options.timezone), NO_TIME + 1)
-    return None if ordered or times[0] == NO_TIME else int(times[0])
+    times, _ = as_times(Spans.of_text(text), zone_named(options.timezone), NO_TIME + 1)
+    return None if times[0] == NO_TIME else int(times[0])
 
 
 def time_option(option: str, text: str, options: ReadOptions) -> int:

@@ -1,5 +1,6 @@
 """A block's values -> the columns that a job asked for."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from typing import Any
@@ -18,6 +19,7 @@ from jobs.inputs.values import arrow
 from jobs.inputs.values.calendar import DAY, NO_TIME
 from jobs.inputs.values.numbers import as_numbers
 from jobs.inputs.values.spans import Spans
+from jobs.inputs.values.spelled_times import DAY_FIRST, MONTH_FIRST, NO_ORDER
 from jobs.inputs.values.text import as_text, decode, text_array
 from jobs.inputs.values.times import as_times
 from jobs.inputs.values.zones import to_time, zone_named
@@ -39,7 +41,7 @@ class Converter:
         self._layout = opened.schema if isinstance(opened.schema, Layout) else None
         self._zone = zone_named(options.timezone)
         self._decimals: dict[Field, str] = {}
-        self._day_first: dict[Field, bool] = {}
+        self._orders: dict[Field, int] = {}
         # A time without a year was logged before the file was last written.
         self._latest = int(opened.file.modified * 1e6) + 2 * DAY
         if options.year is not None:
@@ -134,11 +136,12 @@ class Converter:
             return arrow.times_of(given, zone)
         spans = self._spans(values, name, field)
         spelling = self._options.time_format or field.time_format
-        day_first = self._day_first.get(field)
-        times, ordered = as_times(spans, zone, self._latest, spelling, bool(day_first))
-        if ordered and day_first is None:
-            self._day_first[field] = self._settle_day_first(name, field)
-            times, _ = as_times(spans, zone, self._latest, spelling, self._day_first[field])
+        times, ordered = as_times(
+            spans, zone, self._latest, spelling, self._orders.get(field, NO_ORDER)
+        )
+        if ordered and field not in self._orders:
+            self._orders[field] = self._settle_order(name, field)
+            times, _ = as_times(spans, zone, self._latest, spelling, self._orders[field])
         return times
 
     def _settle_decimal(self, name: str, field: Field) -> str:
@@ -154,11 +157,19 @@ class Converter:
             'or a thousands separator; name the decimal mark with --decimal "." or --decimal ","'
         )
 
-    def _settle_day_first(self, name: str, field: Field) -> bool:
+    def _settle_order(self, name: str, field: Field) -> int:
         def read(spans: Spans, day_first: bool) -> Floats:
-            times, _ = as_times(spans, UTC, self._latest, None, day_first)
+            times, _ = as_times(
+                spans, UTC, self._latest, None, DAY_FIRST if day_first else MONTH_FIRST
+            )
             return np.where(times == NO_TIME, np.nan, times)
 
+        for spans in itertools.islice(self._survey(name, field), 1):
+            plain = np.count_nonzero(as_times(spans, UTC, self._latest)[0] != NO_TIME)
+            if 2 * plain > np.count_nonzero(
+                ~np.isnan(np.fmax(read(spans, True), read(spans, False)))
+            ):
+                return NO_ORDER  # The file spells its times otherwise, so this one is mangled.
         day_first, example = self._settle(name, field, read)
         if day_first is None:
             raise RefusalError(
@@ -166,7 +177,7 @@ class Converter:
                 f'apart in "{example}" or any other date; give the order with --time-format, '
                 "such as '%d/%m/%Y %H:%M' or '%m/%d/%Y %H:%M'"
             )
-        return day_first
+        return DAY_FIRST if day_first else MONTH_FIRST
 
     def _settle(
         self, name: str, field: Field, read: Callable[[Spans, bool], Floats]
@@ -187,7 +198,8 @@ class Converter:
 
     def _survey(self, name: str, field: Field) -> Iterator[Spans]:
         seen = 0
-        for block in self._opened.blocks(Split.whole(self._opened.file), field.sources, Report()):
+        whole = Split.whole(self._opened.file._replace(first=0))
+        for block in self._opened.blocks(whole, field.sources, Report()):
             yield self._spans(block.values, name, field).take(block.faults == 0)
             if (seen := seen + len(block.faults)) > _SURVEYED_RECORDS:
                 return

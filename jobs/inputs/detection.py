@@ -83,6 +83,10 @@ def detect(source: Source, options: ReadOptions) -> Layout | None:
     return layout
 
 
+def newline_of(head: bytes) -> int:
+    return RETURN if b"\r" in head[:-1] and b"\n" not in head else NEWLINE
+
+
 def _described_layout(sample: Sample) -> Layout | None:
     if sample.options.pattern is not None:
         return pattern.layout(sample)
@@ -91,7 +95,7 @@ def _described_layout(sample: Sample) -> Layout | None:
 
 def _sample(source: Source, options: ReadOptions) -> Sample:
     data = source.head
-    newline = RETURN if b"\r" in data[:-1] and b"\n" not in data else NEWLINE
+    newline = newline_of(data)
     if not source.head_is_all and newline in data:
         data = data[: data.rindex(newline) + 1]
     found: list[str] = []

@@ -135,6 +135,15 @@ class Layout(Schema, ABC):
         """
         return None
 
+    @property
+    def lines_stand_alone(self) -> bool:
+        """Whether each line is a record that can be read without those before it."""
+        return type(self).seam is Layout.seam
+
+    @property
+    def header_bytes(self) -> int:
+        return 0
+
     def decimal_hint(self, ambiguous: str) -> str | None:
         """The decimal mark of a column in which every value could be read in two ways."""
         return None

@@ -31,6 +31,11 @@ class InputFile(NamedTuple):
     """Whether the user named it, rather than a folder or glob that holds it."""
     is_temporary: bool = False
     """Whether it is a copy of a pipe."""
+    stamp: str = ""
+    """Changes whenever the file is written, or another takes its name."""
+    first: int = 0
+    last: int = 2**62
+    """Only records that begin in [first, last) of the decoded file are read."""
 
 
 _Found = Iterator[tuple[Hashable, InputFile]]
@@ -97,7 +102,8 @@ def _local_file(path: str, status: os.stat_result, named: bool) -> tuple[Hashabl
         raise PermissionError(0, f"permission denied ({stat.filemode(status.st_mode)})", path)
     location = os.path.abspath(path)
     identity = (status.st_dev, status.st_ino) if status.st_ino else location
-    return identity, InputFile(path, location, status.st_size, status.st_mtime, named)
+    stamp = f"{status.st_ino} {status.st_mtime_ns} {status.st_ctime_ns}"
+    return identity, InputFile(path, location, status.st_size, status.st_mtime, named, stamp=stamp)
 
 
 def _saved(name: str, path: str | None, cleanup: ExitStack) -> InputFile:
@@ -132,7 +138,11 @@ def _list_remote(uri: str) -> _Found:
     for each in infos:
         location = prefix + each.path
         modified = (each.mtime_ns or 0) / 1e9
-        yield location, InputFile(location, location, each.size, modified, each is info)
+        stamp = str(each.mtime_ns)
+        yield (
+            location,
+            InputFile(location, location, each.size, modified, each is info, stamp=stamp),
+        )
 
 
 def _matches(pattern: list[str], names: list[str]) -> bool:

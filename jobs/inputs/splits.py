@@ -40,15 +40,23 @@ def plan_tasks(
     split reads it all and the others read nothing.
     """
     if split_size is None:
-        share = -(-sum(_cost(Split.whole(file)) for file in files) // _WANTED_TASKS)
+        share = -(
+            -sum(
+                _cost(Split(file, file.first * (file.location not in unsplit), file.size))
+                for file in files
+            )
+            // _WANTED_TASKS
+        )
         split_size = min(max(share, _SMALLEST_TASK), _LARGEST_TASK)
     groups: list[list[Split]] = [[]]
     filled = 0
     for file in files:
         whole = file.location in unsplit or file.name.endswith(_PACKED_ENDINGS)
-        count = 1 if whole else max(-(-file.size // split_size), 1)
+        first = 0 if whole else file.first
+        size = file.size - first
+        count = 1 if whole else max(-(-size // split_size), 1)
         for part in range(count):
-            split = Split(file, file.size * part // count, file.size * (part + 1) // count)
+            split = Split(file, first + size * part // count, first + size * (part + 1) // count)
             if groups[-1] and filled + _cost(split) > split_size:
                 groups.append([])
                 filled = 0

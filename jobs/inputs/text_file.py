@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from jobs.inputs.blocks import WHOLE_RECORD, Block
 from jobs.inputs.chunks import Chunk, ChunkReader, Framer
-from jobs.inputs.layout import Layout, Parsed, new_table
+from jobs.inputs.layout import NOT_A_RECORD, Layout, Parsed, new_table
 from jobs.inputs.listing import InputFile
 from jobs.inputs.report import NOT_UTF8, Rejection, Report, Seam, Tally
 from jobs.inputs.source import Source
@@ -43,7 +43,11 @@ class TextFile:
             has_seam = not is_whole and (reader.position < split.end or split.end == self.file.size)
             fields = [source for source in sources if source != WHOLE_RECORD]
             for chunk in reader.chunks(self._framer(layout)):
-                yield self._block(layout, chunk, fields, WHOLE_RECORD in sources, report)
+                block = self._block(layout, chunk, fields, WHOLE_RECORD in sources, report)
+                first, last = split.file.first - chunk.offset, split.file.last - chunk.offset
+                if chunk.starts[0] < first or chunk.starts[-1] >= last:
+                    block.faults[(chunk.starts < first) | (chunk.starts >= last)] = NOT_A_RECORD
+                yield block
             if has_seam and entered is not None:
                 report.add_seam(self.file.location, Seam(entered, layout.seam(reader)))
             if stream.damage:

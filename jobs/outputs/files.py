@@ -1,5 +1,6 @@
 """--json and --output."""
 
+import base64
 import csv
 import io
 import json
@@ -21,9 +22,13 @@ _FLOAT_COLUMNS = ("estimate", "lower", "upper", "confidence")
 def as_json(value: Any) -> str:
     """ASCII only, so that no control code reaches a terminal."""
     try:
-        return json.dumps(value, allow_nan=False)
+        return json.dumps(value, allow_nan=False, default=_base64)
     except ValueError:  # JSON has no infinity, which a sum beyond 1e308 would be.
         return json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None))
+
+
+def _base64(data: bytes) -> str:
+    return base64.b64encode(data).decode()
 
 
 def _write_json(findings: Findings, file: BinaryIO) -> None:
@@ -44,6 +49,8 @@ def _write_csv(findings: Findings, file: BinaryIO) -> None:
 
 def spreadsheet_cell(value: Any) -> Any:
     """A spreadsheet runs a cell that begins as a formula does; an apostrophe makes it text."""
+    if isinstance(value, bytes):
+        return _base64(value)
     if isinstance(value, dict | list):
         return json.dumps(value, ensure_ascii=False)
     if isinstance(value, str) and (value.startswith(_FORMULA_STARTS) or value.lstrip()[:1] == "="):
@@ -73,11 +80,22 @@ def _write_parquet(findings: Findings, file: BinaryIO) -> None:
     pyarrow.parquet.write_table(pa.table(columns), file)
 
 
+def _write_html(findings: Findings, file: BinaryIO) -> None:
+    from jobs.outputs.report import render
+
+    file.write(render(findings).encode())
+
+
+def is_report(path: str | None) -> bool:
+    return path is not None and path.lower().endswith(".html")
+
+
 WRITERS: dict[str, Callable[[Findings, BinaryIO], None]] = {
     ".json": _write_json,
     ".jsonl": _write_json_lines,
     ".csv": _write_csv,
     ".parquet": _write_parquet,
+    ".html": _write_html,
 }
 
 

@@ -12,12 +12,25 @@ MEASURE_COLUMNS = (
 
 
 @dataclass
+class Overview:
+    source: str
+    totals: list[Row]
+    """Over all windows and groups."""
+    by_window: list[Row]
+    by_group: list[Row]
+    window: str | None
+    timezone: str
+
+
+@dataclass
 class Findings:
     rows: list[Row] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     columns: tuple[str, ...] = MEASURE_COLUMNS
     """Those that every row has, so that a file with no rows has them too."""
     input: dict[str, Any] = field(default_factory=dict)
+    overview: "Overview | None" = None
+    """What the HTML report draws. Only found where that report is asked for."""
 
     @property
     def all_columns(self) -> list[str]:

@@ -34,7 +34,11 @@ def show_findings(findings: Findings) -> None:
             for measure, section in itertools.groupby(findings.rows, lambda row: row["measure"]):
                 _show_own_section(measure, list(section))
             return
-        names = findings.all_columns
+        names = [
+            name
+            for name in findings.all_columns
+            if any(row.get(name) not in (None, {}) for row in findings.rows)
+        ] or findings.all_columns
         show_table("", names, [[row.get(name) for name in names] for row in findings.rows])
         return
     is_sample = {row["measure"] for row in findings.rows} == {"count", "sample"}
@@ -66,7 +70,7 @@ def show_table(title: str, headings: Sequence[str], rows: Sequence[Sequence[Any]
     if title:
         console.print(Text(printable(title), style="bold"))
     if len(rows) > _MOST_DRAWN_ROWS:
-        print("\n".join("\t".join(map(_shown, row)) for row in [headings, *rows]), end="\n\n")
+        print("\n".join("\t".join(map(shown, row)) for row in [headings, *rows]), end="\n\n")
         return
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, header_style="dim")
     for place, heading in enumerate(headings):
@@ -78,7 +82,7 @@ def show_table(title: str, headings: Sequence[str], rows: Sequence[Sequence[Any]
             overflow="fold",
         )
     for row in rows:
-        table.add_row(*(Text(_shown(value)) for value in row))
+        table.add_row(*(Text(shown(value)) for value in row))
     console.print(table, "")
 
 
@@ -130,9 +134,13 @@ def _show_section(rows: list[Row]) -> None:
     )
 
 
-def _shown(value: Any) -> str:
+def shown(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:,.1f}" if 1e5 <= abs(value) < 1e18 else f"{value:,.6g}"
     if isinstance(value, int) and not isinstance(value, bool):
         return f"{value:,}"
+    if isinstance(value, dict):
+        return printable(" ".join(f"{name}={part}" for name, part in value.items()))
+    if isinstance(value, bytes):
+        return f"{len(value):,} bytes"
     return "-" if value is None else printable(str(value))

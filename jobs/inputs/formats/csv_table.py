@@ -64,6 +64,10 @@ class CsvLayout(Layout):
     def seam(self, reader: ChunkReader) -> Hashable:
         return reader.position
 
+    @property
+    def header_bytes(self) -> int:
+        return self.dialect.data_start
+
     def decimal_hint(self, ambiguous: str) -> str | None:
         cells = [cell for row in self.dialect.rows for cell in row]
         marks = [mark for mark, number in _DECIMALS.items() if any(map(number.fullmatch, cells))]
@@ -97,7 +101,7 @@ def score(sample: Sample) -> float:
     dialect = find_dialect(sample)
     # Prose has commas too: without a name that says so, a table needs a header and even rows.
     named = dialect.header and sum(bool(_NAME.fullmatch(name)) for name in dialect.names) > 1
-    brief = all(name.count(" ") < 5 for name in dialect.names)
+    brief = all(name.count(" ") < 5 and name[-1] not in ".!" for name in dialect.names)
     return 0.9 * dialect.fit if named and brief and dialect.fit >= 0.8 else 0.0
 
 

@@ -46,6 +46,8 @@ _IGNORED = np.array([word_code(word) for word in _IGNORED_WORDS.split()])
 _FILLERS = np.zeros(256, np.bool_)
 _FILLERS[[SPACE, TAB, COMMA, DASH, DOT, SLASH, COLON, OPEN_BRACKET, CLOSE_BRACKET]] = True
 _LONGEST = 64
+DAY_FIRST, MONTH_FIRST, NO_ORDER = range(3)
+"""How to read 03/04/2026. With NO_ORDER it is not read."""
 
 
 @inlined
@@ -55,7 +57,7 @@ def _is_epoch(data: Bytes, start: int, end: int) -> bool:
     if after < end and byte_at(data, after) == DOT:
         after = skip_digits(data, after + 1, end)
     # 8, 12 and 14 digits are a date without separators; as an epoch they would be implausible.
-    compact = (digits == 12 or digits == 14) and byte_at(data, start) <= ord("2")
+    compact = digits == 14 or (digits == 12 and byte_at(data, start) <= ord("2"))
     return after == end and 9 <= digits <= 19 and not compact
 
 
@@ -76,12 +78,12 @@ def _read_clock(data: Bytes, position: int, end: int) -> tuple[int, int, int, in
 
 @inlined
 def _read_time(
-    data: Bytes, position: int, end: int, day_first: bool, latest: int, parts: Integers
+    data: Bytes, position: int, end: int, order: int, latest: int, parts: Integers
 ) -> tuple[int, bool, bool]:
     """The time, whether it has no offset, and whether it hangs on the order of day and month."""
     unreadable = (NO_TIME, False, False)
     count = month = minute = second = fraction = 0
-    hour, year_place, offset, dotted = -1, -1, NO_OFFSET, False
+    hour, year_place, offset, joint = -1, -1, NO_OFFSET, 0
     while position < end:
         byte = byte_at(data, position)
         if is_digit(byte):
@@ -101,7 +103,7 @@ def _read_time(
                 clock = value * 100 if digits == 4 else value
             elif count < 3 and (digits <= 2 or (digits == 4 and year_place < 0)):
                 year_place = count if digits == 4 else year_place
-                dotted |= count == 0 and following == DOT
+                joint = following if count == 0 else joint
                 parts[count] = value
                 count += 1
             else:
@@ -146,9 +148,14 @@ def _read_time(
             day = parts[1] if year_place == 0 else parts[0]
         elif year_place == 0:
             month, day = parts[1], parts[2]
+        elif year_place < 0 and joint != DOT and joint != SLASH:
+            return unreadable  # In 26-03-01, even the year could be at either end.
         else:
-            ordered = not dotted  # Dates with dots have the day first wherever they are used.
-            day, month = (parts[0], parts[1]) if day_first or dotted else (parts[1], parts[0])
+            ordered = joint != DOT  # Dates with dots have the day first wherever they are used.
+            if ordered and order == NO_ORDER:
+                return NO_TIME, False, True
+            swapped = ordered and order == MONTH_FIRST
+            day, month = (parts[1], parts[0]) if swapped else (parts[0], parts[1])
         year = full_year(year) if year_place < 0 else year
         time = wall_time(year, month, day, max(hour, 0), minute, second)
     if time == NO_TIME:
@@ -159,7 +166,7 @@ def _read_time(
 
 @kernel
 def read_spelled_times(
-    data: Bytes, starts: Integers, ends: Integers, day_first: bool, latest: int,
+    data: Bytes, starts: Integers, ends: Integers, order: int, latest: int,
     parts: Integers, times: Integers, local: Flags,
 ) -> bool:  # fmt: skip
     """Returns whether any time hangs on the order of day and month. `parts` is room for three."""
@@ -171,6 +178,6 @@ def read_spelled_times(
         elif _is_epoch(data, start, end):
             times[row], local[row] = read_epoch(data, start, end)[0], False
         else:
-            times[row], local[row], ordered = _read_time(data, start, end, day_first, latest, parts)
+            times[row], local[row], ordered = _read_time(data, start, end, order, latest, parts)
             any_ordered |= ordered
     return any_ordered

@@ -41,9 +41,12 @@ def as_text(spans: Spans) -> tuple[pa.Array, int]:
 
 def text_array(texts: Sequence[str]) -> pa.Array:
     """As `pa.array`, which would import pandas; the empty text is null."""
-    encoded = [text.encode(errors="replace") for text in texts]
-    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
-    return arrow_array(np.frombuffer(b"".join(encoded), np.uint8), offsets, pa.large_string())
+    return binary_array([text.encode(errors="replace") for text in texts]).view(pa.large_string())
+
+
+def binary_array(values: Sequence[bytes]) -> pa.Array:
+    offsets = np.cumsum([0, *map(len, values)], dtype=np.int64)
+    return arrow_array(np.frombuffer(b"".join(values), np.uint8), offsets, pa.large_binary())
 
 
 @inlined

@@ -17,7 +17,7 @@ from jobs.inputs.values.calendar import (
 )
 from jobs.inputs.values.formatted_times import PART_COUNT, compile_time_format, read_formatted_times
 from jobs.inputs.values.spans import Spans
-from jobs.inputs.values.spelled_times import read_spelled_times
+from jobs.inputs.values.spelled_times import NO_ORDER, read_spelled_times
 from jobs.inputs.values.zones import from_wall_clock, to_time
 from sketches.compiled import Bytes, Integers, inlined, kernel
 from sketches.intrinsics import byte_at, word_at
@@ -29,9 +29,9 @@ _program = functools.cache(compile_time_format)
 
 
 def as_times(
-    spans: Spans, zone: tzinfo, latest: int, spelling: str | None = None, day_first: bool = True
+    spans: Spans, zone: tzinfo, latest: int, spelling: str | None = None, order: int = NO_ORDER
 ) -> tuple[Integers, bool]:
-    """The times, and whether any of them hangs on `day_first`.
+    """The times, and whether any of them hangs on the `order` of day and month.
 
     `zone` places times without an offset. A time without a year is the last one up to `latest`.
     """
@@ -47,7 +47,7 @@ def as_times(
         if spelling:
             read_formatted_times(*rest, _program(spelling), latest, parts, found, local)
         else:
-            ordered = read_spelled_times(*rest, day_first, latest, parts, found, local)
+            ordered = read_spelled_times(*rest, order, latest, parts, found, local)
         if zone is not UTC:
             found[local] = from_wall_clock(found[local], zone)
         times[rows] = within_calendar(found)

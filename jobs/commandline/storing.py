@@ -1,0 +1,152 @@
+"""summarize --store: the run's options beside the store's definition."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import typer
+
+from jobs.commandline.asking import Question
+from jobs.commandline.job import account_for, choice, deliver, open_dataset, started
+from jobs.commandline.measuring import partitioning_of
+from jobs.commandline.options import Asking, Measuring, Reading, Running, Scanning, Showing
+from jobs.engine.dataset import Dataset, FileDataset
+from jobs.engine.measures import Majority, Measure
+from jobs.engine.summary import present
+from jobs.errors import INCOMPLETE, RefusalError
+from jobs.inputs.filesystems import local_path
+from jobs.outputs.files import check_output, is_report
+from jobs.store.definition import Definition
+from jobs.store.delta import Table
+from jobs.store.ingest import Ingest
+from jobs.store.store import State, Store
+
+Choose = Callable[[Dataset], Sequence[Measure]]
+
+# How the input is written. A store remembers these, and a run may change them.
+_FORMAT_OPTIONS = ("format", "log_format", "pattern")
+_SPELLING = (*_FORMAT_OPTIONS, "encoding", "separator", "header_line", "decimal", "time_format")
+_SKETCH_OPTIONS = {"method", "error", "seed", "weight"}
+
+
+@dataclass
+class StoreRun:
+    location: str
+    rewritten: str
+    given: set[str]
+    """The options that the user gave, and "measures" if any was named."""
+    reading: Reading
+    scanning: Scanning
+    measuring: Measuring
+
+    def run(self, running: Running, showing: Showing, choose: Choose) -> None:
+        self._check(showing)
+        table = Table(self.location)
+        store = Store.load(table)
+        asked = self._definition(())
+        if store is not None:
+            self._inherit(store.state)
+        with started(running) as runtime:
+            listed = open_dataset(runtime, self.reading, self.scanning, showing.output)
+            assert isinstance(listed, FileDataset)
+            listed.files = [file for file in listed.files if not self._holds(file.location)]
+            if store is None:
+                store = Store(table, State(self._first_definition(listed, choose)))
+            else:
+                self._compare(store.definition, asked, listed, choose)
+            store.state.spelling = {name: getattr(self.reading, name) for name in _SPELLING}
+            ingest = Ingest(store, listed, self.rewritten)
+            dataset, groups = ingest.read(self.measuring.max_groups)
+            findings = present(
+                self._shown(store, listed, choose), store.definition.partitioning, groups
+            )
+            is_complete = account_for(dataset, findings, self.scanning.max_rejected)
+            findings.warnings += ingest.warnings
+            if findings.input["rejected"] > self.scanning.max_rejected * findings.input["records"]:
+                findings.warnings.append(f"Nothing was saved to {self.location}.")
+            elif store.definition.measures or findings.input["records"]:
+                ingest.commit(dataset, groups)
+        if is_report(showing.output) and Store.load(Table(self.location)):
+            findings.overview = Question(Asking(self.location)).overview(None)
+        deliver(findings, showing)
+        if not is_complete:
+            raise typer.Exit(INCOMPLETE)
+
+    def _check(self, showing: Showing) -> None:
+        choice("--rewritten", self.rewritten, ("refuse", "skip", "count"))
+        partitioning_of(self.measuring, self.reading.timezone)
+        if showing.output is not None:
+            check_output(showing.output)
+        if self.measuring.exact:
+            raise RefusalError(
+                "a store keeps sketches, which --exact does without; give one of them"
+            )
+        if self.scanning.table or self.scanning.reader != "native":
+            raise RefusalError(
+                "a store knows files by their bytes, which Spark's reader does not show; "
+                "name the files themselves, without --table and --reader"
+            )
+
+    def _definition(self, measures: Sequence[Measure]) -> Definition:
+        return Definition(
+            measures=tuple(measures),
+            window=self.measuring.window,
+            timezone=self.reading.timezone,
+            by=tuple(dict.fromkeys(self.measuring.by or ())),
+            where=tuple(self.scanning.where or ()),
+            start=self.scanning.start,
+            end=self.scanning.end,
+            time_field=self.reading.time_field,
+        )
+
+    def _first_definition(self, listed: Dataset, choose: Choose) -> Definition:
+        measures = choose(listed)
+        if any(isinstance(measure, Majority) for measure in measures):
+            raise RefusalError("a majority takes a second pass, so it cannot be stored; store top")
+        return self._definition(measures)
+
+    def _inherit(self, state: State) -> None:
+        kept = dict(state.spelling)
+        if self.given & set(_FORMAT_OPTIONS):
+            kept |= dict.fromkeys(_FORMAT_OPTIONS)
+        stored = state.definition
+        kept = {name: value for name, value in kept.items() if name not in self.given}
+        self.reading = replace(
+            self.reading, timezone=stored.timezone, time_field=stored.time_field, **kept
+        )
+        self.scanning = replace(
+            self.scanning, where=list(stored.where), start=stored.start, end=stored.end
+        )
+
+    def _compare(
+        self, stored: Definition, asked: Definition, listed: Dataset, choose: Choose
+    ) -> None:
+        """A run that names measures states a whole definition; another, only what it gives."""
+        names = set(self.given)
+        if "measures" in self.given:
+            names = {field.name for field in dataclasses.fields(Definition)}
+        if "measures" in self.given or (
+            self.given & _SKETCH_OPTIONS and next(listed.opened(), None)
+        ):
+            names.add("measures")
+            asked = replace(asked, measures=tuple(choose(listed)))
+        if differences := list(stored.differences(asked, names)):
+            raise RefusalError(
+                f"{self.location} has another definition: {'; '.join(differences)}. Give only the "
+                "input and --store to go on as before, or name a new store"
+            )
+
+    def _shown(self, store: Store, listed: Dataset, choose: Choose) -> list[Measure]:
+        """The stored measures, with this run's -k and -q."""
+        stored = store.definition.measures
+        if not self.given & {"k", "quantiles", "min_share"}:
+            return list(stored)
+        own = {(each.name, each.field): each for each in choose(listed)}
+        return [each.shown_as(own.get((each.name, each.field), each)) for each in stored]
+
+    def _holds(self, location: str) -> bool:
+        """A store within the folder that is read is no input."""
+        path = local_path(self.location)
+        root = self.location.rstrip("/") if path is None else os.path.abspath(path)
+        return location.startswith(root + "/")

@@ -1,0 +1,49 @@
+"""Tidy a store."""
+
+from typing import Annotated
+
+from jobs.commandline import options
+from jobs.commandline.application import run
+from jobs.commandline.options import option
+
+
+def compact(
+    store: options.StoreArgument,
+    showing: options.Showing,
+    keep: Annotated[
+        options.Text,
+        option(None, "LENGTH", "Drop whole days that lie further back from the newest window."),
+    ] = None,
+    grace_hours: Annotated[
+        int,
+        option(
+            None,
+            "N",
+            "Delete replaced files this long after; a run under way may need them.",
+            min=0,
+        ),
+    ] = 24,
+) -> None:
+    """Merge a store's small files, delete replaced ones, and drop old windows.
+
+    \b
+      sketchmill compact STORE
+      sketchmill compact STORE --keep 400d
+    """
+    from jobs.commandline.job import deliver
+    from jobs.engine.windows import Window
+    from jobs.outputs.files import check_output
+    from jobs.outputs.results import Findings
+    from jobs.store import compaction
+    from jobs.store.store import Store
+
+    if showing.output is not None:
+        check_output(showing.output)
+    opened = Store.open(store)
+    length = None if keep is None else Window.parse(keep, opened.definition.timezone, "--keep")
+    done = compaction.compact(opened, length, grace_hours)
+    deliver(Findings(rows=[done], columns=tuple(done)), showing)
+
+
+if __name__ == "__main__":
+    run({"compact": compact})

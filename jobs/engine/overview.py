@@ -1,0 +1,92 @@
+"""The three views that a report draws: totals, by window and by group."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from jobs.engine.dataset import Dataset
+from jobs.engine.fold import DEFAULT_GROUP_LIMIT, Groups, SketchFold, in_windows, regrouped
+from jobs.engine.groups import Partitioning
+from jobs.engine.measures import Distinct, Measure, Percentiles, Stats
+from jobs.engine.summary import present, summarize
+from jobs.engine.windows import Window
+from jobs.errors import RefusalError
+from jobs.inputs.batch import TIME
+from jobs.inputs.values.calendar import DAY
+from jobs.outputs.results import Findings, Overview, Row
+
+_MOST_POINTS = 400
+
+
+class Whole(NamedTuple):
+    """A job's own results."""
+
+    measures: Sequence[Measure]
+    partitioning: Partitioning
+    findings: Findings
+    groups: Groups | None
+
+
+def is_charted(measure: Measure) -> bool:
+    return isinstance(measure, Distinct | Percentiles | Stats)
+
+
+def window_for_chart(first: int, last: int, timezone: str, finest: Window | None = None) -> Window:
+    """The shortest usual window, made of whole `finest` ones, that a chart has room for."""
+    for text in ("1m", "10m", "1h", "1d", "1w", "1mo"):
+        window = Window.parse(text, timezone)
+        length = window.length or 30 * DAY
+        fits = finest is None or (finest.length > 0 and (window.length or DAY) % finest.length == 0)
+        if fits and (last - first) // length < _MOST_POINTS:
+            return window
+    return finest or window
+
+
+def overview_of(
+    source: str,
+    partitioning: Partitioning,
+    timezone: str,
+    view: Callable[[Partitioning], list[Row]],
+) -> Overview:
+    return Overview(
+        source=source,
+        totals=view(Partitioning()),
+        by_window=view(Partitioning(partitioning.window)) if partitioning.window else [],
+        by_group=view(Partitioning(None, partitioning.by)) if partitioning.by else [],
+        window=partitioning.window.name if partitioning.window else None,
+        timezone=timezone,
+    )
+
+
+def overview_of_dataset(source: str, dataset: Dataset, whole: Whole, exact: bool) -> Overview:
+    """From the job's own sketches, if it has any. Without --window, time takes one more pass."""
+    measures, own, findings, groups = whole
+
+    def view(wanted: Partitioning) -> list[Row]:
+        if wanted == own:
+            return findings.rows
+        if groups is None:
+            return summarize(dataset, measures, wanted, DEFAULT_GROUP_LIMIT, exact)[0].rows
+        part = slice(bool(own.window), None) if wanted.by else slice(bool(wanted.window))
+        return present(measures, wanted, regrouped([groups], lambda key: key[part])).rows
+
+    timezone = dataset.request.options.timezone
+    overview = overview_of(source, own, timezone, view)
+    has_time = (dataset.request.field_in(opened.schema, TIME) for opened in dataset.opened())
+    if own.window is None and any(has_time):
+        _add_time(overview, dataset, [each for each in measures if is_charted(each)], timezone)
+    return overview
+
+
+def _add_time(overview: Overview, dataset: Dataset, measures: list[Measure], timezone: str) -> None:
+    hours = Window.parse("1h", timezone)
+    try:
+        groups = dataset.fold(SketchFold(measures, Partitioning(hours)))
+    except RefusalError as refusal:
+        dataset.runtime.say(f"The report has no charts: {refusal}.")
+        return
+    if starts := [key[0] for key in groups]:
+        window = window_for_chart(min(starts), max(starts), timezone, hours)
+        overview.by_window = present(
+            measures, Partitioning(window), in_windows(groups, window)
+        ).rows
+        overview.window = window.name

@@ -1,0 +1,49 @@
+"""A store's distinct counts as Apache DataSketches bytes."""
+
+from jobs.commandline import options
+from jobs.commandline.application import run
+from jobs.errors import RefusalError
+
+
+def export(
+    asking: options.Asking, showing: options.Showing, window: options.WindowOption = None
+) -> None:
+    """Write the HyperLogLog and Theta sketches for Spark or Druid: binary in Parquet, else Base64.
+
+    \b
+      sketchmill export STORE --window 1d --output visitors.parquet
+      sketchmill export STORE --window 1h --by status --output visitors.jsonl
+    """
+    from jobs.commandline.asking import Question
+    from jobs.commandline.job import deliver
+    from jobs.engine.groups import in_order
+    from jobs.outputs.files import check_output
+    from jobs.outputs.results import Findings
+
+    if showing.output is not None:
+        check_output(showing.output)
+    elif not showing.json:
+        raise RefusalError("sketches are bytes; give --output visitors.parquet, or --json")
+    question = Question(asking)
+    question.keep(
+        lambda each: each.method in ("hll", "theta"), "hll or theta sketch", "--distinct F"
+    )
+    partitioning, groups = question.groups(window)
+    findings = Findings(
+        columns=("measure", "field", "method", "window", "group", "records", "sketch")
+    )
+    for place, measure in enumerate(question.measures.values()):
+        for key in sorted(groups, key=in_order):
+            try:
+                data = groups[key].sketches[place].to_datasketches()  # type: ignore[attr-defined]
+            except ValueError as error:
+                raise RefusalError(f"{asking.store}: {error}") from error
+            values = (measure.name, measure.field, measure.method, *partitioning.describe(key))
+            findings.rows.append(
+                dict(zip(findings.columns, (*values, groups[key].count, data), strict=True))
+            )
+    deliver(question.completed(findings), showing, has_read=False)
+
+
+if __name__ == "__main__":
+    run({"export": export})
