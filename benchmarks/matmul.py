@@ -8,10 +8,12 @@ and the lengths of their columns and rows are log-normal.
 import argparse
 import tempfile
 import time
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from threadpoolctl import threadpool_info
 
 from benchmarks.harness import (
@@ -44,21 +46,35 @@ def write_matrices(folder: Path, inner: int) -> None:
 
 
 def block_matrix(spark: Any, path: Path, is_wide: bool, block: int) -> Any:
-    """Read by the executors, and cached in the JVM."""
-    from pyspark.mllib.linalg import DenseMatrix
+    """Read by the executors, and cached in the JVM.
+
+    BlockMatrix's own constructor would pickle every value, several times slower than Arrow.
+    """
+    from pyspark.mllib.linalg import MatrixUDT
     from pyspark.mllib.linalg.distributed import BlockMatrix
+    from pyspark.sql.types import StructType
 
     shape = np.load(path, "r").shape
+    place = StructType().add("row", "long").add("column", "long")
+    schema = StructType().add("place", place).add("block", MatrixUDT())
 
-    def read(number: int) -> tuple[tuple[int, int], Any]:
-        whole, part = np.load(path, "r"), slice(number * block, (number + 1) * block)
-        values = np.array(whole[:, part] if is_wide else whole[part])
-        place = (0, number) if is_wide else (number, 0)
-        return place, DenseMatrix(*values.shape, values.ravel("F"))
+    def read(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        from pyspark.sql.pandas.types import to_arrow_schema
 
-    count = -(-shape[is_wide] // block)
-    blocks = spark.sparkContext.parallelize(range(count), 4 * CORES).map(read)
-    matrix = BlockMatrix(blocks, *((SIDE, block) if is_wide else (block, SIDE)), *shape).cache()
+        whole, arrow_schema = np.load(path, "r"), to_arrow_schema(schema)
+        for number in (each for batch in batches for each in batch.column(0).to_pylist()):
+            part = slice(number * block, (number + 1) * block)
+            values = np.array(whole[:, part] if is_wide else whole[part], order="F")
+            fields = 1, *values.shape, None, None, values.ravel("F"), False  # 1 is for dense.
+            columns = [(0, number) if is_wide else (number, 0)], [fields]
+            yield pa.record_batch(list(columns), schema=arrow_schema)
+
+    blocks = spark.range(-(-shape[is_wide] // block), numPartitions=4 * CORES).mapInArrow(
+        read, schema
+    )
+    api = spark._jvm.org.apache.spark.mllib.api.python.PythonMLLibAPI()
+    sides = (SIDE, block) if is_wide else (block, SIDE)
+    matrix = BlockMatrix(api.createBlockMatrix(blocks._jdf, *sides, *shape), *sides).cache()
     matrix._java_matrix_wrapper._java_model.blocks().count()
     return matrix
 
@@ -82,7 +98,7 @@ def by_block_matrix(spark: Any, folder: Path, block: int) -> tuple[float, float,
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1, help="the share of the full size")
-    parser.add_argument("--block", type=int, default=1024, help="BlockMatrix's inner block size")
+    parser.add_argument("--block", type=int, default=4096, help="BlockMatrix's inner block size")
     options = parser.parse_args()
     inner = max(round(INNER * options.scale), 1)
     folder = generated(f"matmul-{inner}", lambda path: write_matrices(path, inner))

@@ -19,6 +19,8 @@ from sketches.greenwald_khanna import GreenwaldKhanna
 from sketches.hyperloglog import HyperLogLog
 from sketches.k_minimum_values import KMinimumValues
 from sketches.kll import KLL
+from sketches.length_squared import LengthSquaredSampler
+from sketches.micro_clusters import MicroClusters
 from sketches.misra_gries import MisraGries
 from sketches.moments import Moments
 from sketches.q_digest import QDigest
@@ -42,6 +44,8 @@ __all__ = [
     "HyperLogLog",
     "IncompatibleSketchError",
     "KMinimumValues",
+    "LengthSquaredSampler",
+    "MicroClusters",
     "MisraGries",
     "Moments",
     "QDigest",

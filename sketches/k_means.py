@@ -11,7 +11,9 @@ from sketches.key_table import UNWEIGHTED
 from sketches.randomness import draw_lots, stirred
 
 MOST_CLUSTERS = 1000
-_RESTARTS, _ITERATIONS = 10, 100
+_ITERATIONS = 100
+# Attempts at k-means: as many as fit this number of multiplications for one iteration of each.
+_EFFORT, _FEWEST_ATTEMPTS, _MOST_ATTEMPTS = 10**7, 4, 60
 # In choosing k, a canopy with less of the weight is taken for the fringe of another.
 _LEAST_SHARE = 0.005
 _MOST_CHOSEN = 50
@@ -72,13 +74,17 @@ def cluster(points: Points, k: int | None, radius: float | None, seed: int) -> C
             tried += [_refined(points, seeds)] if len(seeds) else []
         seeds = max(tried, key=lambda each: each.separation).centres
     k = k or len(seeds)
-    # Canopies alone can leave k-means in a poor local optimum, so other seeds compete with them.
-    starts = [seeds, *[seeds[:0]] * _RESTARTS]
-    results = (
-        _refined(points, _completed(points, start, k, stirred(seed, number)))
-        for number, start in enumerate(starts)
-    )
-    return min(results, key=lambda each: each.costs.sum())
+    best = _refined(points, _completed(points, seeds, k, stirred(seed)))
+    # Canopies alone can leave k-means in a poor local optimum. So it starts again, in turn from
+    # nothing and from the best centres so far, less one.
+    attempts = min(max(_EFFORT // (k * points.means.size), _FEWEST_ATTEMPTS), _MOST_ATTEMPTS)
+    for attempt in range(attempts):
+        state, kept = stirred(seed, attempt), best.centres[:0]
+        if attempt % 2:
+            kept = np.delete(best.centres, state % len(best.centres), axis=0)
+        other = _refined(points, _completed(points, kept, k, state))
+        best = other if other.costs.sum() < best.costs.sum() else best
+    return best
 
 
 def _canopies(points: Points, radius: float, most: int, least_share: float = 0.0) -> Floats:

@@ -8,7 +8,7 @@ import re
 import sys
 from pathlib import Path
 
-from benchmarks.accuracy import distinct, frequent, quantiles, sampling
+from benchmarks.accuracy import distinct, frequent, products, quantiles, sampling
 from benchmarks.accuracy.engines import Engines
 
 FAMILIES = {
@@ -16,6 +16,7 @@ FAMILIES = {
     "frequent": frequent,
     "quantiles": quantiles,
     "sampling": sampling,
+    "products": products,
 }
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "choosing-a-sketch.md"
 

@@ -24,7 +24,13 @@ RECORD_ENDINGS = (".csv", ".jsonl", ".parquet")
 
 
 class Parts(NamedTuple):
-    location: str
+    root: str
+    """Made by the driver. A task that does not find it has other storage under the same name."""
+    below: str = ""
+
+    @property
+    def location(self) -> str:
+        return self.root + self.below
 
     @classmethod
     def inside(cls, folder: str, cleanup: ExitStack) -> "Parts":
@@ -43,13 +49,13 @@ class Parts(NamedTuple):
         return parts
 
     def folder(self, name: object) -> "Parts":
-        return Parts(f"{self.location}/{name}")
+        return Parts(self.root, f"{self.below}/{name}")
 
     def location_of(self, *numbers: int) -> str:
         return f"{self.location}/{'-'.join(f'{number:012}' for number in numbers)}"
 
     def writing(self, *numbers: int) -> AbstractContextManager[BinaryIO]:
-        filesystem, path = resolve(self.location)
+        filesystem, path = self._resolve()
         filesystem.create_dir(path)
         return replacing(self.location_of(*numbers))
 
@@ -57,11 +63,22 @@ class Parts(NamedTuple):
         """The finished parts, in the order of their numbers."""
         from pyarrow.fs import FileSelector
 
-        filesystem, path = resolve(self.location)
+        filesystem, path = self._resolve()
         found = filesystem.get_file_info(FileSelector(path, allow_not_found=True))
         for name in sorted(info.path for info in found if not info.base_name.startswith(".")):
             with filesystem.open_input_stream(name, compression=None) as stream:
                 yield stream
+
+    def _resolve(self) -> tuple[Any, str]:
+        from pyarrow.fs import FileType
+
+        filesystem, root = resolve(self.root)
+        if filesystem.get_file_info(root).type != FileType.Directory:
+            raise RefusalError(
+                f"an executor does not see the driver's {self.root.rsplit('/', 1)[0]}; "
+                "name a place on storage that all of them share"
+            )
+        return filesystem, root + self.below
 
     def _remove(self) -> None:
         filesystem, path = resolve(self.location)

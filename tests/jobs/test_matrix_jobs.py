@@ -1,8 +1,13 @@
+from contextlib import ExitStack
+
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
 from scipy import sparse
+
+from jobs.errors import RefusalError
+from jobs.outputs.scratch import Parts
 
 READERS = {
     "npy": np.load,
@@ -174,3 +179,15 @@ def test_spark_gives_the_same_bytes(sketchmill, save, tmp_path, spark):
             found.append((document, output.read_bytes()))
         assert found[0] == found[1]
     assert not list(scratch.iterdir())
+
+
+def test_a_repeated_task_replaces_its_part_and_unshared_storage_is_refused(tmp_path):
+    with ExitStack() as cleanup:
+        parts = Parts.inside(str(tmp_path), cleanup).folder("a")
+        for number in (10, 9, 10):
+            with parts.writing(number) as file:
+                file.write(b"%d" % number)
+        with parts.writing(9):  # An attempt that is still under way.
+            assert [part.read() for part in parts.streams()] == [b"9", b"10"]
+    with pytest.raises(RefusalError, match="all of them share"):
+        parts.writing(0)

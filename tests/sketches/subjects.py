@@ -18,6 +18,8 @@ from sketches import (
     GreenwaldKhanna,
     HyperLogLog,
     KMinimumValues,
+    LengthSquaredSampler,
+    MicroClusters,
     MisraGries,
     Moments,
     QDigest,
@@ -106,6 +108,21 @@ def has_moments(sketch, values):
     )
 
 
+def draws_positions(sketch, values):
+    draws = sketch.draws()
+    return (sketch.total, draws.counts.sum()) == (len(values), sketch.size * bool(values)) and (
+        set(draws.positions) <= set(values)
+    )
+
+
+def keeps_mean_and_scatter(sketch, values):
+    if not values:
+        return sketch.total == 0
+    centres, sizes, costs, _ = sketch.cluster(1)
+    truth = np.mean(values), len(values), np.var(values) * len(values)
+    return np.allclose((centres[0, 0], sizes[0], costs[0]), truth)
+
+
 @dataclass(frozen=True)
 class Subject:
     sketch: Sketch
@@ -140,6 +157,8 @@ SUBJECTS = [
     Subject(QDigest(0.2, 24), whole_numbers, bounds_quantiles),
     Subject(SortedSample(128, confidence=1 - 1e-6), numbers, bounds_quantiles),
     Subject(Reservoir(32), words, samples),
+    Subject(LengthSquaredSampler(16), whole_numbers, draws_positions),
+    Subject(MicroClusters(32), numbers, keeps_mean_and_scatter),
     Subject(SlidingWindow(HyperLogLog(10)), words, counts_distinct_in_window, same_bytes=True),
     Subject(DDSketch(0.01, 256), numbers, bounds_quantiles, same_bytes=True),
     Subject(Moments(), numbers, has_moments, same_bytes=True),

@@ -19,7 +19,7 @@ from sketches.compiled import Bytes, Floats, Integers, frozen, inlined, kernel
 
 _QUOTE = ord('"')
 _FAULTS = (
-    (r"[-+]?nan|n/?a|#n/a|null|none", "is NaN or missing; replace it by a number"),
+    (r"[-+]?nan|n/?a|#n/a|#[a-z/0]+[!?]|#+|null|none", "is NaN or missing; replace it by a number"),
     (r"[-+]?(inf(inity)?|[\d.]+e\+?\d{3,})", "is infinite; replace it by a finite number"),
     (r"\(?[-+\d.e ]*\d[ij]\)?", "is complex, and only real matrices are read; split the parts"),
 )

@@ -24,6 +24,8 @@ from sketches.compiled import Floats
 
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 1 << 18
 _NUMBER = re.compile(r"[-+\u2212(]?[.,]?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?[%)]?")
+# Not a spreadsheet's #N/A, #DIV/0! or ####, which stand for values.
+_COMMENT = re.compile(r"#(?!(N/A|[A-Z/0]+[!?]|#{2,})([,;\t|]|$))")
 _REMEDY = "mend the line, or say how to read it with --header-line, --separator or --decimal"
 _ENTRY_NAMES = re.compile(r"(i|rows?),(j|col(umn)?s?),(x|v|val(ue)?s?|data)")
 
@@ -45,11 +47,11 @@ def refuse_entry_lists(name: str, headings: list[str]) -> None:
 
 
 def open_delimited(source: Source, options: ReadOptions) -> DelimitedFile:
-    name, texts = source.file.name, Lines(source, b"#").texts()
+    name, texts = source.file.name, Lines(source, b"").texts()
     above = ""
     for position, number, text in itertools.islice(texts, (options.header_line or 0) + 1000):  # noqa: B007
         separator = options.separator or _separator_of(text)
-        first = _cells(text, separator)
+        first = [] if _COMMENT.match(text) else _cells(text, separator)
         if options.header_line is not None:
             if number > options.header_line and first:
                 break
@@ -74,6 +76,11 @@ def open_delimited(source: Source, options: ReadOptions) -> DelimitedFile:
             )
     elif separator == "," and options.decimal == "," and '"' not in text and len(first) == 2:
         separator, first = options.separator or ";", _cells(text, options.separator or ";")
+    if separator != " " and len(headings) > len(first) > 1:
+        raise RefusalError(
+            f"{name}, line {number}: {len(headings)} headings stand above {len(first)} values; "
+            "fill in what is missing, or remove the headings"
+        )
     # pandas and R leave the heading of the row names empty.
     labels = int(len(headings) == len(first) > 1 and not headings[0])
     rows = [_cells(line, separator)[labels:] for line in sample]
@@ -87,7 +94,7 @@ def open_delimited(source: Source, options: ReadOptions) -> DelimitedFile:
     return DelimitedFile(
         file=source.file, format="csv", rows=None, columns=len(first) - labels,
         is_splittable=source.seekable, notes=notes,
-        cells=Cells(Lines(source, b"#", position), len(first), _REMEDY, separator, decimal, labels),
+        cells=Cells(Lines(source, b"", position), len(first), _REMEDY, separator, decimal, labels),
     )  # fmt: skip
 
 

@@ -138,6 +138,9 @@ def zipped(matrix):
 
 
 BAD_FILES = {
+    'line 1: "#DIV/0!" in cell 1 is NaN': "#DIV/0!,2\n3,4\n",
+    'line 2: "#N/A" in cell 1 is NaN': "1,2\n#N/A,4\n",
+    "3 headings stand above 2 values": "a,b,c\n1,2,\n",
     'line 1: "nan" in cell 2 is NaN': "1,nan\n3,4\n",
     'line 2: "" in cell 1 is NaN or missing': "1,2\n,4\n",
     '"1+2j" in cell 1 is complex': "1+2j,3\n",
