@@ -1,7 +1,9 @@
 """The start of a file -> its format."""
 
 import dataclasses
+import itertools
 import re
+from collections.abc import Iterator
 
 from jobs.errors import RefusalError, suggestion
 from jobs.inputs.formats import ALIASES, FORMATS, lines, pattern, server_formats
@@ -15,7 +17,7 @@ from jobs.inputs.values.text import decode
 from jobs.inputs.values.zones import zone_named
 
 COLUMNAR_FORMATS = {"parquet": rb"PAR1[\x15\x26\x19\x00]", "orc": rb"ORC[\x00-\x1f]"}
-_SAMPLE_LINES = 50
+_SAMPLE_LINES, _SEARCHED_LINES = 50, 1000
 _LONGEST_SAMPLE_LINE = 1 << 16
 _MAJORITY, _SOME = 0.5, 0.1
 _CONTAINERS = (
@@ -98,30 +100,44 @@ def _sample(source: Source, options: ReadOptions) -> Sample:
     newline = newline_of(data)
     if not source.head_is_all and newline in data:
         data = data[: data.rindex(newline) + 1]
-    found: list[str] = []
-    for line in data.split(bytes([newline]), 20 * _SAMPLE_LINES)[: 20 * _SAMPLE_LINES]:
-        if text := decode(line[:_LONGEST_SAMPLE_LINE]).lstrip("\0\ufeff").rstrip():
-            found.append(text)
-        if len(found) == _SAMPLE_LINES:
-            break
+    found = list(itertools.islice(_lines(data, newline), _SAMPLE_LINES))
     return Sample(source.file.name, data, source.head_start, found, newline, options)
 
 
+def _lines(data: bytes, newline: int) -> Iterator[str]:
+    for line in data.split(bytes([newline]), _SEARCHED_LINES)[:_SEARCHED_LINES]:
+        if text := decode(line[:_LONGEST_SAMPLE_LINE]).lstrip("\0\ufeff").rstrip():
+            yield text
+
+
+def _candidates(sample: Sample) -> Iterator[tuple[str, Sample]]:
+    """Each format with the lines to judge it by, in the order of preference."""
+    logs = [name for name in FORMATS if name not in ("csv", lines.NAME)]
+    yield from ((name, sample) for name in logs)
+    # A banner or a stack trace, which is indented, may fill the first lines of a log.
+    unindented = [line for line in _lines(sample.data, sample.newline) if not line[0].isspace()]
+    spread = unindented[:: len(unindented) // _SAMPLE_LINES + 1]
+    if spread and spread != sample.lines:
+        yield from ((name, sample._replace(lines=spread)) for name in logs)
+    yield "csv", sample
+
+
 def _likeliest(sample: Sample) -> Layout:
-    scores = {}
+    scored = []
     try:
-        for name, candidate in FORMATS.items() if sample.lines else ():
-            scores[name] = candidate.score(sample)
-            if scores[name] >= _MAJORITY:
-                return candidate.layout(sample)
+        for name, judged in _candidates(sample) if sample.lines else ():
+            score = FORMATS[name].score(judged)
+            if score >= _MAJORITY:
+                return FORMATS[name].layout(judged)
+            if score > 0:
+                scored.append((score, name, judged))
     except RefusalError as refusal:
         raise NotRecordsError(str(refusal)) from refusal
     # A web log's lines are unmistakable, so a few among junk are enough.
-    for name in sorted(scores, key=scores.__getitem__, reverse=True):
-        if scores[name] > 0:
-            layout = FORMATS[name].layout(sample)
-            if layout.is_web_log or (name == "json" and scores[name] >= _SOME):
-                return layout
+    for score, name, judged in sorted(scored, key=lambda each: each[0], reverse=True):
+        layout = FORMATS[name].layout(judged)
+        if layout.is_web_log or (name == "json" and score >= _SOME):
+            return layout
     check_text(sample.name, sample.data)
     return lines.layout(sample)
 

@@ -44,6 +44,10 @@ def has_table_name(sample: Sample) -> bool:
     return bool(_TABLE_NAME.search(sample.name.rsplit("/", 1)[-1]))
 
 
+def is_number_or_date(cell: str) -> bool:
+    return bool(_NUMBER_OR_DATE.fullmatch(cell))
+
+
 def find_dialect(sample: Sample) -> Dialect:
     dialect = _likeliest_dialect(sample)
     return dialect._replace(data_start=sample.offset + dialect.data_start)
@@ -96,13 +100,14 @@ def _dialect(
     rows = _rows(lines, separator, quoting)
     if not rows:
         return Dialect(separator, quoting, [], b"", 0, [], 0.0)
-    place = 0 if header_line is not None else _first_table_row(rows)
+    place = 0 if header_line is not None else _header_place(rows)
     first, rest = rows[place], rows[place + 1 :]
     if header_line == 0 or (header_line is None and _is_data(first, rest)):
         names = [f"column{number + 1}" for number in range(len(first.cells))]
         header, end_line, rest = b"", first.first_line, rows[place:]
     else:
-        names, end_line = _names(first.cells[: first.width]), first.last_line + 1
+        width = max(row.width for row in rows[place:] if len(row.cells) == len(first.cells))
+        names, end_line = _names(first.cells[:width]), first.last_line + 1
         header = b"\n".join(raw[first.first_line : end_line]).rstrip(b"\r")
     fitting = sum(row.width <= len(names) <= len(row.cells) for row in rest)
     if len(names) == 1 and len(rest) > fitting * 2:
@@ -112,6 +117,34 @@ def _dialect(
         sum(len(line) + 1 for line in raw[:end_line]), [row.cells for row in rest],
         fitting / len(rest) if rest else 0.0,
     )  # fmt: skip
+
+
+def _header_place(rows: list[_Row]) -> int:
+    """The header, or the first row of a table that has none."""
+    place = _first_table_row(rows)
+    if _heads_numbers(rows, place):
+        return place
+    if place and _heads_numbers(rows, place - 1) and rows[place - 1].width > 1:
+        return place - 1  # Its last columns have no names.
+    # Notes as wide as the table, such as an account and a period, end with an empty row.
+    for later in range(place + 1, (len(rows) + 1) // 2):
+        row = rows[later]
+        is_apart = rows[later - 1].last_line + 1 < row.first_line
+        is_words = all(cell and not is_number_or_date(cell) for cell in row.cells)
+        if is_apart and is_words and _heads_numbers(rows, later):
+            return later
+    return place
+
+
+def _heads_numbers(rows: list[_Row], place: int) -> bool:
+    """Whether the row has a word right above a number or date, as only a header does."""
+    if place + 1 == len(rows):
+        return False
+    row, below = rows[place : place + 2]
+    if below.first_line > row.last_line + 1 or len(below.cells) != len(row.cells):
+        return False
+    pairs = zip(row.cells, below.cells, strict=True)
+    return any(cell and is_number_or_date(under) > is_number_or_date(cell) for cell, under in pairs)
 
 
 def _first_table_row(rows: list[_Row]) -> int:
@@ -132,6 +165,8 @@ def _first_table_row(rows: list[_Row]) -> int:
 
 def _is_data(first: _Row, rest: list[_Row]) -> bool:
     """Whether the row has numbers or dates wherever the next row has, other than years."""
+    if len(first.cells) > 2 and first.cells == ["", *map(str, range(len(first.cells) - 1))]:
+        return False  # pandas numbers the columns that have no names.
     below = rest[0].cells if rest else first.cells
     pairs = zip(first.cells, below, strict=False)
     above_numbers = [cell for cell, under in pairs if cell and _NUMBER_OR_DATE.fullmatch(under)]

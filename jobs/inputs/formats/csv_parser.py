@@ -4,9 +4,12 @@ A quote opens a cell only at its start. A row whose quote is never properly clos
 to its first line break, so one stray quote costs one line and not the rest of the file.
 """
 
+import numpy as np
+
 from jobs.inputs.chunks import is_blank, record_end, record_start
 from jobs.inputs.layout import NOT_A_RECORD
 from jobs.inputs.scanning import (
+    COLON,
     QUOTE,
     RETURN,
     SPACE,
@@ -17,14 +20,17 @@ from jobs.inputs.scanning import (
     same_bytes,
 )
 from sketches.compiled import Bytes, Integers, inlined, kernel
-from sketches.intrinsics import byte_at
+from sketches.intrinsics import byte_at, word_at
 
 REASONS = (
     "it has fewer cells than the header",
     "it has more cells than the header",
     "it has a quote that is not closed at the end of its cell",
+    "it is a row of totals, which would count twice; with --header-line it is taken as data",
 )
-_TOO_FEW, _TOO_MANY, _BAD_QUOTE = 1, 2, 3
+_TOO_FEW, _TOO_MANY, _BAD_QUOTE, TOTALS = 1, 2, 3, 4
+_LOWER_CASE, _FIVE_BYTES = np.uint64(0x2020202020), np.uint64(2**40 - 1)
+_GRAND, _TOTAL = (np.uint64(int.from_bytes(word, "little")) for word in (b"grand", b"total"))
 # Well below the limit for a record, so that a stray quote is given up on before that is reached.
 QUOTED_CELL_LIMIT = 8 << 20
 
@@ -102,6 +108,21 @@ def _undouble(data: Bytes, position: int, end: int, target: int) -> int:
     return target
 
 
+@inlined
+def _is_totals(data: Bytes, position: int, end: int, separator: int) -> bool:
+    """Whether the first cell is Total, Totals or Grand total, in any case, perhaps with a colon."""
+    position += byte_at(data, position) == QUOTE
+    if word_at(data, position) & _FIVE_BYTES | _LOWER_CASE == _GRAND:
+        position += len("grand ")
+    if word_at(data, position) & _FIVE_BYTES | _LOWER_CASE != _TOTAL:
+        return False
+    position += len("total")
+    position += byte_at(data, position) | 0x20 == ord("s")
+    position += byte_at(data, position) == COLON
+    position += byte_at(data, position) == QUOTE
+    return position < end and byte_at(data, position) == separator
+
+
 @kernel
 def parse_rows(
     data: Bytes, starts: Integers, ends: Integers, scratch: int, separator: int, quoting: bool,
@@ -138,3 +159,5 @@ def parse_rows(
             column += 1
         if not faults[row]:
             faults[row] = NOT_A_RECORD if empty else _TOO_FEW if column < len(slots) else 0
+        if not faults[row] and _is_totals(data, starts[row], end, separator):
+            faults[row] = TOTALS

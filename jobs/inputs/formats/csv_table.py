@@ -7,18 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from jobs.inputs.chunks import Chunk, ChunkReader, Framer
-from jobs.inputs.formats.csv_dialect import Dialect, find_dialect, has_table_name
-from jobs.inputs.formats.csv_parser import REASONS, frame_rows, parse_rows
-from jobs.inputs.layout import (
-    Field,
-    Layout,
-    Parsed,
-    Sample,
-    find_name,
-    new_table,
-    own_fields,
-    slots_of,
-)
+from jobs.inputs.formats.csv_dialect import Dialect, find_dialect, has_table_name, is_number_or_date
+from jobs.inputs.formats.csv_parser import REASONS, TOTALS, frame_rows, parse_rows
+from jobs.inputs.formats.split_time import joined_time
+from jobs.inputs.layout import Layout, Parsed, Sample, new_table, own_fields, slots_of
 from sketches.compiled import Bytes, Integers
 
 # Numbers that can be read in only one way: the mark is not followed by exactly three digits.
@@ -26,13 +18,15 @@ _DECIMALS = {
     ",": re.compile(r"-?[\d.]*\d,(\d\d?|\d{4,})|-?0,\d+"),
     ".": re.compile(r"-?[\d,]*\d\.(\d\d?|\d{4,})|-?0\.\d+"),
 }
-_CLOCK = re.compile(r"\d\d?:\d\d(:[\d.,]+)? ?([AaPp][Mm]|Z)?")
+_TOTAL = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
+_FOOTER_ROWS = 3
 _NAME = re.compile(r"[^\W\d][^=]{0,60}")
 
 
 @dataclass(kw_only=True)
 class CsvLayout(Layout):
     dialect: Dialect
+    totals_are_data: bool = False
 
     def framer(self) -> Framer:
         def frame(
@@ -53,6 +47,8 @@ class CsvLayout(Layout):
             self.dialect.quoting, np.frombuffer(self.dialect.header, np.uint8),
             slots_of(self.dialect.names, sources), table, faults,
         )  # fmt: skip
+        if self.totals_are_data:
+            faults[faults == TOTALS] = 0
         return Parsed.of(chunk, faults, sources, table)
 
     def enter(self, reader: ChunkReader) -> None:
@@ -102,21 +98,32 @@ def score(sample: Sample) -> float:
     # Prose has commas too: without a name that says so, a table needs a header and even rows.
     named = dialect.header and sum(bool(_NAME.fullmatch(name)) for name in dialect.names) > 1
     brief = all(name.count(" ") < 5 and name[-1] not in ".!" for name in dialect.names)
-    return 0.9 * dialect.fit if named and brief and dialect.fit >= 0.8 else 0.0
+    is_table = named and brief and dialect.fit >= 0.8 and not _is_text_with_commas(dialect)
+    return 0.9 * dialect.fit if is_table else 0.0
+
+
+def _is_text_with_commas(dialect: Dialect) -> bool:
+    """Lines that begin as the first does, or words alone with a space after each separator."""
+    rows = [row for row in dialect.rows if row != dialect.names]
+    if 2 * sum(row[0] == dialect.names[0] for row in rows) >= len(rows):
+        return True
+    header, separator = dialect.header, dialect.separator.encode()
+    is_spaced = header.count(separator + b" ") == header.count(separator)
+    return is_spaced and not any(is_number_or_date(cell) for row in rows for cell in row)
 
 
 def layout(sample: Sample) -> Layout:
     dialect = find_dialect(sample)
     fields = own_fields(dialect.names)
-    date, clock = find_name("date", fields), find_name("time", fields)
-    if date and clock and dialect.rows:
-        cells = dict(zip(dialect.names, dialect.rows[0], strict=False))
-        if _CLOCK.fullmatch(cells.get(clock, "")):
-            fields[clock] = Field((date, clock))
+    if dialect.rows:
+        fields |= joined_time(dict(zip(dialect.names, dialect.rows[0], strict=False)))
+    # Among the first rows, "Total" is a category like any other, as in published statistics.
+    is_category = any(_TOTAL.fullmatch(row[0]) for row in dialect.rows[:-_FOOTER_ROWS])
     return CsvLayout(
         format="tsv" if dialect.separator == "\t" else "csv",
         fields=fields,
         reasons=REASONS,
         has_local_numbers=True,
         dialect=dialect,
+        totals_are_data=is_category or sample.options.header_line is not None,
     )

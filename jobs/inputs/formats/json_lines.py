@@ -9,6 +9,7 @@ from jobs.errors import RefusalError
 from jobs.inputs.chunks import Chunk
 from jobs.inputs.formats import web_fields as web
 from jobs.inputs.formats.json_parser import PATH_LIMIT, REASONS, STACK_SHAPE, parse_json
+from jobs.inputs.formats.split_time import joined_time
 from jobs.inputs.layout import Field, Layout, Parsed, Sample, new_table, own_fields, packed
 from jobs.inputs.values.web import address
 
@@ -63,7 +64,8 @@ def score(sample: Sample) -> float:
     lines = [line.strip() for line in sample.lines]
     if lines[0] in ("{", "[") or lines[0].replace(" ", "").startswith('[{"'):
         second = lines[1] if len(lines) > 1 else ""
-        if len(lines[0]) > 1 or second.startswith(('"', "{")):
+        is_cut_line = lines[0].endswith("}") and second.startswith("{")
+        if not is_cut_line and (len(lines[0]) > 1 or second.startswith(('"', "{"))):
             raise RefusalError(
                 f"{sample.name} is one JSON document, not a JSON object on each line; "
                 "convert it first, as with jq -c '.[]'"
@@ -73,6 +75,7 @@ def score(sample: Sample) -> float:
 
 def layout(sample: Sample) -> Layout:
     names: dict[str, None] = {}
+    values: dict[str, object] = {}
     for line in sample.lines:
         try:
             record = json.loads(line, strict=False)
@@ -80,7 +83,8 @@ def layout(sample: Sample) -> Layout:
             continue
         if isinstance(record, dict):
             names.update(dict.fromkeys(_paths(record, "", _LISTED_DEPTH)))
-    own = own_fields(names)
+            values |= record
+    own = own_fields(names) | joined_time(values)
     common = _common_fields(own)
     return JsonLayout(
         format="json",
@@ -106,7 +110,8 @@ def _common_fields(own: dict[str, Field]) -> dict[str, Field]:
         client = next((name for name in names if name in own), names[0])
         return _CADDY | {"client": Field.of(client, address)}
     if {"RequestPath", "DownstreamStatus"} <= own.keys():
-        return _TRAEFIK
+        # Dropping StartUTC is how Traefik is told to log local times.
+        return _TRAEFIK if "StartUTC" in own else _TRAEFIK | {"time": Field.of("StartLocal")}
     # nginx has no fixed JSON; by custom the keys are its variables. A log's own names win.
     common = web.common_fields(own)
     if "path" in own:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from jobs.inputs.chunks import Chunk
 from jobs.inputs.formats.escapes import unescape
+from jobs.inputs.formats.split_time import joined_time
 from jobs.inputs.layout import Layout, Parsed, Sample, new_table, own_fields, packed
 from jobs.inputs.scanning import (
     BACKSLASH,
@@ -42,8 +43,10 @@ def score(sample: Sample) -> float:
 
 
 def layout(sample: Sample) -> Layout:
-    keys = (pair[1] for line in sample.lines for pair in _PAIR.finditer(line[:8192]))
-    return LogfmtLayout(format="logfmt", fields=own_fields(keys), is_open=True, reasons=_REASONS)
+    pairs = (pair for line in sample.lines for pair in _PAIR.finditer(line[:8192]))
+    values = {pair[1]: pair[0].partition("=")[2].strip('"') for pair in pairs}
+    fields = own_fields(values) | joined_time(values)
+    return LogfmtLayout(format="logfmt", fields=fields, is_open=True, reasons=_REASONS)
 
 
 @kernel

@@ -37,6 +37,8 @@ class Shape(enum.IntEnum):
     """Digits, perhaps with a sign, or a dash. Anything else rejects the line."""
     LIST = 3
     """Words that ", " or " : " separate, as proxies and upstream servers are listed."""
+    QUOTED = 4
+    """Text in quotes before a space, or a bare dash, as S3 and Traefik write a missing one."""
 
 
 class Value(NamedTuple):
@@ -107,6 +109,14 @@ def _find_end(
         position += 1
 
 
+@inlined
+def _closing_quote(data: Bytes, position: int, end: int) -> int:
+    closing = find_quote(data, position, end)
+    while closing + 1 < end and byte_at(data, closing + 1) != SPACE:
+        closing = find_quote(data, closing + 1, end)
+    return closing
+
+
 @kernel
 def _parse(
     data: Bytes, starts: Integers, ends: Integers, literals: Bytes, offsets: Integers,
@@ -125,11 +135,19 @@ def _parse(
             for _ in range(spaces[index]):
                 searched = skip_blanks(data, find(data, searched + 1, end, SPACE), end)
             value_end, whole = end, True
-            if length or shapes[index] != Shape.TEXT:
+            may_quote = shapes[index] == Shape.QUOTED
+            quoted = may_quote and start < end and byte_at(data, start) == QUOTE
+            if quoted:
+                start += 1
+                value_end = _closing_quote(data, start, end)
+                whole = value_end < end
+            elif length or shapes[index] != Shape.TEXT:
                 value_end, whole = _find_end(
                     data, searched, end, literals, literal, length, shapes[index]
                 )
-            if shapes[index] == Shape.INTEGER:
+            if may_quote and not quoted:
+                whole = value_end == start + 1 and byte_at(data, start) == DASH
+            elif shapes[index] == Shape.INTEGER:
                 sign = byte_at(data, min(start, end))
                 digits = start + (sign == DASH or sign == PLUS)
                 whole = whole and start < value_end == skip_digits(data, digits, value_end)
@@ -137,4 +155,4 @@ def _parse(
                 faults[row] = min(index + 2, 254) if index < required else 0
                 break
             put(table, slots[index], row, start, value_end)
-            position = value_end + length
+            position = value_end + quoted + length

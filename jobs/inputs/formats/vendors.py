@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 from jobs.inputs.formats import web_fields as web
 from jobs.inputs.formats.server_formats import nginx_values
-from jobs.inputs.formats.template import TemplateLayout
+from jobs.inputs.formats.template import Shape, TemplateLayout, Value
 from jobs.inputs.layout import Field, Layout, Sample, own_fields
 from jobs.inputs.values.web import address
+
+_QUOTED = re.compile(r'(?<= )"\$(\w+)"(?= |$)')
 
 
 class Variant(NamedTuple):
@@ -18,6 +20,17 @@ class Variant(NamedTuple):
     last_required: str
     fields: dict[str, Field]
     padded: bool = False
+    integers: tuple[str, ...] = ()
+    """Values to check, so that a line of another variant is rejected rather than misread."""
+
+    def parts(self) -> tuple[str, list[Value]]:
+        shapes = dict.fromkeys(self.integers, Shape.INTEGER)
+        shapes |= dict.fromkeys(_QUOTED.findall(self.template), Shape.QUOTED)
+        prefix, values = nginx_values(_QUOTED.sub(r"$\1", self.template))
+        return prefix, [
+            value._replace(shape=shapes[value.name], spaces=0) if value.name in shapes else value
+            for value in values
+        ]
 
 
 class Vendor:
@@ -31,7 +44,7 @@ class Vendor:
     def layout(self, sample: Sample) -> Layout:
         shares = [sample.share_matching(signature) for signature in self._signatures]
         variant = self._variants[shares.index(max(shares))]
-        prefix, values = nginx_values(variant.template)
+        prefix, values = variant.parts()
         names = [value.name for value in values]
         fields = web.common_fields(names) | variant.fields
         own = own_fields(name for name in names if name not in fields and name[:1] != "_")
@@ -139,6 +152,7 @@ HAPROXY = Vendor(
             syslog + _HAPROXY_HEAD + template,
             "bytes_read",
             _HAPROXY_FIELDS,
+            integers=("time_connect", "time_total", "bytes_read"),
         )
         for signature, template in _HAPROXY_MODES
         for syslog_signature, syslog in ((r"[^\[]*(\[\d+\])?: ", "$_syslog: "), ("", ""))
@@ -165,7 +179,7 @@ SQUID = Vendor(
 TRAEFIK = Vendor(
     "traefik",
     Variant(
-        r'\S+ - \S+ \[[^\]]+\] ".*" \d+ "[^"]*" "[^"]*" \d+ms$',
+        r'\S+ - \S+ \[[^\]]+\] ".*" \d+( "[^"]*"| -){2} \d+ms$',
         '$remote_addr - $remote_user [$time_local] "$request" $status $body_bytes_sent '
         '"$http_referer" "$http_user_agent" $request_count "$router" "$server_url" ${duration}ms',
         "body_bytes_sent",
@@ -173,6 +187,7 @@ TRAEFIK = Vendor(
     ),
 )
 
+_APACHE_ERROR_START = r"\[\w{3} \w{3} [ \d]\d [\d:.]+ \d{4}\] \[\w*:\w+\] \[pid "
 # Known so that an error log in a folder of access logs is told apart from a damaged access log.
 ERROR_LOG = Vendor(
     "error-log",
@@ -183,7 +198,13 @@ ERROR_LOG = Vendor(
         {},
     ),
     Variant(
-        r"\[\w{3} \w{3} [ \d]\d [\d:.]+ \d{4}\] \[\w*:\w+\] \[pid ",
+        _APACHE_ERROR_START + r"\d+:tid ",
+        "[$time] [$module:$level] [pid $pid:tid $thread] $message",
+        "message",
+        {},
+    ),
+    Variant(
+        _APACHE_ERROR_START,
         "[$time] [$module:$level] [pid $pid] $message",
         "message",
         {},

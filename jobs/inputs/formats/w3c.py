@@ -112,7 +112,7 @@ def _common_fields(names: Sequence[str], time_taken_unit: int) -> dict[str, Fiel
         "protocol": Field.of(first("cs-version", "cs-protocol-version")),
         "status": Field.of("sc-status"),
         "bytes": web.size(first("sc-bytes", "bytes")),
-        "referrer": Field.of("cs(referer)"),
+        "referrer": Field.of(first("cs(referer)", "cs(referrer)")),
         "agent": Field.of("cs(user-agent)"),
         "vhost": Field.of(first("cs-host", "x-host-header", "cs(host)"), address),
         "latency": web.duration("time-taken", time_taken_unit),

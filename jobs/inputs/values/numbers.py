@@ -14,6 +14,8 @@ from sketches.intrinsics import byte_at
 _POWERS = np.array([float(10**power) for power in range(23)])
 _EXACT = 2**53
 _APOSTROPHE = ord("'")
+# The typographic one, which spreadsheets write in some locales.
+_MINUS_SIGN = tuple("\N{MINUS SIGN}".encode())
 
 
 def as_numbers(spans: Spans, decimal: str | None = None, power: int = 0) -> tuple[Floats, bool]:
@@ -36,10 +38,21 @@ def _read_long_numbers(spans: Spans, mark: int) -> Floats:
     data, offsets = spans.gathered()
     plain = np.zeros(256, np.uint8)
     plain[list(b"0123456789eE-")], plain[mark] = list(b"0123456789eE-"), DOT
+    plain[_MINUS_SIGN[-1]] = DASH
     data = plain[data]
     if not data.all():
         data, offsets = data[data > 0], np.concatenate(([0], np.cumsum(data > 0)))[offsets]
     return values_of(arrow_array(data, offsets, pa.large_string()).cast(pa.float64()), np.float64)
+
+
+@inlined
+def _is_minus_sign(data: Bytes, position: int, end: int) -> bool:
+    return (
+        position + 2 < end
+        and byte_at(data, position) == _MINUS_SIGN[0]
+        and byte_at(data, position + 1) == _MINUS_SIGN[1]
+        and byte_at(data, position + 2) == _MINUS_SIGN[2]
+    )
 
 
 @inlined
@@ -73,8 +86,10 @@ def _read_numbers(
         numbers[row] = np.nan
         if position == end:
             continue
-        negative = byte_at(data, position) == DASH
+        sign_place, negative = position, byte_at(data, position) == DASH
         position += negative or byte_at(data, position) == PLUS
+        if grouped and position == sign_place and _is_minus_sign(data, position, end):
+            negative, position = True, position + len(_MINUS_SIGN)
         significand = digits = 0
         point, groups = -1, False
         while position < end:
