@@ -3,6 +3,7 @@
 The names in `__all__`, here and in `sketches.spark`, are the library's public surface.
 """
 
+from sketches.bottom_k import BottomK
 from sketches.boyer_moore import BoyerMoore
 from sketches.count_min import CountMin
 from sketches.count_min_top import CountMinTop
@@ -21,7 +22,9 @@ from sketches.k_minimum_values import KMinimumValues
 from sketches.kll import KLL
 from sketches.length_squared import LengthSquaredSampler
 from sketches.micro_clusters import MicroClusters
+from sketches.min_hash import MinHash
 from sketches.misra_gries import MisraGries
+from sketches.mod_sample import ModSample
 from sketches.moments import Moments
 from sketches.q_digest import QDigest
 from sketches.reservoir import Reservoir
@@ -33,6 +36,7 @@ from sketches.theta import Theta
 
 __all__ = [
     "KLL",
+    "BottomK",
     "BoyerMoore",
     "CountMin",
     "CountMinTop",
@@ -46,7 +50,9 @@ __all__ = [
     "KMinimumValues",
     "LengthSquaredSampler",
     "MicroClusters",
+    "MinHash",
     "MisraGries",
+    "ModSample",
     "Moments",
     "QDigest",
     "Reservoir",

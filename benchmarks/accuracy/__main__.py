@@ -8,7 +8,7 @@ import re
 import sys
 from pathlib import Path
 
-from benchmarks.accuracy import distinct, frequent, products, quantiles, sampling
+from benchmarks.accuracy import distinct, frequent, products, quantiles, resemblance, sampling
 from benchmarks.accuracy.engines import Engines
 
 FAMILIES = {
@@ -17,6 +17,7 @@ FAMILIES = {
     "quantiles": quantiles,
     "sampling": sampling,
     "products": products,
+    "resemblance": resemblance,
 }
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "choosing-a-sketch.md"
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from sketches import (
     KLL,
+    BottomK,
     BoyerMoore,
     CountMin,
     CountMinTop,
@@ -20,7 +21,9 @@ from sketches import (
     KMinimumValues,
     LengthSquaredSampler,
     MicroClusters,
+    MinHash,
     MisraGries,
+    ModSample,
     Moments,
     QDigest,
     Reservoir,
@@ -56,6 +59,14 @@ def within(estimate, truth):
 def counts_distinct(sketch, values):
     # The laws call this some hundred times, so a miss at this confidence is no accident.
     return within(sketch.estimate(confidence=1 - 1e-6), len(set(values)))
+
+
+def resembles(sketch, values):
+    others = [*values[::2], "another"]
+    other = sketch.spawn()
+    other.update_many(others)
+    truth = len(set(values) & set(others)) / len(set(values) | set(others))
+    return within(sketch.jaccard(other, confidence=1 - 1e-6), truth)
 
 
 def bounds_counts(sketch, values):
@@ -147,6 +158,9 @@ SUBJECTS = [
     Subject(Theta(64), words, counts_distinct, same_bytes=True),
     Subject(FlajoletMartin(6), words, counts_distinct, same_bytes=True),
     Subject(KMinimumValues(64), words, counts_distinct, same_bytes=True),
+    Subject(MinHash(64), words, resembles, same_bytes=True),
+    Subject(BottomK(64), words, resembles, same_bytes=True),
+    Subject(ModSample(8), words, resembles, same_bytes=True),
     Subject(MisraGries(32), words, bounds_counts),
     Subject(SpaceSaving(32), words, bounds_counts),
     Subject(CountMinTop(0.03), words, bounds_counts),
