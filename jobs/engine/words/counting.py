@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from jobs.engine.frames import blocks_by_bucket, rows_of, split_by_bucket
+from jobs.engine.words.short_words import ShortWords
 from jobs.engine.words.stopwords import free_of
 from jobs.engine.words.tokenizer import in_pieces, tokenize
 from jobs.inputs.batch import RECORD, Batch, Need, View
@@ -38,13 +39,14 @@ class WordCounter:
 
     def tables(self, batches: Iterable[Batch]) -> Iterator[KeyTable]:
         """Counts that add up to those of the batches."""
-        table = KeyTable()
+        table, short = KeyTable(), ShortWords(self.most_keys)
         for batch in batches:
             for texts in in_pieces(Spans.of_array(batch.columns[self.needs[0]])):
-                table.add(tokenize(texts, self.keep_case).runs(self.ngram))
+                table.add(short.add(tokenize(texts, self.keep_case).runs(self.ngram)))
                 if table.size > self.most_keys or _key_bytes(table) > self.most_key_bytes:
                     yield self._filtered(table)
                     table = KeyTable()
+        table.add(short.counted())
         yield self._filtered(table)
 
     def blocks(self, batches: Iterable[Batch], buckets: int) -> Iterator[pa.RecordBatch]:

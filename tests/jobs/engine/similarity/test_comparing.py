@@ -134,7 +134,7 @@ def test_html_is_reduced_to_what_a_reader_sees():
         "<!DOCTYPE html><title>Caf&eacute;</title><style>p{}</style><script>a<b</script><!-- no -->"
         "<p title='x > y'>un<b>bro</b>k&shy;en</p><p>next<br>line<![what]> 1 < 2 &amp; end"
     )
-    assert visible_text(page).split() == ["Café", "unbroken", "next", "line", "1", "<", "2", "&", "end"]
+    assert " ".join(visible_text(page).split()) == "Café unbroken next line 1 < 2 & end"
 
 
 def test_a_graph_too_large_for_one_task_is_contracted(spark):

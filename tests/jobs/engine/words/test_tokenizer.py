@@ -63,7 +63,7 @@ def test_every_character_even_when_it_is_first_met_after_an_apostrophe():
 def test_a_small_table_is_sent_on_often_and_loses_nothing(ngram):
     lines = [*zipf_lines(600), "", "alone"]
     counter = WordCounter(ngram=ngram, most_keys=200)
-    assert max(table.size for table in counter.tables(batches_of(lines))) <= 200 + 50 * 12
+    assert max(table.size for table in counter.tables(batches_of(lines))) <= 2 * 200 + 50 * 12
     blocks = pa.Table.from_batches(counter.blocks(batches_of(lines), 5)).sort_by("bucket")
     rows = [row for batch in add_up(blocks.to_batches(7), None) for row in batch.to_pylist()]
     truth = Counter(" ".join(run) for line in lines for run in texts.runs(line.split(), ngram))

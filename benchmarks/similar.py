@@ -1,0 +1,193 @@
+"""Near-duplicates among 100,000 documents, beside Spark ML's MinHashLSH; recall on real documents
+against brute force; and the speed of signatures beside rensa and datasketch.
+"""
+
+import glob
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import scipy.sparse
+
+from benchmarks.harness import print_ratios, print_table, require, sketchmill, timed, warm_spark
+from benchmarks.texts import pages, print_memory, scale_option
+from jobs.engine.similarity.grouping import Likeness
+from jobs.engine.similarity.shingles import Shingling
+from jobs.engine.words.tokenizer import tokenize
+from jobs.inputs.values.spans import Spans
+from jobs.inputs.values.text import decode
+from sketches.hashing import hash_items
+from sketches.items import as_items
+from sketches.min_hash import signatures
+from tests.jobs.texts import shingles
+
+DOCUMENTS, THRESHOLD, SHINGLE = 100_000, 0.8, 5
+# MinHashLSH has bands of one value, so it misses a pair at the threshold with chance 0.2^tables.
+# This is the fewest for 99%.
+HASH_TABLES = 3
+SIGNED_DOCUMENTS, SIGNATURE_SIZE = 5000, 256
+Pairs = dict[tuple[str, str], float]
+
+
+def pairs_of(found: dict[str, Any]) -> Pairs:
+    return {(row["a"], row["b"]): row["similarity"] for row in found["results"]}
+
+
+def command(path: Path) -> list[object]:
+    return ["similar", path, "--field", "text", "--id-field", "id", "--threshold", THRESHOLD]
+
+
+def brute_force(members: Any, names: list[str]) -> Pairs:
+    """Every pair's intersection, as the product of a matrix of documents by shingles."""
+    members.sum_duplicates()
+    members.data[:] = 1
+    shared, sizes = scipy.sparse.triu(members @ members.T, 1).tocoo(), np.diff(members.indptr)
+    alike = shared.data / (sizes[shared.row] + sizes[shared.col] - shared.data)
+    return {
+        tuple(sorted((names[shared.row[place]], names[shared.col[place]]))): alike[place]
+        for place in np.flatnonzero(alike >= THRESHOLD)
+    }
+
+
+def real_pairs(texts: Mapping[str, str]) -> Pairs:
+    numbers: dict[object, int] = {}
+    rows = [
+        [numbers.setdefault(each, len(numbers)) for each in shingles(t)] for t in texts.values()
+    ]
+    columns, firsts = np.concatenate(rows).astype(int), np.cumsum([0, *map(len, rows)])
+    return brute_force(scipy.sparse.csr_array((np.ones(len(columns)), columns, firsts)), [*texts])
+
+
+def generated_pairs(path: Path) -> Pairs:
+    """The pages are lower-case words between spaces, and all of one length."""
+    import pyarrow.compute as compute
+    import pyarrow.json
+
+    table = pyarrow.json.read_json(path)
+    words = compute.split_pattern(table["text"].combine_chunks(), " ").flatten().dictionary_encode()
+    ranks = words.indices.to_numpy().reshape(table.num_rows, -1)
+    codes = np.random.default_rng(0).integers(0, 2**63, (SHINGLE, len(words.dictionary)))
+    count = ranks.shape[1] - SHINGLE + 1
+    hashes = sum(codes[place][ranks[:, place : place + count]] for place in range(SHINGLE))
+    columns = pa.array(hashes.ravel()).dictionary_encode().indices.to_numpy().copy()
+    firsts = np.arange(table.num_rows + 1) * count
+    members = scipy.sparse.csr_array((np.ones(len(columns), np.int32), columns, firsts))
+    return brute_force(members, table["id"].to_pylist())
+
+
+def by_spark(spark: Any, path: Path) -> Pairs:
+    from pyspark.ml.feature import HashingTF, MinHashLSH, NGram, Tokenizer
+
+    frame = spark.read.json(str(path), "id string, text string").repartition(os.cpu_count())
+    frame = Tokenizer(inputCol="text", outputCol="words").transform(frame)
+    frame = NGram(n=SHINGLE, inputCol="words", outputCol="shingles").transform(frame)
+    hashing = HashingTF(numFeatures=1 << 30, binary=True, inputCol="shingles", outputCol="set")
+    sets = hashing.transform(frame).select("id", "set")
+    model = MinHashLSH(inputCol="set", outputCol="hashes", numHashTables=HASH_TABLES, seed=1).fit(
+        sets
+    )
+    signed = model.transform(sets).cache()
+    joined = model.approxSimilarityJoin(signed, signed, 1 - THRESHOLD + 1e-9)
+    rows = joined.where("datasetA.id < datasetB.id").select("datasetA.id", "datasetB.id", "distCol")
+    found = {(a, b): 1 - distance for a, b, distance in rows.collect()}
+    signed.unpersist()
+    return found
+
+
+def recall_row(name: str, found: Pairs, truth: Pairs, is_ours: bool = True) -> list[object]:
+    hits = len(found.keys() & truth.keys())
+    require(hits >= 0.99 * len(truth), f"the recall of {name}")
+    require(not is_ours or found.items() <= truth.items(), f"a false pair or similarity in {name}")
+    return [name, f"{len(truth):,}", f"{hits / max(len(truth), 1):.2%}", len(found) - hits]
+
+
+def real_documents(pattern: str) -> list[list[object]]:
+    """A file that has several names is read once, under the first."""
+    paths = {}
+    for path in sorted(filter(os.path.isfile, glob.glob(pattern, recursive=True))):
+        paths.setdefault(os.stat(path).st_ino, path)
+    if len(paths) < 2:
+        print(f"No real documents at {pattern}; name some with --documents.")
+        return []
+    folder = os.path.commonpath(list(paths.values()))
+    texts = {
+        os.path.relpath(each, folder): decode(Path(each).read_bytes()) for each in paths.values()
+    }
+    found = pairs_of(sketchmill("similar", pattern, "--threshold", THRESHOLD))
+    return [recall_row(f"sketchmill, {len(texts):,} real documents", found, real_pairs(texts))]
+
+
+def compare_signatures(path: Path) -> None:
+    import datasketch
+    import rensa
+
+    with path.open() as file:
+        texts = [
+            json.loads(line)["text"] for line, _ in zip(file, range(SIGNED_DOCUMENTS), strict=False)
+        ]
+    sets = [[" ".join(shingle) for shingle in shingles(text)] for text in texts]
+    encoded = [[shingle.encode() for shingle in each] for each in sets]
+    column, firsts = Spans.of_array(pa.array(texts)), np.cumsum([0, *map(len, sets)])
+    likeness = Likeness(Shingling(SHINGLE), THRESHOLD)
+
+    def from_lists() -> Any:
+        items, _ = as_items(pa.array(sets, pa.list_(pa.string())).flatten())
+        return signatures(hash_items(items)[0].view(np.int64), firsts, SIGNATURE_SIZE)
+
+    matrix = rensa.RMinHash.digest_matrix_from_token_sets
+    seconds = {}
+    seconds["sketchmill, from the text"], ours = timed(
+        lambda: likeness.signatures(tokenize(column))
+    )
+    seconds["sketchmill, from lists of shingles"], listed = timed(from_lists)
+    seconds["rensa, from lists of shingles"], _ = timed(lambda: matrix(sets, SIGNATURE_SIZE, 1))
+    seconds["datasketch, from lists of shingles"], _ = timed(
+        lambda: datasketch.MinHash.bulk(encoded, num_perm=SIGNATURE_SIZE), 1, warm_up=False
+    )
+    require((ours == listed).all(), "signatures from text and from lists")
+    rows = [[name, f"{1e6 * taken / len(texts):.1f}"] for name, taken in seconds.items()]
+    title = f"A signature of {SIGNATURE_SIZE} values, for each of {len(texts):,} documents"
+    print_table(title, ["", "microseconds a document"], rows)
+
+
+def main() -> None:
+    parser = scale_option(__doc__)
+    parser.add_argument("--documents", default="/usr/share/doc/*/copyright", help="a glob")
+    parser.add_argument(
+        "--peer-share", type=float, default=1, help="of the documents, for Spark ML"
+    )
+    options = parser.parse_args()
+    count = int(DOCUMENTS * options.scale)
+    peer_count, timings = int(count * options.peer_share), {}
+    truths = {size: generated_pairs(pages(size)) for size in {count // 10, peer_count, count}}
+    with warm_spark() as spark:
+        recalls = real_documents(options.documents)
+        for size in dict.fromkeys([count, peer_count]):
+            taken, found = timed(lambda size=size: sketchmill(*command(pages(size))))
+            timings[size] = {"sketchmill": taken}
+            recalls.append(recall_row(f"sketchmill, {size:,} pages", pairs_of(found), truths[size]))
+        by_spark(spark, pages(count // 100))
+        timings[peer_count]["Spark ML MinHashLSH"], found = timed(
+            lambda: by_spark(spark, pages(peer_count)), 1, warm_up=False
+        )
+        recalls.append(
+            recall_row(f"Spark ML, {peer_count:,} pages", found, truths[peer_count], False)
+        )
+    for size, seconds in timings.items():
+        print_ratios(f"Pairs of similarity {THRESHOLD} or more among {size:,} pages", seconds)
+    print_table("Against brute force", ["", "pairs", "recall", "false pairs"], recalls)
+    compare_signatures(pages(count))
+    sizes = {f"{size:,} pages": size for size in (count // 10, count)}
+    print_memory(
+        "Peak memory of similar",
+        {name: command(pages(size)) for name, size in sizes.items()},
+        lambda name, found: recall_row(name, pairs_of(found), truths[sizes[name]]),
+    )
+
+
+if __name__ == "__main__":
+    main()
