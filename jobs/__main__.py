@@ -1,5 +1,6 @@
 """The `sketchmill` command. A new job is a file and a line in JOBS."""
 
+from jobs.bundle import bundle
 from jobs.clickstream import clickstream
 from jobs.cluster import cluster
 from jobs.commandline.application import Command, run
@@ -50,6 +51,7 @@ JOBS: dict[str, Command] = {
     "compact": compact,
     "export": export,
     "inspect": inspect,
+    "bundle": bundle,
     "java-home": java_home,
 }
 

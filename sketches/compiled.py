@@ -6,6 +6,7 @@ read-only array is a type of its own: pass inputs through `frozen` to keep that 
 """
 
 import functools
+import os
 import sys
 import zlib
 from collections.abc import Callable
@@ -36,9 +37,12 @@ def kernel(function: _Function) -> _Function:
     # Numba notices a change to the kernel's own file, but not to a helper from another file.
     function.__qualname__ += f"_{_imported_helpers_checksum(function.__module__):08x}"
     try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except (RuntimeError, OSError):  # No folder is writable: compile in each process.
-        return cast(_Function, numba.njit(**_OPTIONS)(function))
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        if _is_writable(compiled.stats.cache_path):  # For code in a zip, Numba does not look.
+            return cast(_Function, compiled)
+    except (RuntimeError, OSError):
+        pass
+    return cast(_Function, numba.njit(**_OPTIONS)(function))  # Compiled in each process.
 
 
 def inlined(function: _Function) -> _Function:
@@ -52,6 +56,12 @@ def frozen(array: _Array) -> _Array:
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return cast(_Array, view)
+
+
+@functools.cache
+def _is_writable(folder: str) -> bool:
+    os.makedirs(folder, exist_ok=True)
+    return os.access(folder, os.W_OK)
 
 
 @functools.cache

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from jobs.engine.distributed import run_on_spark
 from jobs.engine.inline import run_inline, thread_count
 from jobs.engine.passes import Fold, Outcome, Pass, State
 from jobs.engine.runtime import Runtime
@@ -25,6 +26,8 @@ from jobs.inputs.splits import Split, Task, plan_tasks
 if TYPE_CHECKING:
     from pyspark import RDD
     from pyspark.sql import DataFrame, SparkSession
+
+_TRIED_BYTES = 1 << 18
 
 Transform = Callable[[Iterable[Batch], int], Iterator[pa.RecordBatch]]
 """From a task's batches and its number to rows for Spark."""
@@ -85,6 +88,7 @@ class FileDataset(Dataset):
     files: Sequence[InputFile]
     split_size: int | None = None
     unsplit: frozenset[str] = frozenset()
+    _planned: tuple[object, list[Task]] | None = None
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -94,7 +98,10 @@ class FileDataset(Dataset):
 
     @property
     def tasks(self) -> list[Task]:
-        return plan_tasks(self.files, self.split_size, self.unsplit)
+        settings = self.files, self.split_size, self.unsplit
+        if self._planned is None or self._planned[0] != settings:
+            self._planned = settings, plan_tasks(*settings)
+        return self._planned[1]
 
     def opened(self) -> Iterator[OpenFile]:
         report, any_records = Report(), False
@@ -119,10 +126,7 @@ class FileDataset(Dataset):
     def distributed(self, spark: "SparkSession") -> "RDD[Task]":
         """One partition for each task."""
         tasks = self.tasks
-        if not _is_local(spark) and any(file.is_temporary for file in self.files):
-            raise RefusalError(
-                "a pipe cannot reach a cluster's executors; save it to shared storage first"
-            )
+        self.runtime.check_access(self.files)
         return spark.sparkContext.parallelize(tasks, len(tasks))
 
     def map_files(
@@ -152,29 +156,21 @@ class FileDataset(Dataset):
     def _run_once(self, work: Pass[State]) -> Outcome[State]:
         if not self.runtime.prefers_spark(self.sizes[1]):
             return run_inline(work, self.tasks, self.runtime.progress or _ignore)
-        from sketches.spark import reduce_in_order
-
-        if self.report is None:
-            self._try_first_records(work)
+        first = self._try_first_records(work)
         with self.runtime.spark() as spark:
-            tasks = self.distributed(spark)
-            outcomes = tasks.mapPartitions(
-                lambda part: [(task.number, work.run_task(task)) for task in part]
-            )
-            return reduce_in_order(outcomes, tasks.getNumPartitions(), work.merge)
+            return run_on_spark(work, self.distributed(spark), first)
 
-    def _try_first_records(self, work: Pass[State]) -> None:
+    def _try_first_records(self, work: Pass[State]) -> State | None:
         """Most refusals show here, before Spark starts; and local workers find kernels compiled."""
         for opened in itertools.islice(self.opened(), 1):
             reader = replace(work.request, rejects=None).reader(0)
-            start = Split(opened.file, 0, min(opened.file.size, 1 << 16))
+            start = Split(opened.file, 0, min(opened.file.size, _TRIED_BYTES))
             batches = itertools.islice(reader.read_opened([(opened, start)]), 1)
-            if refusal := work.run_batches(reader, batches, 0).report.refusal:
-                raise RefusalError(refusal)
-
-
-def _is_local(spark: "SparkSession") -> bool:
-    return str(spark.sparkContext.master).startswith("local")
+            outcome = work.run_batches(reader, batches, 0)
+            if outcome.report.refusal:
+                raise RefusalError(outcome.report.refusal)
+            return outcome.state
+        return None
 
 
 def _ignore(*_: Any) -> None:

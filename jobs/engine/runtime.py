@@ -1,12 +1,14 @@
 """Where a job runs. Spark starts when it is first needed, and stops with the job."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from jobs.engine.session import is_submitted, start_spark, watching
+from jobs.engine.preflight import check_access, check_executors
+from jobs.engine.session import is_local, is_submitted, start_spark, watching
 from jobs.errors import RefusalError
+from jobs.inputs.listing import InputFile
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -26,6 +28,7 @@ class Runtime:
     verbose: bool = False
     _spark: "SparkSession | None" = None
     _announced: bool = False
+    _access_checked: bool = False
 
     def prefers_spark(self, input_bytes: int) -> bool:
         """Whether a plain pass over this much input runs on Spark."""
@@ -40,10 +43,25 @@ class Runtime:
             self.say("Engine: inline, as the input is under 1 GB.")
         return False
 
+    @property
+    def on_cluster(self) -> bool:
+        """Whether Spark has been started, and not in local mode."""
+        return self._spark is not None and not is_local(str(self._spark.sparkContext.master))
+
+    def check_access(self, files: Sequence[InputFile]) -> None:
+        """Refuse input that a cluster's executors cannot read, before any task fails on it."""
+        if files and self.on_cluster and not self._access_checked:
+            self._access_checked = True
+            with self.spark() as spark:
+                check_access(spark, files)
+
     @contextmanager
     def spark(self) -> Iterator["SparkSession"]:
         if self._spark is None:
             self._spark = start_spark(self.master, self.properties, self.verbose, self.cleanup)
             self.say(f"Engine: Spark on {self._spark.sparkContext.master}.")
+            if self.on_cluster:
+                with watching(self._spark, None):
+                    check_executors(self._spark, self.say)
         with watching(self._spark, self.progress):
             yield self._spark

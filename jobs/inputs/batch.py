@@ -10,7 +10,7 @@ import pyarrow as pa
 _LARGEST_BATCH_BYTES = 64 << 20
 
 
-class View(enum.Enum):
+class View(enum.StrEnum):
     TEXT = "text"
     """Arrow large strings, with null for a missing value."""
     NUMBER = "number"
@@ -46,7 +46,10 @@ class Batch(NamedTuple):
 
     @property
     def byte_size(self) -> int:
-        return sum(column.nbytes for column in self.columns.values())
+        return sum(
+            column.get_total_buffer_size() if need.view is View.TEXT else column.nbytes
+            for need, column in self.columns.items()
+        )
 
 
 def in_larger_batches(batches: Iterable[Batch], wanted_rows: Callable[[], int]) -> Iterator[Batch]:

@@ -2,6 +2,7 @@
 
 import fnmatch
 import glob
+import itertools
 import os
 import re
 import shutil
@@ -9,13 +10,15 @@ import stat
 import sys
 import tempfile
 from collections.abc import Hashable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jobs.errors import RefusalError, cause_of
 from jobs.inputs.filesystems import local_path, resolve
 
 STANDARD_INPUT = "-"
+_LISTING_THREADS = 32
 _WILDCARD = re.compile(r"[*?[]")
 
 
@@ -118,7 +121,7 @@ def _saved(name: str, path: str | None, cleanup: ExitStack) -> InputFile:
 
 
 def _list_remote(uri: str) -> _Found:
-    from pyarrow.fs import FileSelector, FileType
+    from pyarrow.fs import FileType
 
     filesystem, path = resolve(uri)
     prefix, path = uri.removesuffix(path), path.rstrip("/")
@@ -129,11 +132,10 @@ def _list_remote(uri: str) -> _Found:
         fixed = len(parts)
         if info.type == FileType.NotFound:
             fixed = next((n for n, part in enumerate(parts) if _WILDCARD.search(part)), fixed)
-        selector = FileSelector("/".join(parts[:fixed]), allow_not_found=True, recursive=True)
         infos = [
             each
-            for each in filesystem.get_file_info(selector)
-            if each.type == FileType.File and _matches(parts[fixed:], each.path.split("/")[fixed:])
+            for each in _files_below(filesystem, parts[:fixed], parts[fixed:])
+            if _matches(parts[fixed:], each.path.split("/")[fixed:])
         ]
     for each in infos:
         location = prefix + each.path
@@ -143,6 +145,33 @@ def _list_remote(uri: str) -> _Found:
             location,
             InputFile(location, location, each.size, modified, each is info, stamp=stamp),
         )
+
+
+def _files_below(filesystem: Any, root: list[str], pattern: list[str]) -> Iterator[Any]:
+    """Object stores give a thousand names a request, so folders are listed side by side.
+
+    The first levels are listed one by one, to find enough folders and to leave out those that
+    the glob rules out.
+    """
+    from pyarrow.fs import FileSelector, FileType
+
+    folders, depth = ["/".join(root)], 0
+    steps = list(itertools.takewhile("**".__ne__, pattern))
+    with ThreadPoolExecutor(_LISTING_THREADS) as pool:
+        while folders:
+            recursive = depth >= len(steps) and len(folders) >= _LISTING_THREADS
+            selectors = [FileSelector(folder, True, recursive) for folder in folders]
+            folders = []
+            for info in itertools.chain.from_iterable(
+                pool.map(filesystem.get_file_info, selectors)
+            ):
+                if info.type == FileType.File:
+                    yield info
+                elif not recursive and (
+                    depth >= len(steps) or fnmatch.fnmatchcase(info.base_name, steps[depth])
+                ):
+                    folders.append(info.path)
+            depth += 1
 
 
 def _matches(pattern: list[str], names: list[str]) -> bool:

@@ -8,6 +8,8 @@ from jobs.inputs.listing import InputFile
 _MEBIBYTE = 1 << 20
 _SMALLEST_TASK, _LARGEST_TASK = 32 * _MEBIBYTE, 256 * _MEBIBYTE
 _WANTED_TASKS = 16
+# Spark's driver keeps a record of each task, and starts only some thousands a second.
+_MOST_TASKS = 30_000
 # Opening a file and finding its format takes about as long as reading this much.
 _OPENING_COST = _MEBIBYTE // 2
 _PACKED_ENDINGS = (".gz", ".bz2", ".xz", ".zst")
@@ -40,14 +42,10 @@ def plan_tasks(
     split reads it all and the others read nothing.
     """
     if split_size is None:
-        share = -(
-            -sum(
-                _cost(Split(file, file.first * (file.location not in unsplit), file.size))
-                for file in files
-            )
-            // _WANTED_TASKS
-        )
-        split_size = min(max(share, _SMALLEST_TASK), _LARGEST_TASK)
+        starts = (0 if file.location in unsplit else file.first for file in files)
+        total = sum(map(_cost, map(Split, files, starts, (file.size for file in files))))
+        split_size = min(max(-(-total // _WANTED_TASKS), _SMALLEST_TASK), _LARGEST_TASK)
+        split_size = max(split_size, total // _MOST_TASKS)
     groups: list[list[Split]] = [[]]
     filled = 0
     for file in files:

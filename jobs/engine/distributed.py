@@ -1,0 +1,62 @@
+"""The Spark engine: mapPartitions over the tasks of a pass, then a reduce in a fixed tree."""
+
+import functools
+import zlib
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from jobs.engine.passes import Outcome, Pass, State
+from jobs.inputs.report import Report
+from jobs.inputs.splits import Task
+from sketches.merge_tree import FAN_IN
+
+if TYPE_CHECKING:
+    from pyspark import RDD
+
+# With this many groups in the first thousand records, there are too many for one process to merge.
+_MANY_GROUPS = 200
+_SHARDS_FOR_EACH_CORE = 4
+
+_Part = tuple[tuple[int, int], Outcome[Any]]
+"""By shard and number."""
+
+
+def run_on_spark(work: Pass[State], tasks: "RDD[Task]", first: State | None) -> Outcome[State]:
+    """`first` is the fold of the first few records."""
+    from sketches.spark import reduce_in_order
+
+    outcomes = tasks.mapPartitions(
+        lambda part: [(task.number, work.run_task(task)) for task in part]
+    )
+    count = tasks.getNumPartitions()
+    if isinstance(first, dict) and len(first) >= _MANY_GROUPS and count > 1:
+        return _reduce_by_key(work, outcomes, count)
+    return reduce_in_order(outcomes, count, work.merge)
+
+
+def _reduce_by_key(
+    work: Pass[State], outcomes: "RDD[tuple[int, Outcome[State]]]", count: int
+) -> Outcome[State]:
+    """Each group is merged on an executor, in the same tree; so the answers are the same too."""
+    shards = _SHARDS_FOR_EACH_CORE * outcomes.context.defaultParallelism
+
+    def scatter(numbered: tuple[int, Outcome[Any]]) -> Iterator[_Part]:
+        number, outcome = numbered
+        states: list[dict[Any, Any]] = [{} for _ in range(shards)]
+        for key, group in (outcome.state or {}).items():
+            states[zlib.crc32(ascii(key).encode()) % shards][key] = group
+        yield (0, number), Outcome(outcome.report, states[0])
+        yield from (
+            ((shard, number), Outcome(Report(), states[shard])) for shard in range(1, shards)
+        )
+
+    def merge_block(block: Iterable[_Part]) -> Outcome[Any]:
+        ordered = sorted(block, key=lambda part: part[0])
+        return functools.reduce(work.merge, (outcome for _, outcome in ordered))
+
+    parts = outcomes.flatMap(scatter)
+    while count > 1:
+        count = -(-count // FAN_IN)
+        blocks = parts.keyBy(lambda part: (part[0][0], part[0][1] // FAN_IN))
+        parts = blocks.groupByKey(shards, lambda key: key[0]).mapValues(merge_block)
+    return merge_block(parts.collect())

@@ -1,0 +1,43 @@
+"""Spark's Python worker, with faults that strike after a task has done all its work.
+
+Spark takes only a worker module whose name begins with "pyspark".
+"""
+
+import os
+import signal
+import time
+from pathlib import Path
+
+from pyspark import TaskContext, worker
+
+main = worker.main
+_report_times = worker.report_times
+
+
+def is_first(name):
+    try:
+        Path(os.environ["FAULTS"], name).touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
+
+
+def report_times(*arguments):
+    task = TaskContext.get()
+    stage, number = task.stageId(), task.partitionId()
+    if task.attemptNumber():
+        if Path(os.environ["FAULTS"], f"stalled-{stage}-{number}").exists():
+            is_first(f"overtaken-{stage}")
+    elif number == 1 and is_first(f"failed-{stage}"):
+        raise OSError("a fault that the test made")
+    elif number == 3 and stage > 6 and is_first("killed"):
+        daemon = Path(f"/proc/{os.getppid()}/stat").read_text()
+        os.kill(int(daemon.rsplit(")", 1)[1].split()[1]), signal.SIGKILL)  # This executor.
+    elif number == 2 and is_first(f"stalled-{stage}-{number}"):
+        for _ in range(60):
+            if not Path(os.environ["FAULTS"], f"overtaken-{stage}").exists():
+                time.sleep(0.1)
+    _report_times(*arguments)
+
+
+worker.report_times = report_times
