@@ -12,13 +12,14 @@ import pyarrow as pa
 from jobs.inputs.scanning import put_character
 from jobs.inputs.values.spans import Spans, arrow_array
 from sketches.compiled import Bytes, Integers, inlined, kernel
-from sketches.intrinsics import byte_at
+from sketches.intrinsics import byte_at, trailing_zeros, word_at
 
 # The five bytes that Windows-1252 leaves undefined stand for the control codes, as in browsers.
 _WINDOWS_1252 = "".join(
     bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)
 )
 _CODE_POINTS = np.array([ord(character) for character in _WINDOWS_1252])
+_HIGH_BITS = np.uint64(0x8080808080808080)
 
 
 def decode(data: bytes) -> str:
@@ -32,7 +33,7 @@ def as_text(spans: Spans) -> tuple[pa.Array, int]:
     """The values with null for missing ones, and how many were not UTF-8."""
     data, offsets = spans.gathered()
     repaired = 0
-    if data.max(initial=0) >= 0x80:
+    if data.max(initial=0) >= 0x80 and not _all_utf8(data, offsets):
         target = np.empty(3 * len(data), np.uint8)
         repaired = _repair(data, offsets, target)
         data = target[: offsets[-1]].copy() if repaired else data
@@ -52,6 +53,11 @@ def binary_array(values: Sequence[bytes]) -> pa.Array:
 @inlined
 def _is_utf8(data: Bytes, position: int, end: int) -> bool:
     while position < end:
+        if position + 8 <= len(data):  # Past up to eight bytes of ASCII at once.
+            plain = trailing_zeros(word_at(data, position) & _HIGH_BITS) >> 3
+            position += plain
+            if plain == 8 or position >= end:
+                continue
         lead = byte_at(data, position)
         position += 1
         if lead < 0x80:
@@ -69,6 +75,14 @@ def _is_utf8(data: Bytes, position: int, end: int) -> bool:
         if overlong or code > 0x10FFFF or 0xD800 <= code <= 0xDFFF:
             return False
     return True
+
+
+@kernel
+def _all_utf8(data: Bytes, offsets: Integers) -> bool:
+    row = 1
+    while row < len(offsets) and _is_utf8(data, offsets[row - 1], offsets[row]):
+        row += 1
+    return row == len(offsets)
 
 
 @kernel
