@@ -16,6 +16,8 @@ from jobs.engine.runtime import Runtime
 from jobs.errors import RefusalError
 from jobs.inputs.batch import RECORD, Batch, Need, View
 from jobs.inputs.blocks import OpenFile
+from jobs.inputs.formats import lines
+from jobs.inputs.plain import is_plain
 from jobs.inputs.probe import check_fields
 from jobs.inputs.reader import Request, TaskReader
 from jobs.inputs.report import Report
@@ -64,6 +66,16 @@ def read_once(
     for number, count, _ in notes:
         counts[number] = count
     return frame.where("report is null").drop("report"), counts
+
+
+def read_lines_by(
+    dataset: Dataset, needs: Sequence[Need], new_reader: Callable[[Request, int], TaskReader]
+) -> None:
+    """Install a reader that takes text as plain lines where no field is named."""
+    options = dataset.request.options
+    if not isinstance(dataset, FileDataset) and is_plain(dataset.request_for(needs)):
+        options = replace(options, format=lines.NAME)  # Spark's lines come already opened.
+    dataset.request = replace(dataset.request, options=options, new_reader=new_reader)
 
 
 def kept(runtime: Runtime, frame: "DataFrame") -> "DataFrame":

@@ -65,6 +65,12 @@ def test_a_table_comes_out_as_json_lines(spark, sketchmill, tmp_path):
     assert list(map(json.loads, found)) == [rows[2], rows[0], rows[1]]
 
 
+def test_whole_lines_through_sparks_own_reader(spark, sketchmill, write):
+    path = write(["name,n", "z,1", "", "a,2"], "table.csv")
+    sketchmill("sort", path, "--reader", "spark", "--output", path.with_name("out"))
+    assert parts_of(path.with_name("out")) == [b"\na,2\nname,n\nz,1\n"]
+
+
 def test_an_empty_input_replaces_all_earlier_parts(sketchmill, write):
     output = write("old", "out/part-00007").parent
     sketchmill("sort", write(""), "--output", output, "--overwrite")

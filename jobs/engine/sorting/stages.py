@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import mmh3
@@ -11,7 +11,13 @@ import numpy as np
 import pyarrow as pa
 
 from jobs.engine.dataset import Dataset, FileDataset
-from jobs.engine.frames import few_blocks_at_once, rows_of, spark_schema, sql_settings
+from jobs.engine.frames import (
+    few_blocks_at_once,
+    read_lines_by,
+    rows_of,
+    spark_schema,
+    sql_settings,
+)
 from jobs.engine.sorting.entries import PADDING, Order, records_of
 from jobs.engine.sorting.keys import SortKey
 from jobs.engine.sorting.merging import Merger
@@ -51,7 +57,7 @@ def sort_records(
     dataset: Dataset, key: SortKey, order: Order, memory: int, draft: Draft, single_file: bool
 ) -> Totals:
     """Write the draft's parts."""
-    dataset.request = replace(dataset.request, new_reader=VerbatimReader)
+    read_lines_by(dataset, key.needs, VerbatimReader)
     survey, edges = _survey(dataset, key, order)
     tickets = _tickets(edges.ranges)
     work = _Work(key, order, memory, edges, tickets, draft, _heading(survey), single_file)

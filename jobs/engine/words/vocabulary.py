@@ -1,16 +1,16 @@
 """A dataset's word counts as result rows: exact by a shuffle, or approximate by a fold."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from jobs.engine.dataset import Dataset
+from jobs.engine.dataset import Dataset, FileDataset
 from jobs.engine.frames import (
     buckets_for,
     few_blocks_at_once,
     kept,
+    read_lines_by,
     read_once,
     spark_schema,
     sql_settings,
@@ -25,13 +25,14 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
 _BLOCKS_AT_ONCE = 64
+_SMALLEST_TASK, _LARGEST_TASK, _WANTED_TASKS = 32 << 20, 256 << 20, 4
 
 
 def count_exactly(
     dataset: Dataset, counter: WordCounter, k: int, wants_all: bool
 ) -> tuple[Findings, "DataFrame"]:
     """The totals and the k most frequent words; and, if all are wanted, the vocabulary in order."""
-    dataset.request = replace(dataset.request, new_reader=PlainReader)
+    _prepare(dataset, counter)
     buckets = buckets_for(dataset.sizes[1] * counter.ngram)
     blocks, records = read_once(
         dataset, counter.needs, lambda batches, _: counter.blocks(batches, buckets), BLOCKS
@@ -47,17 +48,19 @@ def count_exactly(
         counts = blocks.sortWithinPartitions("bucket").mapInArrow(
             lambda batches: add_up(batches, limit), spark_schema(COUNTS)
         )
-        counts = kept(dataset.runtime, counts)
-        totals = counts.where("item is null").collect()
+        counts = kept(dataset.runtime, counts) if wants_all else counts
+        # The totals and the top come in one action, as each action costs a round of tasks.
+        first = counts.orderBy(desc("items"), desc("total"), "item").limit(buckets + k).collect()
         ordered = counts.where("item is not null").drop("items").orderBy(desc("total"), "item")
-        top = ordered.limit(k).collect()
+    totals = [row for row in first if row["item"] is None]
+    top = [(row["item"], row["total"]) for row in first[len(totals) :][:k]]
     distinct = Estimate.exact(sum(row["items"] for row in totals))
     rows = _totals(counter, sum(records), sum(row["total"] for row in totals), "exact", distinct)
     return Findings(rows + _exact_rows(counter, top)), ordered
 
 
 def count_approximately(dataset: Dataset, counter: WordCounter, k: int) -> Findings:
-    dataset.request = replace(dataset.request, new_reader=PlainReader)
+    _prepare(dataset, counter)
     found = dataset.fold(SketchedWords(counter, k))
     frequent, field = found.frequent, counter.field or "word"
     findings = Findings(
@@ -75,6 +78,15 @@ def count_approximately(dataset: Dataset, counter: WordCounter, k: int) -> Findi
 def vocabulary_rows(counter: WordCounter, batch: pa.RecordBatch) -> list[Row]:
     pairs = zip(batch["item"].to_pylist(), batch["total"].to_pylist(), strict=True)
     return _exact_rows(counter, pairs)
+
+
+def _prepare(dataset: Dataset, counter: WordCounter) -> None:
+    read_lines_by(dataset, counter.needs, PlainReader)
+    if isinstance(dataset, FileDataset) and dataset.split_size is None:
+        # Each task sends nearly the whole vocabulary, so fewer tasks than usual do less in all.
+        share = -(-dataset.sizes[1] // _WANTED_TASKS)
+        if _SMALLEST_TASK < share < _LARGEST_TASK:
+            dataset.split_size = share
 
 
 def _exact_rows(counter: WordCounter, counts: Iterable[Any]) -> list[Row]:
