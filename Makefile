@@ -3,16 +3,22 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test test-slow test-spark35 lint benchmark clean
 
 demo: $(VENV)/.java
 	JAVA_HOME="$$("$(BIN)/sketchmill" java-home)" && export JAVA_HOME && \
 	SPARK_LOCAL_IP=127.0.0.1 "$(BIN)/spark-submit" --master 'local[2]' \
 		--driver-java-options -Dlog4j2.configurationFile=file:conf/log4j2.properties \
-		jobs/summarize.py data/access.log --distinct client --top path --percentiles latency
+		jobs/summarize.py data/access.log -k 5 --output report.html
 
 test: $(VENV)/.test
-	"$(BIN)/pytest"
+	"$(BIN)/pytest" $(TESTS)
+
+test-slow: $(VENV)/.test
+	"$(BIN)/pytest" -m slow
+
+test-spark35:
+	$(MAKE) test VENV=$(VENV)-spark35 PINS="'pyspark==3.5.*'" TESTS="-m 'spark and not slow'"
 
 lint: $(VENV)/.lint
 	"$(BIN)/ruff" check
@@ -23,10 +29,10 @@ benchmark: $(VENV)/.benchmark
 	"$(BIN)/python" -m benchmarks.summarize
 
 clean:
-	rm -rf $(VENV) benchmarks/generated .mypy_cache .pytest_cache .ruff_cache
+	rm -rf $(VENV) $(VENV)-spark35 benchmarks/generated .mypy_cache .pytest_cache .ruff_cache
 
 # One stamp for each extra of pyproject.toml.
 $(VENV)/.%: pyproject.toml
 	test -x "$(BIN)/pip" || $(PYTHON) -m venv $(VENV)
-	"$(BIN)/pip" install --quiet --editable '.[java,$*]'
+	"$(BIN)/pip" install --quiet --editable '.[java,$*]' $(PINS)
 	touch $@

@@ -67,6 +67,17 @@ def access_log(lines: int) -> Path:
     return generated(f"access-{lines}.log", write)
 
 
+def small_files(count: int, lines: int = 1_000_000) -> Path:
+    def write(folder: Path) -> None:
+        folder.mkdir()
+        every = b"".join(map(combined_lines, traffic(lines))).splitlines(keepends=True)
+        for number in range(count):
+            part = every[number * lines // count : (number + 1) * lines // count]
+            (folder / f"access-{number:05}.log").write_bytes(b"".join(part))
+
+    return generated(f"access-{count}-files", write)
+
+
 def spelled(times: pa.ChunkedArray, spelling: str) -> pa.Array:
     encoded = times.combine_chunks().dictionary_encode()
     return compute.strftime(encoded.dictionary, spelling).take(encoded.indices)

@@ -6,10 +6,13 @@ read-only array is a type of its own: pass inputs through `frozen` to keep that 
 """
 
 import functools
+import hashlib
 import os
 import sys
+import uuid
 import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
@@ -37,6 +40,10 @@ def kernel(function: _Function) -> _Function:
     # Numba notices a change to the kernel's own file, but not to a helper from another file.
     function.__qualname__ += f"_{_imported_helpers_checksum(function.__module__):08x}"
     try:
+        archive, inside, path = function.__code__.co_filename.partition(".zip/")
+        if inside and os.path.isfile(archive + ".zip"):
+            lasting = f"{_lasting_copy(archive + '.zip')}/{path}"
+            function.__code__ = function.__code__.replace(co_filename=lasting)
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
         if _is_writable(compiled.stats.cache_path):  # For code in a zip, Numba does not look.
             return cast(_Function, compiled)
@@ -56,6 +63,24 @@ def frozen(array: _Array) -> _Array:
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return cast(_Array, view)
+
+
+@functools.cache
+def _lasting_copy(archive: str) -> Path:
+    """A copy of the zip that is named by its content.
+
+    Numba's cache goes by the source's path, and Spark gives the zip a new one for each
+    application. By way of the copy, a machine compiles once for all of them.
+    """
+    data = Path(archive).read_bytes()
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "sketchmill")
+    copy = cache / f"code-{hashlib.sha256(data).hexdigest()[:16]}.zip"
+    if not copy.exists():
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        draft = copy.with_suffix(f".{uuid.uuid4().hex}")
+        draft.write_bytes(data)
+        draft.replace(copy)
+    return copy
 
 
 @functools.cache

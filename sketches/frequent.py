@@ -1,5 +1,7 @@
 """The questions that every sketch of frequent items answers."""
 
+import heapq
+import itertools
 from abc import abstractmethod
 
 import numpy as np
@@ -41,7 +43,11 @@ class FrequentItems(ItemSketch):
         check_whole_number("k", k, 0, 2**63)
         table, values, lower, upper = self._candidates()
         cut = largest_at(values, k - 1) if 0 < k < table.size else 0
-        return self._rows(table, values, lower, upper, np.flatnonzero(values >= cut))[:k]
+        entries, tied = np.flatnonzero(values > cut), np.flatnonzero(values == cut)
+        if len(entries) + len(tied) > k:
+            keys = zip(table.keys_at(tied), tied.tolist(), strict=True)
+            tied = np.array([entry for _, entry in heapq.nsmallest(k - len(entries), keys)], int)
+        return self._rows(table, values, lower, upper, np.concatenate((entries, tied)))[:k]
 
     def above(self, share: float) -> list[tuple[Item, Estimate]]:
         """Every key that may have more than this share of the total, missing none that has."""
@@ -71,10 +77,9 @@ class FrequentItems(ItemSketch):
     def _rows(
         self, table: KeyTable, values: Floats, lower: Floats, upper: Floats, entries: Integers
     ) -> list[tuple[Item, Estimate]]:
-        rows = []
-        for entry in entries.tolist():
-            value, low, high = (plain_number(counts[entry]) for counts in (values, lower, upper))
-            rows.append((table.key(entry), Estimate(value, low, high, self.confidence)))
+        columns = (map(plain_number, counts[entries].tolist()) for counts in (values, lower, upper))
+        estimates = map(Estimate, *columns, itertools.repeat(self.confidence))
+        rows = zip(table.keys_at(entries), estimates, strict=True)
         return sorted(rows, key=lambda row: (-row[1].value, row[0]))
 
     @abstractmethod

@@ -77,6 +77,18 @@ def _copy_vector(_: Any, source: Any, start: Any, target: Any, position: Any) ->
     return types.void(source, types.int64, target, types.int64), generate
 
 
+def _prefetch(_: Any, data: Any, position: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        fields, flag = context.make_array(data)(context, builder, arguments[0]), ir.IntType(32)
+        place = builder.gep(fields.data, [arguments[1]])
+        kind = ir.FunctionType(ir.VoidType(), [place.type, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [place, flag(0), flag(3), flag(1)])  # To read, keep close, data.
+        return context.get_dummy_value()
+
+    return types.void(data, types.int64), generate
+
+
 def _trailing_zeros(_: Any, word: Any) -> Any:
     def generate(_: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.cttz(arguments[0], cgutils.false_bit)
@@ -105,6 +117,9 @@ differences: Callable[[Bytes, int, Bytes, int], int] = intrinsic(_differences)
 
 copy_vector: Callable[[Bytes, int, Bytes, int], None] = intrinsic(_copy_vector)
 """Copy 32 bytes from (source, start) to (target, position)."""
+
+prefetch: Callable[[Bytes, int], None] = intrinsic(_prefetch)
+"""Begin to bring a position into the cache. It reads nothing, so any position will do."""
 
 trailing_zeros: Callable[[int | np.uint64], int] = intrinsic(_trailing_zeros)
 leading_zeros: Callable[[int | np.uint64], int] = intrinsic(_leading_zeros)

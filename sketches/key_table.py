@@ -49,6 +49,13 @@ class KeyTable:
         start, end = self._offsets[entry : entry + 2]
         return self.type.decode(self._data[start:end].tobytes())
 
+    def keys_at(self, entries: Integers) -> list[Item]:
+        data, decode = self._data.data, self.type.decode
+        spans = zip(
+            self._offsets[entries].tolist(), self._offsets[entries + 1].tolist(), strict=True
+        )
+        return [decode(data[start:end].tobytes()) for start, end in spans]
+
     def add(self, items: Items, hashes: Words | None = None, limit: int = _NO_LIMIT) -> Integers:
         """Add each item's weight to its key's count, and give each item's entry.
 
@@ -128,8 +135,8 @@ class KeyTable:
         return table
 
     def _grow(self, waiting: Items, limit: int) -> None:
-        """Make room for the next item, and for as many again as the table has or the batch."""
-        more = min(len(waiting), max(self.size, 256))
+        """Make room for the next item, and for the batch up to three times the table's size."""
+        more = min(len(waiting), max(3 * self.size, 1024))
         capacity = len(self._hashes)
         if self.size == capacity:
             capacity = min(max(2 * capacity, self.size + more), limit)

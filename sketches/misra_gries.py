@@ -72,6 +72,7 @@ class MisraGries(FrequentItems):
     def __init__(self, capacity: int = 4096) -> None:
         self.capacity = check_whole_number("capacity", capacity, 1, 2**26)
         self._state = _State(KeyTable(), _NO_SLACK, 0.0)
+        self._resting: _State | None = None  # The state reduced, until it next changes.
         self._total = 0.0
 
     @classmethod
@@ -104,7 +105,8 @@ class MisraGries(FrequentItems):
         return {state.table.key(entry): plain_number(counters[entry]) for entry in entries}
 
     def _at_rest(self) -> _State:
-        return self._state.reduced(self.capacity)
+        self._resting = self._resting or self._state.reduced(self.capacity)
+        return self._resting
 
     def _candidates(self) -> tuple[KeyTable, Floats, Floats, Floats]:
         state = self._at_rest()
@@ -113,7 +115,7 @@ class MisraGries(FrequentItems):
 
     def _add(self, batch: Items) -> None:
         hashes, rest, sifted = hash_items(batch)[0], batch, 0.0
-        limit = _WORKING_ROOM * self.capacity
+        self._resting, limit = None, _WORKING_ROOM * self.capacity
         if self._state.subtracted and len(batch) >= max(limit, _FEWEST_TO_SIFT):
             rows, sifted = self._sift(batch, hashes)
             hashes, rest = hashes[rows], batch[rows]
@@ -155,7 +157,7 @@ class MisraGries(FrequentItems):
             table.size, our_slack, ours.subtracted, entries, theirs.slack, theirs.subtracted
         )
         merged = _State(table, slack, ours.subtracted + theirs.subtracted)
-        self._state = merged.reduced(self.capacity)
+        self._state, self._resting = merged.reduced(self.capacity), None
         self._total += other._total
 
     # State:  number: total | number: subtracted | keys, in order of hash | numbers: slack

@@ -23,10 +23,23 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "spark" in item.fixturenames:
+            item.add_marker("spark")
+
+
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
     """The one Spark session that all tests share."""
+    from pyspark.sql import SparkSession
+
     from jobs.engine.session import start_spark
+
+    if "SPARK_REMOTE" in os.environ:  # See test_connect.py.
+        yield SparkSession.builder.getOrCreate()
+        return
 
     with ExitStack() as cleanup:
         properties = {

@@ -20,7 +20,7 @@ from jobs.inputs.listing import InputFile, list_files
 from jobs.inputs.options import ReadOptions
 from jobs.inputs.reader import Request
 from jobs.inputs.rejects import RejectsTarget
-from jobs.outputs.files import as_json, check_output, check_writable, write_output
+from jobs.outputs.files import as_json, check_output, check_writable, is_report, write_output
 from jobs.outputs.notices import counted, input_counters, warnings_of
 from jobs.outputs.results import Findings
 from jobs.outputs.terminal import say, show_findings
@@ -141,7 +141,7 @@ def deliver(
         write_output(findings, showing.output)
     if showing.json:
         print(as_json(findings.document()))
-    elif showing.output is None or sys.stdout.isatty():
+    elif showing.output is None or is_report(showing.output) or sys.stdout.isatty():
         show_findings(findings)
     sys.stdout.flush()
     if "records" in (counters := findings.input) and has_read:

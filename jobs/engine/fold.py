@@ -18,7 +18,7 @@ from sketches import Sketch
 from sketches.grouping import Grouping
 
 DEFAULT_GROUP_LIMIT = 500_000
-_BATCH_ROWS = 1 << 16
+_BATCH_ROWS = 1 << 15
 # Each group of a batch costs some microseconds of Python, so many groups take larger batches.
 _ROWS_FOR_EACH_GROUP = 64
 

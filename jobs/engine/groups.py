@@ -77,9 +77,7 @@ def _numbered_integers(values: Integers) -> tuple[Integers, list[Any]]:
 def _numbered_text(column: pa.Array) -> tuple[Integers, list[Any]]:
     table, present = KeyTable(), present_in(column)
     codes = table.add(as_items(column)[0])
-    keys = table.keys
-    text, offsets = keys.data.tobytes(), zip(keys.starts.tolist(), keys.ends.tolist(), strict=True)
-    labels: list[str | None] = [text[start:end].decode() for start, end in offsets]
+    labels: list[Any] = table.keys_at(np.arange(table.size))
     if present is not None:
         codes[~present] = len(labels)
         labels.append(None)

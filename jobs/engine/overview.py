@@ -1,6 +1,7 @@
 """The three views that a report draws: totals, by window and by group."""
 
 from collections.abc import Callable, Sequence
+from datetime import datetime
 from typing import NamedTuple
 
 from jobs.engine.dataset import Dataset
@@ -12,9 +13,11 @@ from jobs.engine.windows import Window
 from jobs.errors import RefusalError
 from jobs.inputs.batch import TIME
 from jobs.inputs.values.calendar import DAY
+from jobs.inputs.values.zones import to_time
 from jobs.outputs.results import Findings, Overview, Row
 
 _MOST_POINTS = 400
+_MOST_EMPTY_WINDOWS = 10_000
 
 
 class Whole(NamedTuple):
@@ -47,14 +50,23 @@ def overview_of(
     timezone: str,
     view: Callable[[Partitioning], list[Row]],
 ) -> Overview:
-    return Overview(
-        source=source,
-        totals=view(Partitioning()),
-        by_window=view(Partitioning(partitioning.window)) if partitioning.window else [],
-        by_group=view(Partitioning(None, partitioning.by)) if partitioning.by else [],
-        window=partitioning.window.name if partitioning.window else None,
-        timezone=timezone,
-    )
+    by_group = view(Partitioning(None, partitioning.by)) if partitioning.by else []
+    overview = Overview(source, view(Partitioning()), by_group, timezone)
+    if partitioning.window:
+        _set_windows(overview, partitioning.window, view(Partitioning(partitioning.window)))
+    return overview
+
+
+def _set_windows(overview: Overview, window: Window, rows: list[Row]) -> None:
+    overview.by_window, overview.window = rows, window.name
+    overview.windows = [row["window"] for row in rows if row["measure"] == "count"]
+    if overview.windows:
+        starts = [to_time(datetime.fromisoformat(overview.windows[0]))]
+        last = to_time(datetime.fromisoformat(overview.windows[-1]))
+        while starts[-1] < last and len(starts) < _MOST_EMPTY_WINDOWS + len(overview.windows):
+            starts.append(window.after(starts[-1]))
+        if starts[-1] == last:
+            overview.windows = list(map(window.label, starts))
 
 
 def overview_of_dataset(source: str, dataset: Dataset, whole: Whole, exact: bool) -> Overview:
@@ -86,7 +98,5 @@ def _add_time(overview: Overview, dataset: Dataset, measures: list[Measure], tim
         return
     if starts := [key[0] for key in groups]:
         window = window_for_chart(min(starts), max(starts), timezone, hours)
-        overview.by_window = present(
-            measures, Partitioning(window), in_windows(groups, window)
-        ).rows
-        overview.window = window.name
+        rows = present(measures, Partitioning(window), in_windows(groups, window)).rows
+        _set_windows(overview, window, rows)

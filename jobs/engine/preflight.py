@@ -98,7 +98,8 @@ def check_access(spark: "SparkSession", files: Sequence[InputFile]) -> None:
                     if file.size and not opened.read(1):
                         raise OSError("it is shorter there")
             except OSError as error:
-                return f"an executor on {socket.gethostname()} cannot read {file.location}: {cause_of(error)}"
+                host = socket.gethostname()
+                return f"an executor on {host} cannot read {file.location}: {cause_of(error)}"
         return None
 
     if fault := _on_executors(spark, find_fault):

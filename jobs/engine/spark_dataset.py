@@ -179,7 +179,7 @@ class SparkDataset(Dataset):
 
 
 def _outline(kind: Any) -> pa.DataType:
-    """An Arrow type with the names and nesting of Spark's, which is all that a field check needs."""
+    """An Arrow type with the names and nesting of Spark's, which is all that checks need."""
     if kind.typeName() == "struct":
         return pa.struct([(field.name, _outline(field.dataType)) for field in kind.fields])
     return pa.list_(pa.null()) if kind.typeName() in ("array", "map") else pa.null()

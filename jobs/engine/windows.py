@@ -56,7 +56,8 @@ class Window:
         if self.months or (zone is not UTC and self.length % QUARTER == 0):
             return for_each_quarter(times, self.start)
         if zone is UTC or QUARTER % self.length == 0:
-            return times - (times - self._origin) % self.length
+            # NumPy divides by a constant several times as fast as it takes a remainder.
+            return (times - self._origin) // self.length * self.length + self._origin
         return times - (times + for_each_quarter(times, self._offset)) % self.length
 
     def start(self, time: int) -> int:

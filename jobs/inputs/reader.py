@@ -1,5 +1,6 @@
 """A task -> batches of columns. Every record is counted as parsed or as rejected."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -25,6 +26,7 @@ from sketches.columns import to_arrow
 from sketches.compiled import Flags
 
 _SHOWN_BYTES = 200
+_PROSE = re.compile(r"(?i)(/(readme|licen[cs]e|notice|copying)[^/]*|\.(md|rst|html))$")
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ class TaskReader:
         fields = {need: request.field_in(schema, need) for need in request.all_needs}
         if lacking := _lacking(fields):
             # An error log among access logs is no fault; a file of no known format may be one.
-            if not file.named and schema.format != lines.NAME:
+            if not file.named and (schema.format != lines.NAME or _PROSE.search(file.name)):
                 self.report.skipped[file.name] = f"{file.name} ({schema.format}) has no {lacking}"
                 return
             for block in opened.blocks(split, (), self.report):

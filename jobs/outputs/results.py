@@ -16,10 +16,12 @@ class Overview:
     source: str
     totals: list[Row]
     """Over all windows and groups."""
-    by_window: list[Row]
     by_group: list[Row]
-    window: str | None
     timezone: str
+    by_window: list[Row] = field(default_factory=list)
+    window: str | None = None
+    windows: list[str] = field(default_factory=list)
+    """The starts of the charts' windows, empty ones too."""
 
 
 @dataclass

@@ -146,7 +146,8 @@ class Ingest:
                 is_same = False
             if not is_same or (damage and not (found.damage or found.is_waiting)):
                 raise JobError(
-                    f"{found.file.name} could not be read through ({damage or 'it was rotated meanwhile'}), "
+                    f"{found.file.name} could not be read through "
+                    f"({damage or 'it was rotated meanwhile'}), "
                     "so nothing was saved; run again"
                 )
         for found in surveys:

@@ -33,7 +33,7 @@ class Level(NamedTuple):
     window: Window | None
     """Of its rows."""
     period: Window | None
-    """Of its files. Where that is longer than the window, a run adds files; else it replaces them."""
+    """Of its files. A run adds files if that is longer than the window, or else replaces them."""
 
 
 @dataclass

@@ -3,16 +3,27 @@
 import numpy as np
 import pyarrow as pa
 
-from jobs.inputs.scanning import COMMA, DASH, DOT, PLUS, SPACE, ZERO, is_digit, skip_blanks
+from jobs.inputs.scanning import (
+    COMMA,
+    DASH,
+    DOT,
+    PLUS,
+    SPACE,
+    ZERO,
+    is_digit,
+    look_ahead,
+    skip_blanks,
+)
 from jobs.inputs.values.spans import Spans, arrow_array
 from sketches.columns import values_of
 from sketches.compiled import Bytes, Floats, Integers, inlined, kernel
-from sketches.intrinsics import byte_at
+from sketches.intrinsics import byte_at, trailing_zeros, word_at
 
 # A significand below 2**53 and a power of ten up to 22 are both exact floats, so one operation on
 # them is rounded correctly. The kernel marks other numbers with infinity and leaves them to Arrow.
 _POWERS = np.array([float(10**power) for power in range(23)])
 _EXACT = 2**53
+_EACH_BYTE, _HIGH_BITS = 0x0101010101010101, 0x8080808080808080 - 2**64
 _APOSTROPHE = ord("'")
 # The typographic one, which spreadsheets write in some locales.
 _MINUS_SIGN = tuple("\N{MINUS SIGN}".encode())
@@ -72,6 +83,27 @@ def _group_separator(data: Bytes, position: int, end: int, mark: int) -> int:
     return length if after - position - length == 3 else 0
 
 
+@inlined
+def _read_short_number(data: Bytes, start: int, length: int, mark: int) -> tuple[int, int]:
+    """Up to eight digits and marks as (significand, decimal places), all within one word.
+
+    The significand is negative for anything else. No branch depends on the length.
+    """
+    word = np.int64(word_at(data, start) << np.uint64(64 - 8 * length))
+    word = (word ^ _EACH_BYTE * ZERO) & -1 << (64 - 8 * length)  # Digits become 0 to 9.
+    others = ((word + _EACH_BYTE * 0x76) | word) & _HIGH_BITS
+    places = 0
+    if others:
+        shift = trailing_zeros(np.uint64(others)) - 7
+        places = 7 - shift // 8
+        if others & (others - 1) or word >> shift & 0xFF != mark ^ ZERO or not places:
+            return -1, 0
+        word = word & -256 << shift | (word & (1 << shift) - 1) << 8
+    word = (word * 10 + (word >> 8)) & 0x00FF00FF00FF00FF
+    word = (word * 100 + (word >> 16)) & 0x0000FFFF0000FFFF
+    return int((word * 10000 + (word >> 32)) & 0xFFFFFFFF), places
+
+
 @kernel
 def _read_numbers(
     data: Bytes, starts: Integers, ends: Integers, mark: int, grouped: bool, power: int,
@@ -79,7 +111,14 @@ def _read_numbers(
 ) -> tuple[bool, bool]:  # fmt: skip
     marked = long = False
     for row in range(len(starts)):
+        look_ahead(data, starts, row)
         end = ends[row]
+        if 0 < end - starts[row] <= 8 and starts[row] + 8 <= len(data) and power <= 0:
+            significand, places = _read_short_number(data, starts[row], end - starts[row], mark)
+            if significand >= 0:
+                marked |= places > 0
+                numbers[row] = significand / _POWERS[places - power]
+                continue
         position = skip_blanks(data, starts[row], end)
         while end > position and byte_at(data, end - 1) == SPACE:
             end -= 1

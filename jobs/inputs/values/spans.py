@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from jobs.inputs.scanning import DASH
+from jobs.inputs.scanning import DASH, look_ahead
 from sketches.columns import validity_buffer
 from sketches.compiled import Bytes, Flags, Integers, frozen, kernel
-from sketches.intrinsics import VECTOR_BYTES, copy_bytes
+from sketches.intrinsics import VECTOR_BYTES, byte_at, copy_bytes
 from sketches.items import Items, as_items
 
 
@@ -53,11 +53,8 @@ class Spans(NamedTuple):
         return self.data[self.starts[row] : self.ends[row]].tobytes()
 
     def without_dashes(self) -> "Spans":
-        single = np.flatnonzero(self.ends - self.starts == 1)
-        if not len(single):
-            return self
-        dashes, ends = single[self.data[self.starts[single]] == DASH], self.ends.copy()
-        ends[dashes] -= 1
+        ends = np.empty_like(self.ends)
+        _drop_dashes(self.data, self.starts, self.ends, ends)
         return Spans(self.data, self.starts, ends)
 
     def gathered(self) -> tuple[Bytes, Integers]:
@@ -83,7 +80,15 @@ def _gather(
 ) -> None:
     used = offsets[0] = 0
     for row in range(len(starts)):
+        look_ahead(source, starts, row)
         length = ends[row] - starts[row]
         copy_bytes(source, starts[row], length, target, used)
         used += length
         offsets[row + 1] = used
+
+
+@kernel
+def _drop_dashes(data: Bytes, starts: Integers, ends: Integers, new_ends: Integers) -> None:
+    for row in range(len(starts)):
+        end = ends[row]
+        new_ends[row] = end - (end == starts[row] + 1 and byte_at(data, end - 1) == DASH)

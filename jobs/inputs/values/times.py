@@ -5,7 +5,7 @@ from datetime import UTC, datetime, tzinfo
 
 import numpy as np
 
-from jobs.inputs.scanning import DASH, PLUS
+from jobs.inputs.scanning import DASH, PLUS, look_ahead
 from jobs.inputs.values.calendar import (
     FIRST_YEAR,
     HOUR,
@@ -68,6 +68,7 @@ def _read_common_log_times(data: Bytes, starts: Integers, ends: Integers, times:
     """The spelling of nearly every web log, which compiles and runs far faster by itself."""
     last = -1
     for row in range(len(starts)):
+        look_ahead(data, starts, row)
         at = starts[row]
         if ends[row] - at != _COMMON_LOG_LENGTH:
             continue

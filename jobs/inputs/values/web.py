@@ -12,6 +12,7 @@ from jobs.inputs.scanning import (
     SPACE,
     find,
     find_either,
+    look_ahead,
     skip_digits,
 )
 from jobs.inputs.values.spans import Spans
@@ -56,6 +57,7 @@ def url_part(spans: Spans, part: int) -> Spans:
 @kernel
 def _narrow_to_address(data: Bytes, starts: Integers, ends: Integers, has_port: bool) -> None:
     for row in range(len(starts)):
+        look_ahead(data, starts, row)
         start, end = starts[row], ends[row]
         if find_either(data, start, end, COMMA, COLON) == end:
             continue
@@ -79,6 +81,7 @@ def _is_method_letter(byte: int) -> bool:
 @kernel
 def _narrow_to_request_part(data: Bytes, starts: Integers, ends: Integers, part: int) -> None:
     for row in range(len(starts)):
+        look_ahead(data, starts, row)
         start, end = starts[row], ends[row]
         space = start
         while space < end and _is_method_letter(byte_at(data, space)):

@@ -5,15 +5,14 @@ from collections.abc import Iterator
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from jobs.engine.windows import Window
-from jobs.inputs.values.zones import to_time
 from jobs.outputs.results import Findings, Overview, Row
 from jobs.outputs.terminal import shown
 
 _MOST_TABLE_ROWS = 500
 _MOST_HEADLINES = 8
-_MOST_POINTS = 20_000
 _WINDOW_NAMES = {"1m": "minute", "1h": "hour", "1d": "day", "1w": "week", "1mo": "month"}
+_SIZES = ("B", "kB", "MB", "GB", "TB", "PB")
+_MEASURE_TITLES = {"top": "Top", "distinct": "Distinct", "stats": "Statistics of"}
 _TITLES = {
     ("count", None): "Records",
     ("distinct", "client"): "Visitors",
@@ -78,7 +77,7 @@ def _title(row: Row) -> str:
     measure, field = row["measure"], row["field"]
     title = _TITLES.get(
         (measure, field),
-        f"{measure.capitalize()} {'' if measure in ('top', 'distinct') else 'of '}{field or 'records'}",
+        f"{_MEASURE_TITLES.get(measure, measure.capitalize() + ' of')} {field or 'records'}",
     )
     return f"{title}, by {row['weight']}" if row.get("weight") else title
 
@@ -89,7 +88,7 @@ def _amount(value: float, field: str | None) -> str:
         return f"{value * 1000:.3g} ms" if abs(value) < 1 else f"{value:,.2f} s"
     if field == "bytes":
         steps = min((len(f"{abs(value):.0f}") - 1) // 3, 5)
-        return f"{value / 1000**steps:.{1 if steps else 0}f} {['B', 'kB', 'MB', 'GB', 'TB', 'PB'][steps]}"
+        return f"{value / 1000**steps:.{1 if steps else 0}f} {_SIZES[steps]}"
     return shown(value)
 
 
@@ -113,7 +112,8 @@ def _bounds(row: Row, unit: str | None = None) -> str:
         )
     if unit in ("latency", "bytes") and row["estimate"] > 0:
         reach = max(row["upper"] - row["estimate"], row["estimate"] - row["lower"])
-        return f"within {100 * reach / row['estimate']:.2g}%, {_certainty([row]).removesuffix(' bounds')}"
+        certainty = _certainty([row]).removesuffix(" bounds")
+        return f"within {100 * reach / row['estimate']:.2g}%, {certainty}"
     return f"{shown(row['lower'])} to {shown(row['upper'])}, {_certainty([row])}"
 
 
@@ -149,7 +149,7 @@ def _rejected(counters: dict[str, Any]) -> Iterator[Headline]:
 
 
 def _period(overview: Overview) -> str:
-    windows = [row["window"] for row in overview.by_window if row["measure"] == "count"]
+    windows = overview.windows
     days = dict.fromkeys(
         datetime.fromisoformat(each).strftime("%d %B %Y").lstrip("0")
         for each in windows[:1] + windows[-1:]
@@ -158,9 +158,9 @@ def _period(overview: Overview) -> str:
 
 
 def _charts(overview: Overview) -> Iterator[dict[str, Any]]:
-    if len({row["window"] for row in overview.by_window}) < 2:
+    if len(overview.windows) < 2:
         return
-    windows = _all_windows(overview)
+    windows, length = overview.windows, _WINDOW_NAMES.get(overview.window or "", overview.window)
     for measure, field, rows in _sections(overview.by_window):
         if measure == "stats":
             rows = [row for row in rows if row["item"] == ("sum" if field == "bytes" else "mean")]
@@ -182,7 +182,7 @@ def _charts(overview: Overview) -> Iterator[dict[str, Any]]:
             title = "Data sent" if field == "bytes" else f"Mean {field}"
         yield {
             "title": title,
-            "note": f"per {_WINDOW_NAMES.get(overview.window or '', overview.window)} · {_certainty(rows)}",
+            "note": f"per {length} · {_certainty(rows)}",
             "kind": "bars"
             if measure == "count" or rows[0]["item"] == "sum"
             else "bands"
@@ -194,18 +194,6 @@ def _charts(overview: Overview) -> Iterator[dict[str, Any]]:
             "starts_at_zero": measure == "distinct",
             "lines": lines,
         }
-
-
-def _all_windows(overview: Overview) -> list[str]:
-    """From the first to the last, with the empty ones unless they are far too many."""
-    window = Window.parse(overview.window or "", overview.timezone)
-    labels = [row["window"] for row in overview.by_window if row["measure"] == "count"]
-    start, last = (to_time(datetime.fromisoformat(each)) for each in (labels[0], labels[-1]))
-    every = [labels[0]]
-    while start < last and len(every) < _MOST_POINTS:
-        start = window.after(start)
-        every.append(window.label(start))
-    return every if start >= last else labels
 
 
 def _total_tables(totals: list[Row]) -> Iterator[Table]:

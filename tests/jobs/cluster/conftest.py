@@ -98,7 +98,7 @@ class Cluster:
         return (self.folder / "daemons.log").read_text()
 
     def submit(self, *arguments, python=None, options=None, properties=(), program=None):
-        """By default with the code in --py-files, and only its dependencies in the workers' Python."""
+        """By default the code is in --py-files, and the workers' Python has only dependencies."""
         settings = ["spark.ui.enabled=false", "spark.driver.host=127.0.0.1", *properties]
         if options is None:
             options = ["--py-files", self.folder / "bundle/sketchmill.zip"]

@@ -13,7 +13,8 @@ LOG = "data/access.log --split-size 200k"
 MATRIX = "data/features.csv"
 # OUT is a folder for the files that a job writes.
 JOBS = {
-    "summarize": f"summarize {LOG} --window 1h --by status --top time --sample 1 --percentiles bytes --method kll",
+    "summarize": f"summarize {LOG} --window 1h --by status --top time --sample 1 "
+    "--percentiles bytes --method kll",
     "store": f"summarize {LOG} --window 1d --distinct client --store OUT/store",
     "top": f"top {LOG} --field time --error 0.05 --exact --rejects OUT/rejects.log",
     "distinct": f"distinct {LOG} --field client --method theta --reader spark",
@@ -28,7 +29,8 @@ JOBS = {
     "clickstream": f"clickstream {LOG}",
     "outliers": f"outliers {LOG} --field latency --records OUT/slow.csv",
     "cluster": "cluster data/sensors.csv --split-size 50k --fields temperature,humidity -k 3",
-    "matmul": f"matmul {MATRIX} {MATRIX} --transpose-a --samples 200 --scratch . --output OUT/C.npy",
+    "matmul": f"matmul {MATRIX} {MATRIX} --transpose-a --samples 200 --scratch . "
+    "--output OUT/C.npy",
     "svd": f"svd {MATRIX} -k 2 --samples 200 --scratch .",
     "lstsq": f"lstsq {MATRIX} data/targets.csv --samples 200 --scratch .",
 }  # fmt: skip

@@ -235,7 +235,8 @@ def test_groups_of_several_fields_with_missing_values(sketchmill, write):
 
 def test_spark_and_inline_agree_on_sketches_that_depend_on_order(spark, sketchmill, table):
     command = [
-        "summarize", table.path, "--by", "side", "--split-size", "180k", "--top", "flat", "--sample", 5,
+        "summarize", table.path, "--by", "side", "--split-size", "180k", "--top", "flat",
+        "--sample", 5,
         "--distinct", "key", "--percentiles", "value", "--method", "kll", "--method", "gk",
     ]  # fmt: skip
     on_spark = sketchmill(*command, "--engine", "spark")

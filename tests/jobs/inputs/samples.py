@@ -77,7 +77,8 @@ WEB_SAMPLES = {
         "haproxy", [], f"Mar  1 10:00:05 edge haproxy[14389]: {_HAPROXY}", _without("agent"),
     ),
     "haproxy tcp": (
-        "haproxy", [], "::ffff:192.0.2.7:33313 [01/Mar/2026:10:00:05.000] f b/s 0/0/250 512 -- 0/0/0/0/3 0/0",
+        "haproxy", [],
+        "::ffff:192.0.2.7:33313 [01/Mar/2026:10:00:05.000] f b/s 0/0/250 512 -- 0/0/0/0/3 0/0",
         {"client": "::ffff:192.0.2.7", "bytes": "512", "latency": "0.25"},
     ),
     "squid": (
@@ -133,13 +134,17 @@ OTHER_SAMPLES = {
         "csv", ["Date,Time,City,Note"], '2026-03-01,10:00:05,Köln,"a, ""b"""',
         {"city": "Köln", "note": 'a, "b"'},
     ),
-    "tsv": ("tsv", ["when at\tts\tsize"], '5" disk\t1772359205\t007', {"when_at": '5" disk', "size": "007"}),
+    "tsv": (
+        "tsv", ["when at\tts\tsize"], '5" disk\t1772359205\t007',
+        {"when_at": '5" disk', "size": "007"},
+    ),
     "nginx errors": (
         "error-log", [], "2026/03/01 10:00:05 [error] 7#7: *1 open() failed",
         {"level": "error", "message": "*1 open() failed"},
     ),
     "apache errors": (
-        "error-log", [], "[Sun Mar 01 10:00:05.000000 2026] [core:error] [pid 7:tid 8] no such file",
+        "error-log", [],
+        "[Sun Mar 01 10:00:05.000000 2026] [core:error] [pid 7:tid 8] no such file",
         {"level": "error", "message": "no such file"},
     ),
 }  # fmt: skip

@@ -44,9 +44,14 @@ def test_a_folder_that_mixes_formats(sketchmill, write, tmp_path):
     write(["2026/03/01 10:00:05 [error] 7#7: failed"], "a-error.log")
     write(bytes(range(256)) * 9, "wtmp")
     write(["unknown"], "notes")
+    write(["Logs of the shop."], "README.md")
     done = sketchmill("top", tmp_path, "--field", "path")
     assert done.items("top") == {"/a": 20, "/b": 2}
-    assert [os.path.basename(name) for name in done.input["skipped"]] == ["a-error.log", "wtmp"]
+    assert [os.path.basename(name) for name in done.input["skipped"]] == [
+        "README.md",
+        "a-error.log",
+        "wtmp",
+    ]
     assert (done.input["parsed"], done.input["rejected"]) == (22, 1)
 
 
@@ -102,9 +107,9 @@ def test_values_that_are_not_numbers_and_not_utf8_are_reported(sketchmill, write
     assert done.input["not_numbers"] == {"v": 2}
     assert '"n/a"' in done.stderr
     assert "Windows-1252" in done.stderr
-    cyrillic = write("k\nда\n".encode("cp1251"), "c.csv")
+    cyrillic = write("k\nжд\n".encode("cp1251"), "c.csv")
     assert sketchmill("top", cyrillic, "--field", "k", "--encoding", "cp1251").items("top") == {
-        "да": 1
+        "жд": 1
     }
 
 

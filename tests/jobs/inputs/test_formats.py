@@ -7,7 +7,6 @@ import random
 
 import pytest
 
-
 from jobs.errors import RefusalError
 from jobs.inputs.batch import RECORD, TIME
 from jobs.inputs.compression import zstd
@@ -92,9 +91,14 @@ _MIDDLE = '"GET /a/b?x=1 HTTP/1.1" 404 512'
 @pytest.mark.parametrize(
     ("log_format", "line"),
     [
-        (NGINX, f'192.0.2.7, 10.0.0.9 - [01/Mar/2026:10:00:05 +0000] {_MIDDLE} a:80, b:80 : c:80 rt=0.250 "x"'),
         (
-            "$msec|$remote_addr|$request_method $uri$is_args$args|$status|$bytes_sent|$request_time",
+            NGINX,
+            f"192.0.2.7, 10.0.0.9 - [01/Mar/2026:10:00:05 +0000] {_MIDDLE} "
+            'a:80, b:80 : c:80 rt=0.250 "x"',
+        ),
+        (
+            "$msec|$remote_addr|$request_method $uri$is_args$args|"
+            "$status|$bytes_sent|$request_time",
             "1772359205.000|192.0.2.7|GET /a/b?x=1|404|512|0.250",
         ),
         (

@@ -159,7 +159,8 @@ SYSLOG_NEW = re.compile(
 )
 SYSLOG_OLD = re.compile(
     r"(?P<time>(?:Mar +\d+ |\d{4}-.{6})[^ ]{2}:[^ ]{5,}) (?:(?P<host>[^ ]*(?<!:))(?: |$))?+"
-    r"(?:(?=[^ ]*:(?: |$))(?P<program>[^ \[]*)(?:\[(?P<pid>[^ ]*)\]|\[[^ ]*)?:(?: |$))?(?P<message>.*)"
+    r"(?:(?=[^ ]*:(?: |$))(?P<program>[^ \[]*)(?:\[(?P<pid>[^ ]*)\]|\[[^ ]*)?:(?: |$))?"
+    r"(?P<message>.*)"
 )
 
 
@@ -201,7 +202,7 @@ def value_at(value, path):
 
 
 @given(
-    st.lists(st.fixed_dictionaries({key: documents for key in ("a", "b", "é", "ab")}), min_size=1),
+    st.lists(st.fixed_dictionaries(dict.fromkeys(("a", "b", "é", "ab"), documents)), min_size=1),
     st.booleans(),
     st.booleans(),
 )

@@ -251,7 +251,10 @@ def test_other_windows_or_none_and_remembered_spelling(sketchmill, write, tmp_pa
 
 
 def test_any_delta_reader_can_query_it(filled):
-    query = "select sum(records) from store where kind = 'window' and measure = 'count' and \"window\" >= '2026-04-03T00:00:00Z'"
+    query = (
+        "select sum(records) from store where kind = 'window' and measure = 'count' "
+        "and \"window\" >= '2026-04-03T00:00:00Z'"
+    )
     found = pa.table(
         QueryBuilder().register("store", DeltaTable(filled[1])).execute(query).read_all()
     )

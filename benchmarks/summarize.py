@@ -1,0 +1,129 @@
+"""The main job beside its peers: distinct clients, top paths and latency percentiles.
+
+python -m benchmarks.summarize [--lines N] [--quick]
+"""
+
+import argparse
+import json
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+from benchmarks import peers
+from benchmarks.access_logs import access_log
+from benchmarks.harness import (
+    CORES,
+    peak_memory,
+    print_ratios,
+    print_table,
+    require,
+    sketchmill,
+    timed,
+    warm_spark,
+    whole_process,
+)
+from benchmarks.peers import QUESTIONS, Truth
+
+GROUPED = ["--window", "1h", "--by", "status"]
+
+
+def count_lines(path: Path) -> int:
+    """`wc -l` on every core: the floor for anything that reads each byte."""
+    readers = [subprocess.Popen(["wc", "-l", path], stdout=subprocess.PIPE) for _ in range(CORES)]
+    return sum(int(reader.communicate()[0].split()[0]) for reader in readers) // CORES
+
+
+def goaccess(path: Path, lines: int) -> None:
+    unused = (
+        "REQUESTS_STATIC NOT_FOUND OS BROWSERS VISIT_TIMES REFERRERS REFERRING_SITES STATUS_CODES"
+    )
+    command = [
+        "goaccess", path, "--no-global-config", "--no-progress", "-o", "json",
+        '--log-format=%h %^[%d:%t %^] "%r" %s %b "%^" "%^" %T', "--date-format=%d/%b/%Y",
+        "--time-format=%T", *(f"--ignore-panel={panel}" for panel in unused.split()),
+    ]  # fmt: skip
+    report = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    require(report["general"]["valid_requests"] == lines, "GoAccess's count")
+
+
+def warm_times(path: Path, lines: int, truth: Truth, quick: bool) -> dict[str, float]:
+    seconds = {}
+    with warm_spark() as spark:
+        for name, options in {
+            "sketchmill on Spark": "spark",
+            "sketchmill inline": "inline",
+        }.items():
+            command = ["summarize", path, *QUESTIONS, "--engine", options]
+            seconds[name], document = timed(lambda: sketchmill(*command), 5)
+            truth.check_ours(document)
+        command = ["summarize", path, *QUESTIONS, *GROUPED, "--engine", "spark"]
+        seconds[f"sketchmill on Spark, {' '.join(GROUPED)}"], document = timed(
+            lambda: sketchmill(*command), 5
+        )
+        counts = [row["estimate"] for row in document["results"] if row["measure"] == "count"]
+        require(sum(counts) == lines, "the sum of the groups")
+        small = access_log(lines // 10)
+        fastest = peers.fastest_spark_sketches(lambda: peers.by_substring(spark, small))
+        for way, read in peers.SPARK_READERS.items():
+            name, repeats = (
+                f"Spark's sketches, fields by {way}",
+                3 if read is peers.by_substring else 1,
+            )
+            peers.ask_spark(read(spark, small), fastest)
+            seconds[name], answers = timed(
+                lambda: peers.ask_spark(read(spark, path), fastest), repeats, False
+            )
+            truth.check(name, answers)
+            if quick:
+                break
+    for name, ask in {"DuckDB": peers.duckdb_on_log, "Polars": peers.polars_on_log}.items():
+        seconds[name], answers = timed(lambda: ask(path))
+        truth.check(name, answers)
+    seconds["wc -l, as if split over the cores"] = timed(lambda: count_lines(path))[0] / CORES
+    if shutil.which("goaccess") and not quick:
+        tenth = timed(lambda: goaccess(small, lines // 10), 1, False)[0]
+        seconds["GoAccess (ten times its time on a tenth)"] = 10 * tenth
+    return seconds
+
+
+def whole_processes(path: Path, lines: int) -> None:
+    def run(log: Path, *options: str, **environment: str) -> None:
+        whole_process("summarize", log, *options, **environment)
+
+    tiny, rows = access_log(10_000), []
+    for log, options in ((tiny, []), (path, [*QUESTIONS, "--engine", "inline"])):
+        with tempfile.TemporaryDirectory() as empty:
+            first = timed(lambda: run(log, *options, NUMBA_CACHE_DIR=empty), 1, False)[0]
+        later = timed(lambda: run(log, *options), 5)[0]
+        rows.append(
+            [f"{10_000 if log == tiny else lines:,} lines, inline", f"{later:.2f}", f"{first:.2f}"]
+        )
+    memory = []
+    for count in (lines // 10, lines):
+        log, options = access_log(count), [*QUESTIONS, "--master", f"local[{CORES}]"]
+        with peak_memory() as peaks:
+            seconds = timed(lambda: run(log, *options), 1, False)[0]
+        rows.append([f"{count:,} lines, starting Spark", f"{seconds:.2f}", ""])
+        memory.append([f"{count:,}", f"{peaks['worker']:.0f}", f"{peaks['driver']:.0f}"])
+    print_table("Whole processes", ["", "seconds", "first run, with compilation"], rows)
+    print_table("Peak memory of Python", ["lines", "worker MB", "driver MB"], memory)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--lines", type=int, default=10_000_000)
+    parser.add_argument("--quick", action="store_true", help="only the fastest peers, warm")
+    options = parser.parse_args()
+    path, truth = access_log(options.lines), Truth.of(options.lines)
+    title = (
+        f"{options.lines:,} lines, {path.stat().st_size / 1e9:.2f} GB, {truth.clients:,} clients, "
+        f"{len(truth.paths):,} paths; warm, on {CORES} cores"
+    )
+    print_ratios(title, warm_times(path, options.lines, truth, options.quick))
+    if not options.quick:
+        whole_processes(path, options.lines)
+
+
+if __name__ == "__main__":
+    main()
