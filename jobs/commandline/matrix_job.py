@@ -12,8 +12,8 @@ from jobs.engine.matrices.workers import Workers
 from jobs.errors import RefusalError
 from jobs.inputs.matrices.opening import open_matrix
 from jobs.outputs.matrices import Bands, Shape, check_matrix_output, write_matrix
+from jobs.outputs.record_lists import check_distinct
 from jobs.outputs.results import Findings
-from jobs.outputs.scratch import check_distinct
 from jobs.outputs.terminal import say
 from sketches.length_squared import LARGEST_SIZE, LengthSquaredSampler
 

@@ -7,8 +7,9 @@ import pyarrow as pa
 from jobs.commandline.options import Scanning, Showing
 from jobs.engine.dataset import Dataset, FileDataset
 from jobs.errors import RefusalError
+from jobs.inputs.parts import Parts
 from jobs.outputs.files import check_writable
-from jobs.outputs.scratch import RECORD_ENDINGS, Parts, RecordList, check_distinct
+from jobs.outputs.record_lists import RECORD_ENDINGS, RecordList, check_distinct
 
 
 def check_list(option: str, location: str | None, scanning: Scanning, showing: Showing) -> None:
@@ -28,5 +29,5 @@ def open_list(dataset: Dataset, location: str | None, schema: pa.Schema) -> Reco
     files = dataset.files if isinstance(dataset, FileDataset) else ()
     if os.path.realpath(location) in (os.path.realpath(file.location) for file in files):
         raise RefusalError(f"{location} is both read and written; write it somewhere else")
-    parts = Parts.inside(os.path.dirname(location) or ".", dataset.runtime.cleanup)
+    parts = Parts.beside(location, dataset.runtime.cleanup)
     return RecordList(location, schema, parts)

@@ -1,7 +1,6 @@
 """summarize --store: the run's options beside the store's definition."""
 
 import dataclasses
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -15,7 +14,7 @@ from jobs.engine.dataset import Dataset, FileDataset
 from jobs.engine.measures import Majority, Measure
 from jobs.engine.summary import present
 from jobs.errors import INCOMPLETE, RefusalError
-from jobs.inputs.filesystems import local_path
+from jobs.inputs.filesystems import absolute
 from jobs.outputs.files import check_output, is_report
 from jobs.store.definition import Definition
 from jobs.store.delta import Table
@@ -147,6 +146,4 @@ class StoreRun:
 
     def _holds(self, location: str) -> bool:
         """A store within the folder that is read is no input."""
-        path = local_path(self.location)
-        root = self.location.rstrip("/") if path is None else os.path.abspath(path)
-        return location.startswith(root + "/")
+        return location.startswith(absolute(self.location) + "/")

@@ -17,6 +17,11 @@ def local_path(location: str) -> str | None:
     return uri[3] if uri[1] == "file" else None
 
 
+def absolute(location: str) -> str:
+    path = local_path(location)
+    return location.rstrip("/") if path is None else os.path.abspath(path)
+
+
 def resolve(location: str) -> tuple[Any, str]:
     """The file system, and the path in it. The path is taken as written, without %-escapes."""
     import pyarrow.fs

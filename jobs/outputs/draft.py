@@ -1,58 +1,41 @@
 """Output that executors write in parts. It is built in a hidden folder, and appears by rename."""
 
-import os
 import re
-import shutil
-import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, suppress
 from typing import Any, BinaryIO, NamedTuple
 
-from jobs.errors import JobError, RefusalError, cause_of
-from jobs.inputs.filesystems import local_path, resolve
+from jobs.errors import JobError, RefusalError
+from jobs.inputs.filesystems import absolute, resolve
+from jobs.inputs.parts import Parts, copy_all, failing_to_write
 
 _PART_NAME = re.compile(r"part-\d+|_SUCCESS|\.DS_Store")
-_COPIED_BYTES = 1 << 20
 
 
 class Draft(NamedTuple):
     target: str
     """An absolute path or a URI."""
-    folder: str
-    """Beside the target, so that the last step is a rename. Listing passes over it."""
+    folder: Parts
 
     @classmethod
     def create(cls, given: str, cleanup: ExitStack) -> "Draft":
-        path = local_path(given)
-        target = given.rstrip("/") if path is None else os.path.abspath(path)
-        above, name = target.rsplit("/", 1)
-        draft = cls(target, f"{above}/.{name}.{uuid.uuid4().hex}")
-        filesystem, folder = resolve(draft.folder)
-        with _writing(given):
-            filesystem.create_dir(f"{folder}/parts")
-        cleanup.callback(draft._remove)
-        return draft
+        return cls(absolute(given), Parts.beside(given, cleanup).folder("parts"))
 
-    @contextmanager
-    def part(self, number: int) -> Iterator[BinaryIO]:
-        """In a task. Each attempt has a file of its own, and all attempts write the same bytes."""
-        filesystem, folder = resolve(self.folder)
-        attempt = f"{folder}/attempt-{uuid.uuid4().hex}"
-        with filesystem.open_output_stream(attempt, compression=None) as file:
-            yield file
-        filesystem.move(attempt, self._part_path(number))
+    def part(self, number: int) -> AbstractContextManager[BinaryIO]:
+        """In a task."""
+        return self.folder.writing(number)
 
     def parts(self, count: int) -> Iterator[BinaryIO]:
         """In the driver: each part in order. It is removed once it has been read."""
-        filesystem, _ = resolve(self.folder)
+        filesystem, _ = resolve(self.folder.root)
         for path in self._checked_paths(count):
             with filesystem.open_input_file(path) as file:
                 yield file
             filesystem.delete_file(path)
 
     def publish_file(self, count: int, overwrite: bool) -> None:
-        filesystem, folder = resolve(self.folder)
-        with _writing(self.target):
+        filesystem, folder = resolve(self.folder.root)
+        with failing_to_write(self.target):
             if count == 1:
                 whole = self._checked_paths(1)[0]
             else:
@@ -62,9 +45,10 @@ class Draft(NamedTuple):
             self._publish(whole, overwrite)
 
     def publish_folder(self, count: int, overwrite: bool) -> None:
-        filesystem, folder = resolve(self.folder)
-        with _writing(self.target):
+        filesystem, folder = resolve(self.folder.root)
+        with failing_to_write(self.target):
             self._checked_paths(count)
+            filesystem.create_dir(f"{folder}/parts")
             filesystem.open_output_stream(f"{folder}/parts/_SUCCESS").close()
             self._publish(f"{folder}/parts", overwrite)
 
@@ -75,7 +59,7 @@ class Draft(NamedTuple):
         if kinds[1] == "NotFound" or kinds == ("File", "File"):
             _move(filesystem, source, target)
             return
-        earlier = f"{resolve(self.folder)[1]}/earlier"
+        earlier = f"{resolve(self.folder.root)[1]}/earlier"
         _move(filesystem, target, earlier)
         try:
             _move(filesystem, source, target)
@@ -83,25 +67,15 @@ class Draft(NamedTuple):
             _move(filesystem, earlier, target)
             raise
 
-    def _part_path(self, number: int) -> str:
-        return f"{resolve(self.folder)[1]}/parts/part-{number:05}"
-
     def _checked_paths(self, count: int) -> list[str]:
-        filesystem, _ = resolve(self.folder)
-        paths = [self._part_path(number) for number in range(count)]
+        filesystem, _ = resolve(self.folder.root)
+        paths = [resolve(self.folder.location_of(number))[1] for number in range(count)]
         if not all(info.is_file for info in filesystem.get_file_info(paths)):
             raise JobError(
                 f"the driver does not see the parts of {self.target} that the executors wrote; "
                 "name an --output on storage that all of them share"
             )
         return paths
-
-    def _remove(self) -> None:
-        filesystem, folder = resolve(self.folder)
-        for _ in range(3):  # A task that is being stopped may still add a file.
-            with suppress(OSError):
-                filesystem.delete_dir(folder)
-                return
 
 
 def check_replaceable(location: str, overwrite: bool) -> None:
@@ -124,11 +98,6 @@ def check_replaceable(location: str, overwrite: bool) -> None:
             )
 
 
-def copy_all(parts: Iterable[BinaryIO], file: BinaryIO) -> None:
-    for part in parts:
-        shutil.copyfileobj(part, file, _COPIED_BYTES)
-
-
 def _kind(filesystem: Any, path: str) -> str:
     return str(filesystem.get_file_info(path).type.name)
 
@@ -145,13 +114,3 @@ def _move(filesystem: Any, source: str, target: str) -> None:
         filesystem.move(f"{source}/{name}", f"{target}/{name}")
     with suppress(OSError):
         filesystem.delete_dir(source)
-
-
-@contextmanager
-def _writing(location: str) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise JobError(
-            f"cannot write {location}: {cause_of(error)}; check space and rights"
-        ) from error

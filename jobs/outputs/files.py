@@ -6,13 +6,13 @@ import io
 import json
 import math
 import os
-import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, BinaryIO
 
-from jobs.errors import JobError, RefusalError, cause_of
-from jobs.inputs.filesystems import local_path, resolve
+from jobs.errors import RefusalError
+from jobs.inputs.filesystems import local_path
+from jobs.inputs.parts import replacing
 from jobs.outputs.results import Findings
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
@@ -119,22 +119,3 @@ def check_writable(option: str, path: str) -> None:
 def write_output(findings: Findings, path: str) -> None:
     with replacing(path) as file:
         WRITERS[os.path.splitext(path)[1].lower()](findings, file)
-
-
-@contextmanager
-def replacing(location: str) -> Iterator[BinaryIO]:
-    """A file that takes this name only when it is complete."""
-    filesystem, path = resolve(location)
-    folder, name = path.rsplit("/", 1)
-    draft = f"{folder}/.{name}.{uuid.uuid4().hex}"
-    try:
-        with filesystem.open_output_stream(draft, compression=None) as file:
-            yield file
-        filesystem.move(draft, path)
-    except OSError as error:
-        raise JobError(
-            f"cannot write {location}: {cause_of(error)}; check space and rights"
-        ) from error
-    finally:
-        with suppress(OSError):
-            filesystem.delete_file(draft)

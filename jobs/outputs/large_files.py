@@ -11,8 +11,9 @@ from typing import BinaryIO
 
 import pyarrow as pa
 
-from jobs.outputs.draft import Draft, copy_all
-from jobs.outputs.files import WRITERS, as_json, replacing
+from jobs.inputs.parts import copy_all, replacing
+from jobs.outputs.draft import Draft
+from jobs.outputs.files import WRITERS, as_json
 from jobs.outputs.results import Findings, Row
 
 _BETWEEN_ROWS = b", "

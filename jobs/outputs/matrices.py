@@ -14,7 +14,8 @@ from scipy import sparse
 
 from jobs.errors import RefusalError
 from jobs.inputs.filesystems import local_path
-from jobs.outputs.files import check_writable, replacing
+from jobs.inputs.parts import replacing
+from jobs.outputs.files import check_writable
 from sketches.columns import to_arrow
 from sketches.compiled import Floats
 

@@ -17,7 +17,7 @@ from deltalake.exceptions import CommitFailedError, DeltaError, TableNotFoundErr
 from deltalake.transaction import AddAction, RemoveAction
 
 from jobs.errors import JobError, RefusalError, cause_of
-from jobs.inputs.filesystems import local_path, resolve
+from jobs.inputs.filesystems import absolute, local_path, resolve
 from jobs.inputs.values.zones import to_datetime
 
 SCHEMA = pa.schema(
@@ -63,9 +63,7 @@ class Table:
 
     def __init__(self, location: str) -> None:
         self.name = location
-        path = local_path(location)
-        self._uri = location.rstrip("/") if path is None else os.path.abspath(path)
-        self._is_local = path is not None
+        self._uri, self._is_local = absolute(location), local_path(location) is not None
         self._filesystem, self._root = resolve(self._uri)
         self._added: list[AddAction] = []
         self._removed: list[Part] = []

@@ -7,7 +7,7 @@ import scipy.io
 from scipy import sparse
 
 from jobs.errors import RefusalError
-from jobs.outputs.scratch import Parts
+from jobs.inputs.parts import Parts
 
 READERS = {
     "npy": np.load,

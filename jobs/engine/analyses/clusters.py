@@ -13,8 +13,8 @@ from jobs.engine.groups import GroupKey
 from jobs.errors import RefusalError
 from jobs.inputs.batch import RECORD, Batch, Need, View, in_larger_batches
 from jobs.outputs.notices import counted
+from jobs.outputs.record_lists import RecordList
 from jobs.outputs.results import Findings
-from jobs.outputs.scratch import RecordList
 from sketches.columns import to_arrow
 from sketches.compiled import Floats
 from sketches.k_means import nearest_centres

@@ -17,8 +17,8 @@ from jobs.engine.measures import Measure, Percentiles, new_measure
 from jobs.inputs.batch import RECORD, Batch, Need, View, in_larger_batches
 from jobs.inputs.values.text import text_array
 from jobs.outputs.notices import counted
+from jobs.outputs.record_lists import RecordList
 from jobs.outputs.results import Findings, Row
-from jobs.outputs.scratch import RecordList
 from sketches import DDSketch, Sketch
 from sketches.columns import to_arrow
 

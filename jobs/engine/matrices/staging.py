@@ -16,7 +16,7 @@ from jobs.errors import RefusalError
 from jobs.inputs.matrices.market import MarketFile
 from jobs.inputs.matrices.matrix_file import Entries, MatrixFile
 from jobs.inputs.matrices.numpy_files import NumpyFile
-from jobs.outputs.scratch import Parts
+from jobs.inputs.parts import Parts
 from sketches.grouping import Grouping
 
 _WAITING_ENTRIES = 1 << 21

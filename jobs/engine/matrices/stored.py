@@ -12,7 +12,7 @@ from scipy import sparse
 
 from jobs.inputs.filesystems import local_path, open_bytes
 from jobs.inputs.matrices.matrix_file import STEP_VALUES, Order
-from jobs.outputs.scratch import Parts
+from jobs.inputs.parts import Parts
 
 Slab: TypeAlias = Any
 """Some rows: a NumPy array or a SciPy CSR array."""

@@ -11,13 +11,12 @@ from threadpoolctl import threadpool_limits
 from jobs.engine.inline import run_inline
 from jobs.engine.passes import Outcome, Pass, State
 from jobs.engine.runtime import Runtime
-from jobs.engine.session import is_local
 from jobs.errors import RefusalError
 from jobs.inputs.batch import Batch, Need
 from jobs.inputs.options import ReadOptions
+from jobs.inputs.parts import Parts
 from jobs.inputs.reader import Request
 from jobs.inputs.splits import Task
-from jobs.outputs.scratch import Parts
 
 # Starting a Spark task takes about as long as reading one of ours from the page cache.
 _TASKS_IN_A_PARTITION = 8
@@ -53,8 +52,8 @@ class Workers:
     def on_cluster(self) -> bool:
         if not self.on_spark:
             return False
-        with self.runtime.spark() as spark:
-            return not is_local(str(spark.sparkContext.master))
+        with self.runtime.spark():
+            return self.runtime.on_cluster
 
     @cached_property
     def scratch(self) -> Parts:
