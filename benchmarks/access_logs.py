@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as compute
+from isal import igzip
 
 from benchmarks.harness import generated
 
@@ -65,6 +66,13 @@ def access_log(lines: int) -> Path:
             file.writelines(map(combined_lines, traffic(lines)))
 
     return generated(f"access-{lines}.log", write)
+
+
+def write_gzip(folder: Path, lines: int) -> None:
+    """Several files, as rotation leaves them: one gzip file can only be read by one core."""
+    folder.mkdir()
+    for number, table in enumerate(traffic(lines)):
+        (folder / f"access.log.{number}.gz").write_bytes(igzip.compress(combined_lines(table), 3))
 
 
 def small_files(count: int, lines: int = 1_000_000) -> Path:

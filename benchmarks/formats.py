@@ -10,10 +10,9 @@ from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet
-from isal import igzip
 
 from benchmarks import peers
-from benchmarks.access_logs import as_bytes, combined_lines, spelled, traffic
+from benchmarks.access_logs import as_bytes, spelled, traffic, write_gzip
 from benchmarks.harness import generated, print_table, sketchmill, timed, warm_spark
 from benchmarks.peers import QUESTIONS, Truth
 
@@ -27,13 +26,6 @@ def _columns(table: pa.Table) -> dict[str, Any]:
     return {name: table[name] for name in _NAMES} | {
         "time": spelled(table["time"], "%Y-%m-%dT%H:%M:%SZ")
     }
-
-
-def write_gzip(folder: Path, lines: int) -> None:
-    """Several files, as rotation leaves them: one gzip file can only be read by one core."""
-    folder.mkdir()
-    for number, table in enumerate(traffic(lines)):
-        (folder / f"access.log.{number}.gz").write_bytes(igzip.compress(combined_lines(table), 3))
 
 
 def write_json(path: Path, lines: int) -> None:

@@ -35,6 +35,14 @@ def generated(name: str, write: Callable[[Path], object]) -> Path:
     return path
 
 
+def cache(path: Path) -> None:
+    """Bring a file, or a folder's files, into the page cache."""
+    for each in filter(Path.is_file, [path, *path.rglob("*")]):
+        with each.open("rb") as file:
+            while file.read(1 << 24):
+                pass
+
+
 @contextmanager
 def warm_spark(**properties: str) -> Iterator[Any]:
     """One local session, which sketchmill and the Spark peers both use."""
@@ -47,7 +55,8 @@ def sketchmill(*arguments: object) -> dict[str, Any]:
     """Run a command in this process, on the session of `warm_spark` if it takes Spark."""
     output = io.StringIO()
     with redirect_stdout(output), redirect_stderr(io.StringIO()):
-        application(JOBS)([*map(str, arguments), "--json"], standalone_mode=False)
+        words = [*map(str, arguments), "--json"]
+        application(JOBS, words)(words, standalone_mode=False)
     return dict(json.loads(output.getvalue()))
 
 

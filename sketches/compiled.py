@@ -46,6 +46,7 @@ def kernel(function: _Function) -> _Function:
             function.__code__ = function.__code__.replace(co_filename=lasting)
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
         if _is_writable(compiled.stats.cache_path):  # For code in a zip, Numba does not look.
+            _load_lightly(compiled)
             return cast(_Function, compiled)
     except (RuntimeError, OSError):
         pass
@@ -63,6 +64,22 @@ def frozen(array: _Array) -> _Array:
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return cast(_Array, view)
+
+
+def _load_lightly(compiled: Any) -> None:
+    """Load machine code from the cache without first importing all of the compiler.
+
+    That takes longer than a small job does, and a kernel that never allocates needs none of it.
+    The names are Numba's private ones; where they are missing, loading is merely slower.
+    """
+    cache: Any = getattr(compiled, "_cache", None)
+    if hasattr(cache, "_load_overload") and hasattr(cache, "_guard_against_spurious_io_errors"):
+
+        def load(signature: Any, context: Any) -> Any:
+            with cache._guard_against_spurious_io_errors():
+                return cache._load_overload(signature, context)
+
+        cache.load_overload = load
 
 
 @functools.cache

@@ -25,7 +25,8 @@ _HELP = """Answers about log archives in one pass, with a bound on each.
 """
 
 
-def application(commands: Mapping[str, Command]) -> typer.Typer:
+def application(commands: Mapping[str, Command], arguments: Sequence[str] = ()) -> typer.Typer:
+    """Where the arguments name a command, only that one is built: each takes 10 ms."""
     app = typer.Typer(
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -34,8 +35,8 @@ def application(commands: Mapping[str, Command]) -> typer.Typer:
     )
     if len(commands) > 1:
         app.callback(help=_HELP)(_top_options)
-    for name, command in commands.items():
-        app.command(name)(_with_flat_options(command))
+    for name in [name for name in arguments[:1] if name in commands] or commands:
+        app.command(name)(_with_flat_options(commands[name]))
     return app
 
 
@@ -50,7 +51,9 @@ def run(commands: Mapping[str, Command], arguments: Sequence[str] | None = None)
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     try:
-        application(commands)(arguments, prog_name="sketchmill" if len(commands) > 1 else None)
+        application(commands, arguments)(
+            arguments, prog_name="sketchmill" if len(commands) > 1 else None
+        )
     except JobError as error:
         _fail(str(error), error.exit_code)
     except Exception as error:

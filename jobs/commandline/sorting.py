@@ -39,6 +39,7 @@ def run_sort(
     assert output is not None
     _check_output(output, single_file, overwrite)
     with started(running) as runtime:
+        runtime.announces_inline = False  # Only the first pass may run without Spark.
         dataset = open_dataset(runtime, reading, scanning, output)
         draft = Draft.create(output, runtime.cleanup)
         _check_apart(dataset, draft)

@@ -13,6 +13,7 @@ from jobs.engine.distributed import run_on_spark
 from jobs.engine.inline import run_inline, thread_count
 from jobs.engine.passes import Fold, Outcome, Pass, State
 from jobs.engine.runtime import Runtime
+from jobs.engine.session import settle_worker
 from jobs.errors import JobError, RefusalError
 from jobs.inputs.batch import Batch, Need
 from jobs.inputs.blocks import OpenFile
@@ -120,6 +121,7 @@ class FileDataset(Dataset):
             def read(numbers: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
                 for number in itertools.chain(*(batch.column(0).to_pylist() for batch in numbers)):
                     yield from transform(request.reader(number).read(shared.value[number]), number)
+                settle_worker()
 
             return spark.range(len(tasks), numPartitions=len(tasks)).mapInArrow(read, schema)
 

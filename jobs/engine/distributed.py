@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from jobs.engine.passes import Outcome, Pass, State
+from jobs.engine.session import settle_worker
 from jobs.inputs.report import Report
 from jobs.inputs.splits import Task
 from sketches.merge_tree import FAN_IN
@@ -25,9 +26,12 @@ def run_on_spark(work: Pass[State], tasks: "RDD[Task]", first: State | None) -> 
     """`first` is the fold of the first few records."""
     from sketches.spark import reduce_in_order
 
-    outcomes = tasks.mapPartitions(
-        lambda part: [(task.number, work.run_task(task)) for task in part]
-    )
+    def run(part: Iterable[Task]) -> list[tuple[int, Outcome[State]]]:
+        outcomes = [(task.number, work.run_task(task)) for task in part]
+        settle_worker()
+        return outcomes
+
+    outcomes = tasks.mapPartitions(run)
     count = tasks.getNumPartitions()
     if isinstance(first, dict) and len(first) >= _MANY_GROUPS and count > 1:
         return _reduce_by_key(work, outcomes, count)

@@ -26,8 +26,8 @@ class Runtime:
     master: str | None = None
     properties: Mapping[str, str] = field(default_factory=dict)
     verbose: bool = False
+    announces_inline: bool = True
     _spark: "SparkSession | None" = None
-    _announced: bool = False
     _access_checked: bool = False
 
     def prefers_spark(self, input_bytes: int) -> bool:
@@ -38,8 +38,8 @@ class Runtime:
             return self.engine == "spark"
         if is_submitted() or self.master is not None or input_bytes > _INLINE_BYTES:
             return True
-        if not self._announced:
-            self._announced = True
+        if self.announces_inline:
+            self.announces_inline = False
             self.say("Engine: inline, as the input is under 1 GB.")
         return False
 

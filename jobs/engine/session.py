@@ -1,6 +1,8 @@
 """Start Spark quietly, or join the one that spark-submit or the calling program has started."""
 
+import gc
 import io
+import itertools
 import os
 import re
 import sys
@@ -11,7 +13,6 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import IO, TYPE_CHECKING, Any
 
-from jobs.engine.java import java_home
 from jobs.errors import JobError
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ _LOCAL_DEFAULTS = {
     "spark.driver.maxResultSize": "0",
 }
 _POLL_SECONDS = 0.2
+_SETTLING_TASKS, _TASKS_RUN = 3, itertools.count()
 
 
 def is_submitted() -> bool:
@@ -54,6 +56,8 @@ def start_spark(
         SparkContext._ensure_initialized()
         conf = SparkConf()  # Now with what spark-submit was given.
     else:
+        from jobs.engine.java import java_home
+
         os.environ["JAVA_HOME"] = str(java_home())
     conf.setAll(list(properties.items()))
     if master is not None:
@@ -84,6 +88,13 @@ def start_spark(
 
         ship_code(spark, cleanup)
     return spark
+
+
+def settle_worker() -> None:
+    """In a task. After each one, Spark's worker collects garbage, which takes a tenth of a second
+    for the objects of Numba and pandas alone. What the first tasks have loaded is exempted."""
+    if next(_TASKS_RUN) < _SETTLING_TASKS:
+        gc.freeze()
 
 
 def spark_cause(text: str) -> str:

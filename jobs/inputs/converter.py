@@ -54,7 +54,10 @@ class Converter:
             numbers = self._numbers(values, name, field)
             self._report.values[name] += len(numbers) - int(np.count_nonzero(np.isnan(numbers)))
             return numbers
-        if field.power is None:
+        given = values[field.sources[0]]
+        if not isinstance(given, Spans) and arrow.is_plain_text(given):
+            text = given.cast(pa.large_string())
+        elif field.power is None:
             text, repaired = as_text(self._spans(values, name, field))
             if repaired:
                 self._report.tally(NOT_UTF8, "", Tally(repaired, self._opened.file.name, ""))

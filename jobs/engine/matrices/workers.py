@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from jobs.engine.inline import run_inline
 from jobs.engine.passes import Outcome, Pass, State
 from jobs.engine.runtime import Runtime
+from jobs.engine.session import settle_worker
 from jobs.errors import RefusalError
 from jobs.inputs.batch import Batch, Need
 from jobs.inputs.options import ReadOptions
@@ -86,6 +87,7 @@ class Workers:
         def run(part: Iterable[Task]) -> Iterable[tuple[int, Outcome[State]]]:
             with threadpool_limits(1):
                 yield from ((task.number, step.run_task(task)) for task in part)
+            settle_worker()
 
         with self.runtime.spark() as spark:
             context = spark.sparkContext

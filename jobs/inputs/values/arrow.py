@@ -12,7 +12,7 @@ from jobs.inputs.values.spans import Spans
 from jobs.inputs.values.text import text_array
 from jobs.inputs.values.times import within_calendar
 from jobs.inputs.values.zones import from_wall_clock
-from sketches.columns import as_array, flags_of, present_in, to_arrow, values_of
+from sketches.columns import as_array, buffer_of, flags_of, present_in, to_arrow, values_of
 from sketches.compiled import Floats, Integers
 
 _TEXT_TYPES = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
@@ -28,6 +28,20 @@ def is_numeric(kind: pa.DataType) -> bool:
 
 def is_temporal(kind: pa.DataType) -> bool:
     return bool(pa.types.is_timestamp(kind) or pa.types.is_date(kind))
+
+
+def is_plain_text(array: pa.Array) -> bool:
+    """Whether a column can be used as it is: ASCII, with no empty value that is not null."""
+    if array.type != pa.string() or not len(array):
+        return False
+    offsets = buffer_of(array, 1, np.int32)[array.offset : array.offset + len(array) + 1]
+    empty = offsets[1:] == offsets[:-1]
+    if (present := present_in(array)) is not None:
+        empty &= present
+    return (
+        not empty.any()
+        and buffer_of(array, 2, np.uint8)[offsets[0] : offsets[-1]].max(initial=0) < 0x80
+    )
 
 
 def spans_of(array: pa.Array, name: str) -> Spans:
