@@ -1,5 +1,6 @@
 """The question that every quantile sketch answers."""
 
+import functools
 import math
 from abc import abstractmethod
 from collections.abc import Iterable
@@ -17,11 +18,16 @@ def rank_of(quantile: float, count: int) -> int:
     """
     if not 0 <= quantile <= 1:
         raise ValueError(f"a quantile is from 0 to 1, such as 0.99, not {quantile!r}")
-    return max(math.ceil(Fraction(repr(float(quantile))) * count), 1)
+    return max(math.ceil(_as_written(float(quantile)) * count), 1)
 
 
 def value_estimate(value: float, lower: float, upper: float, confidence: float = 1.0) -> Estimate:
     return Estimate(plain_number(value), plain_number(lower), plain_number(upper), confidence)
+
+
+@functools.lru_cache(1024)
+def _as_written(quantile: float) -> Fraction:
+    return Fraction(repr(quantile))
 
 
 class QuantileSketch(NumberSketch):

@@ -1,6 +1,7 @@
 """The input of a job, over which it makes one pass or several."""
 
 import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
 _TRIED_BYTES = 1 << 18
+# Starting a partition costs Spark a third of what a task of ours takes, so several share one.
+_TASKS_IN_A_PARTITION, _PARTITION_BYTES = 8, 2 << 30
 
 Transform = Callable[[Iterable[Batch], int], Iterator[pa.RecordBatch]]
 """From a task's batches and its number to rows for Spark."""
@@ -126,10 +129,11 @@ class FileDataset(Dataset):
             return spark.range(len(tasks), numPartitions=len(tasks)).mapInArrow(read, schema)
 
     def distributed(self, spark: "SparkSession") -> "RDD[Task]":
-        """One partition for each task."""
-        tasks = self.tasks
+        """Results go by task number, so they do not depend on how tasks fill partitions."""
+        tasks, cores = self.tasks, spark.sparkContext.defaultParallelism
         self.runtime.check_access(self.files)
-        return spark.sparkContext.parallelize(tasks, len(tasks))
+        waves = max(len(tasks) / _TASKS_IN_A_PARTITION, self.sizes[1] / _PARTITION_BYTES) / cores
+        return spark.sparkContext.parallelize(tasks, min(cores * math.ceil(waves), len(tasks)))
 
     def map_files(
         self, function: Callable[[InputFile], State], files: Sequence[InputFile], bytes_read: int
@@ -160,7 +164,7 @@ class FileDataset(Dataset):
             return run_inline(work, self.tasks, self.runtime.progress or _ignore)
         first = self._try_first_records(work)
         with self.runtime.spark() as spark:
-            return run_on_spark(work, self.distributed(spark), first)
+            return run_on_spark(work, self.distributed(spark), len(self.tasks), first)
 
     def _try_first_records(self, work: Pass[State]) -> State | None:
         """Most refusals show here, before Spark starts; and local workers find kernels compiled."""

@@ -22,17 +22,18 @@ _Part = tuple[tuple[int, int], Outcome[Any]]
 """By shard and number."""
 
 
-def run_on_spark(work: Pass[State], tasks: "RDD[Task]", first: State | None) -> Outcome[State]:
+def run_on_spark(
+    work: Pass[State], tasks: "RDD[Task]", count: int, first: State | None
+) -> Outcome[State]:
     """`first` is the fold of the first few records."""
     from sketches.spark import reduce_in_order
 
-    def run(part: Iterable[Task]) -> list[tuple[int, Outcome[State]]]:
-        outcomes = [(task.number, work.run_task(task)) for task in part]
+    def run(part: Iterable[Task]) -> Iterator[tuple[int, Outcome[State]]]:
+        for task in part:
+            yield task.number, work.run_task(task)
         settle_worker()
-        return outcomes
 
     outcomes = tasks.mapPartitions(run)
-    count = tasks.getNumPartitions()
     if isinstance(first, dict) and len(first) >= _MANY_GROUPS and count > 1:
         return _reduce_by_key(work, outcomes, count)
     return reduce_in_order(outcomes, count, work.merge)

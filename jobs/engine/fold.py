@@ -18,7 +18,8 @@ from sketches import Sketch
 from sketches.grouping import Grouping
 
 DEFAULT_GROUP_LIMIT = 500_000
-_BATCH_ROWS = 1 << 15
+# With one more chunk, this stays within the step of 65,536 rows in which sketches work.
+_BATCH_ROWS = 45_000
 # Each group of a batch costs some microseconds of Python, so many groups take larger batches.
 _ROWS_FOR_EACH_GROUP = 64
 

@@ -5,13 +5,16 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from jobs.engine.windows import Window
 from jobs.inputs.batch import TIME, Batch, Need, View
-from sketches.columns import present_in, to_arrow, values_of
-from sketches.compiled import Integers
+from sketches.compiled import Bytes, Integers, kernel
+from sketches.hashing import mix, partial_word
 from sketches.items import as_items
 from sketches.key_table import KeyTable
+
+_FEW_SLOTS = 4096
 
 GroupKey: TypeAlias = tuple[Any, ...]
 """The start of the window if there is one, then the text of each --by field, or None."""
@@ -40,7 +43,10 @@ class Partitioning:
             else:
                 codes, labels = _numbered_text(column)
             pairs: Any = range(len(keys) * len(labels))
-            numbers = codes if len(keys) == 1 else numbers * len(labels) + codes
+            if len(keys) > 1:
+                numbers *= len(labels)
+                codes += numbers
+            numbers = codes
             if len(pairs) > max(len(keys), len(labels), 256):
                 numbers, pairs = _numbered_integers(numbers)
             keys = [(*keys[pair // len(labels)], labels[pair % len(labels)]) for pair in pairs]
@@ -65,20 +71,54 @@ def in_order(key: GroupKey) -> list[tuple[int, Any, Any]]:
 
 
 def _numbered_integers(values: Integers) -> tuple[Integers, list[Any]]:
-    """Logs come in runs of one window, so only the first value of each run is looked up."""
-    firsts = np.concatenate(([0], np.flatnonzero(values[1:] != values[:-1]) + 1))
-    encoded = to_arrow(values[firsts]).dictionary_encode()
-    codes = values_of(encoded.indices, np.int32).astype(np.int64)
-    if len(firsts) < len(values):
-        codes = np.repeat(codes, np.diff(firsts, append=len(values)))
-    return codes, values_of(encoded.dictionary, np.int64).tolist()
+    codes, distinct = np.empty((2, len(values)), np.int64)
+    # A table that stays in the cache serves nearly always.
+    for size in (_FEW_SLOTS, 4 << len(values).bit_length()):
+        if (count := _number(values, np.zeros(size, np.int32), codes, distinct)) >= 0:
+            break
+    return codes, distinct[:count].tolist()
 
 
 def _numbered_text(column: pa.Array) -> tuple[Integers, list[Any]]:
-    table, present = KeyTable(), present_in(column)
-    codes = table.add(as_items(column)[0])
-    labels: list[Any] = table.keys_at(np.arange(table.size))
+    items, present = as_items(column)
+    words = np.empty(len(items), np.int64)
+    labels: list[Any]
+    if _pack_short(items.data, items.starts, items.ends, words):  # Such as a status or a method.
+        codes, distinct = _numbered_integers(words)
+        labels = [items.type.decode(word.to_bytes(8, "little")[: word >> 56]) for word in distinct]
+    else:
+        codes = (table := KeyTable()).add(items)
+        labels = table.keys_at(np.arange(table.size))
     if present is not None:
         codes[~present] = len(labels)
         labels.append(None)
     return codes, labels
+
+
+@kernel
+def _pack_short(data: Bytes, starts: Integers, ends: Integers, words: Integers) -> bool:
+    """Each value with its length in one word, if none is longer than seven bytes."""
+    for row in range(len(starts)):
+        length = ends[row] - starts[row]
+        if length > 7:
+            return False
+        words[row] = np.int64(partial_word(data, starts[row], length)) | length << 56
+    return True
+
+
+@kernel
+def _number(values: Integers, slots: NDArray[np.int32], codes: Integers, distinct: Integers) -> int:
+    """Number the values in order of arrival. Gives their count, or -1 if slots run short."""
+    count, mask = 0, np.uint64(len(slots) - 1)
+    for row in range(len(values)):
+        slot = mix(np.uint64(values[row])) & mask
+        while slots[slot] and distinct[np.uint32(slots[slot] - 1)] != values[row]:
+            slot = slot + np.uint64(1) & mask
+        if not slots[slot]:
+            if 4 * count >= len(slots):
+                return -1
+            distinct[count] = values[row]
+            count += 1
+            slots[slot] = count
+        codes[row] = slots[slot] - 1
+    return count

@@ -32,6 +32,7 @@ _REMEDY = "or ship an environment, which `sketchmill bundle --environment` packs
 
 def check_executors(spark: "SparkSession", say: Callable[[str], None]) -> None:
     from py4j.protocol import Py4JJavaError
+    from pyspark.errors import PySparkException
 
     packages = _PACKAGES
 
@@ -60,7 +61,7 @@ def check_executors(spark: "SparkSession", say: Callable[[str], None]) -> None:
     waiting.start()
     try:
         fault = _on_executors(spark, find_fault)
-    except Py4JJavaError as error:
+    except (Py4JJavaError, PySparkException) as error:
         versions = re.search(
             r"different version\D+(\d+\.\d+) than that in driver\D+(\d+\.\d+)", str(error)
         )

@@ -56,7 +56,7 @@ def present(
         method = measure.method if known is None or isinstance(measure, Majority) else "exact"
         head = {"measure": measure.name, "field": measure.field or None, "method": method}
         tail = {"weight": measure.weight} if measure.weight else {}
-        doubts: list[str] = []
+        doubt: str | None = None
         for key, label in labels.items():
             if known is None:
                 sketch = groups[key].sketches[place]
@@ -64,14 +64,14 @@ def present(
                     answers = measure.answers(sketch, groups[key].count)
                 except SketchError as error:
                     raise RefusalError(f"{measure.name} of {measure.field}: {error}") from error
-                doubts += filter(None, [measure.doubt(sketch)])
+                doubt = doubt or measure.doubt(sketch)
             else:
                 answers = known[key]
             findings.rows += (row | tail for row in _rows(head, label, answers))
-        if doubts:
-            where = f" (in {len(doubts):,} of {len(groups):,} groups)" if partitioning else ""
+        if doubt:
+            where = ", in at least one group" if partitioning else ""
             findings.warnings.append(
-                f"{measure.name} {measure.field}: {doubts[0]}{where}; "
+                f"{measure.name} {measure.field}: {doubt}{where}; "
                 "a smaller --error or --exact settles that."
             )
     return findings

@@ -12,7 +12,7 @@ from jobs.inputs.source import RECORD_LIMIT, Stream
 from sketches.compiled import Bytes, Integers, inlined, kernel
 from sketches.intrinsics import byte_at
 
-CHUNK_BYTES = 2 << 20
+CHUNK_BYTES = 4 << 20
 PADDING = 64
 _CHUNK_RECORDS = 1 << 16
 _SHOWN_BYTES = 1024

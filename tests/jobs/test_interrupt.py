@@ -35,10 +35,7 @@ def test_an_interrupted_sort(tmp_path, write, moment):
     if moment == "starting":
         wait_for(lambda: any(scratch.glob("spark-*")), "Spark to start")
     else:
-        wait_for(
-            lambda: any("sketchmill" in folder and files for folder, _, files in os.walk(scratch)),
-            "a spill",
-        )
+        wait_for(lambda: any(scratch.glob("blockmgr-*/*/*")), "a spill")
     family = job.children(recursive=True)
     os.killpg(job.pid, signal.SIGINT)
     assert ("Traceback" in job.communicate(timeout=60)[1], job.returncode) == (False, 130)

@@ -10,6 +10,8 @@ from jobs.inputs.layout import Sample
 from jobs.inputs.values.text import decode
 
 _SEPARATORS = ",;\t|"
+# Cells that are bare, or quoted up to their end. The last may be cut off with the sample.
+_QUOTED_TSV = re.compile(r'(?:(?:"(?:[^"]|"")*+(?:" *|\Z)|(?!")[^\t\n]*+)(?:[\t\n]|\Z))*+')
 _SAMPLE_LINES = 200
 _NUMBER_OR_DATE = re.compile(r"[-+]?[.,]?\d[\d.,:/ T+Z-]*([eE][-+]?\d+)?")
 _YEAR = re.compile(r"(19|20)\d\d")
@@ -94,9 +96,7 @@ def _dialect(
     raw: list[bytes], lines: list[str], separator: str, header_line: int | None
 ) -> Dialect:
     # Databases write TSV without quoting, so a quote that opens a cell may close anywhere.
-    quoting = separator != "\t" or not any(
-        re.search(r'(^|\t)"([^"\t]|"")*+"[^\t]', line) for line in lines
-    )
+    quoting = separator != "\t" or _QUOTED_TSV.fullmatch("\n".join(lines)) is not None
     rows = _rows(lines, separator, quoting)
     if not rows:
         return Dialect(separator, quoting, [], b"", 0, [], 0.0)

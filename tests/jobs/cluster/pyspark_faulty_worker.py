@@ -11,7 +11,7 @@ from pathlib import Path
 from pyspark import TaskContext, worker
 
 main = worker.main
-_report_times = worker.report_times
+_report_times, _set_task, _tasks = worker.report_times, TaskContext._setTaskContext, []
 
 
 def is_first(name):
@@ -23,7 +23,7 @@ def is_first(name):
 
 
 def report_times(*arguments):
-    task = TaskContext.get()
+    task = _tasks[-1]
     stage, number = task.stageId(), task.partitionId()
     if task.attemptNumber():
         if Path(os.environ["FAULTS"], f"stalled-{stage}-{number}").exists():
@@ -40,4 +40,10 @@ def report_times(*arguments):
     _report_times(*arguments)
 
 
-worker.report_times = report_times
+def set_task(task):
+    """The worker forgets its task before it reports."""
+    _tasks.extend([task] if task else [])
+    _set_task(task)
+
+
+worker.report_times, TaskContext._setTaskContext = report_times, staticmethod(set_task)

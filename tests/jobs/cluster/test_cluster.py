@@ -158,6 +158,7 @@ def test_a_lost_executor_failed_tasks_and_speculation_change_nothing(cluster, lo
             "spark.python.worker.module=pyspark_faulty_worker",
             f"spark.executorEnv.PYTHONPATH={here}",
             f"spark.executorEnv.FAULTS={faults}",
+            "spark.default.parallelism=5",
             "spark.speculation=true",
             "spark.speculation.quantile=0.5",
             "spark.speculation.efficiency.enabled=false",
