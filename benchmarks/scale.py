@@ -31,6 +31,7 @@ from jobs.inputs.reader import Request
 from jobs.inputs.splits import plan_tasks
 
 LINES = 10_000_000
+MANY_GROUPS = ["-k", "3", "--by", "bytes", "--by", "method"]
 # Not from `peers`, whose imports would count as the driver's memory.
 MEASURES = {"distinct": "client", "top": "path", "percentiles": "latency"}
 QUESTIONS = [word for name, field in MEASURES.items() for word in (f"--{name}", field)]
@@ -83,7 +84,7 @@ def main() -> None:
         ("10 million lines, gzip", packed, LINES, QUESTIONS),
         ("100 million lines, gzip", tenfold, 10 * LINES, QUESTIONS),
         ("1 million lines in 20,000 files", small_files(20_000), 1_000_000, QUESTIONS),
-        ("10 million lines, --by bytes", large, LINES, [*QUESTIONS, "-k", "3", "--by", "bytes"]),
+        ("1 million lines in many groups", small, 1_000_000, [*QUESTIONS, *MANY_GROUPS]),
     ]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         rows = pool.submit(measure, cases).result()

@@ -1,6 +1,7 @@
 """The Spark engine: mapPartitions over the tasks of a pass, then a reduce in a fixed tree."""
 
 import functools
+import pickle
 import zlib
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
@@ -18,8 +19,8 @@ if TYPE_CHECKING:
 _MANY_GROUPS = 200
 _SHARDS_FOR_EACH_CORE = 4
 
-_Part = tuple[tuple[int, int], Outcome[Any]]
-"""By shard and number."""
+_Part = tuple[tuple[int, int], bytes]
+"""An outcome by shard and number. As objects, Spark would pickle each sketch at every spill."""
 
 
 def run_on_spark(
@@ -50,18 +51,22 @@ def _reduce_by_key(
         states: list[dict[Any, Any]] = [{} for _ in range(shards)]
         for key, group in (outcome.state or {}).items():
             states[zlib.crc32(ascii(key).encode()) % shards][key] = group
-        yield (0, number), Outcome(outcome.report, states[0])
-        yield from (
-            ((shard, number), Outcome(Report(), states[shard])) for shard in range(1, shards)
-        )
+        for shard, state in enumerate(states):
+            yield (
+                (shard, number),
+                pickle.dumps(Outcome(Report() if shard else outcome.report, state)),
+            )
+            state.clear()
 
-    def merge_block(block: Iterable[_Part]) -> Outcome[Any]:
+    def merged(block: Iterable[_Part]) -> Outcome[Any]:
         ordered = sorted(block, key=lambda part: part[0])
-        return functools.reduce(work.merge, (outcome for _, outcome in ordered))
+        return functools.reduce(work.merge, (pickle.loads(data) for _, data in ordered))
 
     parts = outcomes.flatMap(scatter)
     while count > 1:
         count = -(-count // FAN_IN)
         blocks = parts.keyBy(lambda part: (part[0][0], part[0][1] // FAN_IN))
-        parts = blocks.groupByKey(shards, lambda key: key[0]).mapValues(merge_block)
-    return merge_block(parts.collect())
+        parts = blocks.groupByKey(shards, lambda key: key[0]).mapValues(
+            lambda block: pickle.dumps(merged(block))
+        )
+    return merged(parts.collect())

@@ -80,7 +80,6 @@ class ParquetTable(Table):
         filesystem, path = resolve(file.location)
         self._parquet = pyarrow.parquet.ParquetFile(
             filesystem.open_input_file(path),
-            buffer_size=1 << 20,
             pre_buffer=False,
             coerce_int96_timestamp_unit="us",
             page_checksum_verification=True,
