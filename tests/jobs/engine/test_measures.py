@@ -242,3 +242,16 @@ def test_spark_and_inline_agree_on_sketches_that_depend_on_order(spark, sketchmi
     on_spark = sketchmill(*command, "--engine", "spark")
     assert "Engine: Spark" in on_spark.stderr
     assert on_spark.stdout == sketchmill(*command, "--engine", "inline").stdout
+
+
+def test_many_groups_are_reduced_by_key_with_the_same_answers(
+    spark, sketchmill, write, monkeypatch
+):
+    monkeypatch.setattr("sketches.spark.reduce_in_order", None)
+    random = np.random.default_rng(3)
+    rows = zip(random.integers(0, 250, 6000), random.normal(size=6000), strict=True)
+    path = write(["group,value", "junk", *(f"{group},{value}" for group, value in rows)], "t.csv")
+    command = ["summarize", path, "--by", "group", "--sample", 2, "--split-size", "4k"]
+    on_spark = sketchmill(*command, "--engine", "spark")
+    assert on_spark.stdout == sketchmill(*command, "--engine", "inline").stdout
+    assert (on_spark.input["rejected"], len(on_spark.rows("count"))) == (1, 250)
