@@ -88,7 +88,7 @@ def _numbered_text(column: pa.Array) -> tuple[Integers, list[Any]]:
         labels = [items.type.decode(word.to_bytes(8, "little")[: word >> 56]) for word in distinct]
     else:
         codes = (table := KeyTable()).add(items)
-        labels = table.keys_at(np.arange(table.size))
+        labels = [*table.keys_at(np.arange(table.size))]
     if present is not None:
         codes[~present] = len(labels)
         labels.append(None)

@@ -3,8 +3,10 @@
 import gc
 import io
 import itertools
+import logging
 import os
 import re
+import signal
 import sys
 import tempfile
 import threading
@@ -83,6 +85,12 @@ def start_spark(
             f"Spark did not start: {cause}; check --master and --conf, or see all with --verbose"
         ) from error
     cleanup.callback(spark.stop)
+    # On Ctrl-C, PySpark's handler calls the JVM from within a call to it, and Py4J logs a
+    # traceback. Stopping Spark cancels its jobs anyway.
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if not verbose:
+        logging.getLogger().addHandler(logging.NullHandler())
     if not local:
         from jobs.engine.shipping import ship_code
 
