@@ -56,6 +56,7 @@ def plain_combined(line):
     if len(words) > 3 and not words[0].endswith(",") and words[1] != "-":
         fields["host"] = words.pop(0)
     listed = next((n for n, word in enumerate(words) if not word.endswith(",")), len(words)) + 1
+    listed = 1 if words[1:] == ["-", "-"] else listed
     rest = words[listed:]
     if len(rest) < 2 or (len(rest) > 2 and rest[0] != "-"):
         return None
