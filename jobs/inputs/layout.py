@@ -15,10 +15,6 @@ from jobs.inputs.scanning import NEWLINE, SpanTable
 from jobs.inputs.values.spans import Spans
 from sketches.compiled import Bytes, Integers, frozen
 
-WEB_FIELDS = (
-    "client", "user", "time", "method", "path", "query", "protocol", "status", "bytes",
-    "referrer", "agent", "vhost", "latency",
-)  # fmt: skip
 _TIME_NAMES = (
     "time", "timestamp", "ts", "datetime", "date", "eventtime", "createdat", "created", "t",
 )  # fmt: skip

@@ -17,7 +17,6 @@ from sketches.compiled import Floats, Words
 from sketches.hashing import hash_items
 from sketches.items import as_items
 
-MOST_PROBES = 64
 # More rows of a sparse product are folded into this many, with signs, which keeps the expectation.
 _MOST_ROWS = 1 << 16
 
