@@ -37,8 +37,7 @@ def compact(
     from jobs.store import compaction
     from jobs.store.store import Store
 
-    if showing.output is not None:
-        check_output(showing.output)
+    check_output(showing.output)
     opened = Store.open(store)
     length = None if keep is None else Window.parse(keep, opened.definition.timezone, "--keep")
     done = compaction.compact(opened, length, grace_hours)

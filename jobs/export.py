@@ -20,18 +20,15 @@ def export(
     from jobs.outputs.files import check_output
     from jobs.outputs.results import Findings
 
-    if showing.output is not None:
-        check_output(showing.output)
-    elif not showing.json:
+    check_output(showing.output)
+    if showing.output is None and not showing.json:
         raise RefusalError("sketches are bytes; give --output visitors.parquet, or --json")
     question = Question(asking)
     question.keep(
         lambda each: each.method in ("hll", "theta"), "hll or theta sketch", "--distinct F"
     )
     partitioning, groups = question.groups(window)
-    findings = Findings(
-        columns=("measure", "field", "method", "window", "group", "records", "sketch")
-    )
+    columns, rows = ("measure", "field", "method", "window", "group", "records", "sketch"), []
     for place, measure in enumerate(question.measures.values()):
         for key in sorted(groups, key=in_order):
             try:
@@ -39,10 +36,8 @@ def export(
             except ValueError as error:
                 raise RefusalError(f"{asking.store}: {error}") from error
             values = (measure.name, measure.field, measure.method, *partitioning.describe(key))
-            findings.rows.append(
-                dict(zip(findings.columns, (*values, groups[key].count, data), strict=True))
-            )
-    deliver(question.completed(findings), showing, has_read=False)
+            rows.append(dict(zip(columns, (*values, groups[key].count, data), strict=True)))
+    deliver(question.completed(Findings(rows, columns=columns)), showing, has_read=False)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ def inspect(
 
     from jobs.commandline.job import listed_files, read_options
     from jobs.inputs.description import describe
-    from jobs.outputs.files import as_json
+    from jobs.outputs.kinds import as_json
     from jobs.outputs.notices import warnings_of
     from jobs.outputs.terminal import say, show_description
 

@@ -35,11 +35,12 @@ def lstsq(
         job.findings, solution = regress(job.workers, job.aligned(False, False), sampler)
         job.write(output, (left.shape[1], right.shape[1]), [solution])
         if output is None:
-            job.findings.rows += (
+            coefficients = (
                 {"measure": "coefficient", "row": row, "column": column, "value": value}
                 for row, values in enumerate(solution.tolist(), 1)
                 for column, value in enumerate(values, 1)
             )
+            job.findings.rows = [*job.findings.rows, *coefficients]
 
 
 if __name__ == "__main__":

@@ -17,8 +17,7 @@ def overlap(asking: options.Asking, comparing: options.Comparing, showing: optio
     from jobs.outputs.results import MEASURE_COLUMNS
     from jobs.store import comparisons
 
-    if showing.output is not None:
-        check_output(showing.output)
+    check_output(showing.output)
     question, field = Question(asking), comparing.field
     question.keep(
         lambda measure: measure.method == "theta" and field in (None, measure.field),

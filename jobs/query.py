@@ -48,8 +48,7 @@ def query(
     from jobs.outputs.files import check_output, is_report
     from jobs.store.alerts import Alert
 
-    if showing.output is not None:
-        check_output(showing.output)
+    check_output(showing.output)
     question = Question(asking)
     alerts = [Alert.parse(text, question.store.definition.measures) for text in fail_if or ()]
     question.choose(measures, [alert.position for alert in alerts])

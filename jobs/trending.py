@@ -21,8 +21,7 @@ def trending(
     from jobs.outputs.files import check_output
     from jobs.store.comparisons import TRENDING_COLUMNS, changes
 
-    if showing.output is not None:
-        check_output(showing.output)
+    check_output(showing.output)
     question, field = Question(asking), comparing.field
     question.keep(
         lambda measure: measure.name == "top" and field in (None, measure.field),

@@ -37,7 +37,7 @@ def wordcount(
       sketchmill wordcount books/ --ngram 2 --output pairs.parquet
       sketchmill wordcount app.jsonl --field message --approximate
     """
-    from jobs.commandline.shuffling import AllRows, run_shuffle_job
+    from jobs.commandline.shuffling import AllRows, run_shuffle_job, wants_all
     from jobs.engine.dataset import Dataset
     from jobs.engine.words import vocabulary
     from jobs.engine.words.counting import WordCounter
@@ -53,7 +53,7 @@ def wordcount(
     def find(dataset: Dataset) -> tuple[Findings, AllRows | None]:
         if approximate:
             return vocabulary.count_approximately(dataset, counter, k), None
-        findings, words = vocabulary.count_exactly(dataset, counter, k, bool(showing.output))
+        findings, words = vocabulary.count_exactly(dataset, counter, k, wants_all(showing))
         return findings, AllRows(words, partial(vocabulary.vocabulary_rows, counter))
 
     run_shuffle_job(reading, scanning, running, showing, find)

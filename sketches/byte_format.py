@@ -13,10 +13,10 @@ compression library a machine has.
 """
 
 import struct
-import zlib
 from typing import Any
 
 import numpy as np
+from isal.isal_zlib import crc32
 from numpy.typing import NDArray
 
 from sketches.compiled import Floats, Integers
@@ -63,21 +63,23 @@ class Writer:
             self.blob(values.astype("<f8").tobytes())
 
     def finish(self) -> bytes:
-        return bytes(self._bytes) + zlib.crc32(self._bytes).to_bytes(_CHECKSUM_BYTES, "little")
+        return b"".join((self._bytes, crc32(self._bytes).to_bytes(_CHECKSUM_BYTES, "little")))
 
 
 class Reader:
     def __init__(self, data: bytes | bytearray | memoryview) -> None:
-        data = bytes(memoryview(data))
+        data = data if isinstance(data, bytes) else bytes(memoryview(data))
         if not data.startswith(MAGIC):
             raise SketchFormatError(
                 f"these bytes are not a sketch: they begin with {data[:4]!r}, not {MAGIC!r}; "
                 "pass what to_bytes() returned"
             )
-        self._bytes = data[:-_CHECKSUM_BYTES]
+        self._bytes, self._end = data, len(data) - _CHECKSUM_BYTES
         self._position = len(MAGIC)
         checksum = int.from_bytes(data[-_CHECKSUM_BYTES:], "little")
-        self.require(zlib.crc32(self._bytes) == checksum, "the checksum does not match")
+        self.require(
+            crc32(memoryview(data)[: self._end]) == checksum, "the checksum does not match"
+        )
         self.version = self._take(1)[0]
         if self.version > VERSION:
             raise SketchFormatError(
@@ -122,9 +124,10 @@ class Reader:
         return np.frombuffer(data, "<f8").astype(np.float64)
 
     def finish(self) -> None:
-        self.require(self._position == len(self._bytes), "there are bytes after the end")
+        self.require(self._position == self._end, "there are bytes after the end")
 
     def _take(self, length: int) -> bytes:
         start, self._position = self._position, self._position + length
-        self.require(start <= self._position <= len(self._bytes), "they end too early")
+        if not start <= self._position <= self._end:
+            self.require(False, "they end too early")
         return self._bytes[start : self._position]

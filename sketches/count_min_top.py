@@ -110,7 +110,7 @@ class CountMinTop(FrequentItems):
 
     # State:  that of Count-Min | number: limit | keys, in order of hash | numbers: slack
     def _write(self, writer: Writer) -> None:
-        order = np.argsort(self._table.hashes, kind="stable")
+        order = self._table.in_order_of_hash()
         self._counters._write(writer)
         writer.number(self._limit)
         self._table.select(order).write(writer)

@@ -19,7 +19,7 @@ from sketches.hashing import DEFAULT_SEED, check_seed, hash_items
 from sketches.intrinsics import leading_zeros
 from sketches.items import Items
 from sketches.sketch import ItemSketch
-from sketches.sorting import NO_INTEGERS, sorted_union
+from sketches.sorting import NO_INTEGERS, sorted_union, tally
 
 LOWEST_PRECISION, HIGHEST_PRECISION = 4, 21
 ADDRESS_BITS = 26
@@ -63,7 +63,10 @@ class CouponSketch(ItemSketch):
         deviations = standard_deviations(confidence)
         if self._registers is not None:
             return Estimate(*self._bounded_estimate(self._registers, deviations), confidence)
-        count = len(self._coupons)
+        return self._estimate_of_coupons(len(self._coupons), confidence)
+
+    @staticmethod
+    def _estimate_of_coupons(count: int, confidence: float = DEFAULT_CONFIDENCE) -> Estimate:
         hidden = _poisson_quantile(count * (count - 1) / 2 * _COLLISION_CHANCE, confidence)
         return Estimate(count, count, count + hidden, confidence if count else 1.0)
 
@@ -81,14 +84,21 @@ class CouponSketch(ItemSketch):
         return max((np.dtype(self._register_type).itemsize << self.precision) // 8, 8)
 
     def _add(self, batch: Items) -> None:
+        self._add_coupons(self._coupons_of(batch))
+
+    def _coupons_of(self, batch: Items) -> Integers:
         coupons = np.empty(len(batch), np.int64)
         _make_coupons(*hash_items(batch, self.seed), coupons)
-        self._add_coupons(coupons)
+        return coupons
 
     def _add_coupons(self, coupons: Integers) -> None:
         # On most columns the first few settle that registers are needed, without a long sort.
         head = 2 * self._coupon_limit if self._registers is None else 0
         for part in (coupons[:head], coupons[head:]):
+            if self._registers is None and len(part) > self._coupon_limit:
+                part = tally(part)[0]
+                if len(part) > self._coupon_limit:
+                    self._registers, self._coupons = self._as_registers(), NO_INTEGERS
             if self._registers is not None:
                 self._mark(self._registers, part)
             elif len(part):

@@ -71,12 +71,13 @@ class DDSketch(QuantileSketch):
 
     def _at_ranks(self, ranks: list[int]) -> list[Estimate]:
         cumulative = np.cumsum(self._counts)
+        numbers, count = self._bins[cumulative.searchsorted(ranks)].tolist(), int(cumulative[-1])
         estimates = []
-        for rank, place in zip(ranks, np.searchsorted(cumulative, ranks), strict=True):
-            if rank in (1, cumulative[-1]):
+        for rank, number in zip(ranks, numbers, strict=True):
+            if rank in (1, count):
                 lower = upper = self._minimum if rank == 1 else self._maximum
             else:
-                lower, upper = self._edges(int(self._bins[place]))
+                lower, upper = self._edges(number)
             # The harmonic mean has the same relative distance to both edges.
             near, far = sorted((lower, upper), key=abs)
             value = near if near == far else min(max(near * (2 / (1 + near / far)), lower), upper)
@@ -85,7 +86,7 @@ class DDSketch(QuantileSketch):
 
     def _edges(self, number: int) -> tuple[float, float]:
         outer = number * self._width
-        inner = outer - int(np.sign(number)) * (self._width - 1)
+        inner = outer - ((number > 0) - (number < 0)) * (self._width - 1)
         lower, upper = sorted((value_of(inner), value_of(outer)))
         return max(lower, self._minimum), min(upper, self._maximum)
 
@@ -109,10 +110,14 @@ class DDSketch(QuantileSketch):
         self._bins, self._counts = joined_bins(
             self._bins, self._counts, bins, counts, self._width // width
         )
-        if self._width == 1 and len(self._bins) > min(_EXACT_VALUES, self.max_bins):
+        if self._width == 1 and len(self._bins) > self._exact_limit:
             self._widen(self._first_width)
         while len(self._bins) > self.max_bins:
             self._widen(2 * self._width)
+
+    @property
+    def _exact_limit(self) -> int:
+        return min(_EXACT_VALUES, self.max_bins)
 
     @property
     def _first_width(self) -> int:

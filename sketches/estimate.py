@@ -1,5 +1,6 @@
 """An answer together with its bounds."""
 
+import functools
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ class Estimate(NamedTuple):
         return cls(value, value, value, 1.0)
 
 
+@functools.lru_cache
 def standard_deviations(confidence: float) -> float:
     """Half the width of the central interval that holds this share of a normal distribution."""
     return NormalDist().inv_cdf((1 + check_share("confidence", confidence)) / 2)

@@ -66,7 +66,9 @@ class FrequentItems(ItemSketch):
         upper = self._candidates()[3]
         rows = self.top(k)
         # After a row is placed, its rivals are all other keys that are not placed yet.
-        rivals = np.sort(upper)[::-1][: len(rows) + 1].tolist()
+        if len(upper) > len(rows) + 1:
+            upper = upper[largest_entries(upper, len(rows) + 1, None)[0]]
+        rivals = sorted(upper.tolist(), reverse=True)
         for place, (_, estimate) in enumerate(rows):
             if estimate.upper in rivals:
                 rivals.remove(estimate.upper)

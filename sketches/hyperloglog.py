@@ -69,7 +69,7 @@ class HyperLogLog(CouponSketch):
 
     def _bounded_estimate(self, registers: Bytes, deviations: float) -> tuple[float, float, float]:
         size = len(registers)
-        histogram = np.bincount(registers, minlength=HIGHEST_VALUE + 1).tolist()
+        histogram = np.bincount(registers).tolist()
         value = _improved_estimate(histogram, size)
         # The error is close to normal on a log scale, and a little wider with few registers.
         spread = math.exp(deviations * self.standard_error * (1 + 1 / size))

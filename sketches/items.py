@@ -73,12 +73,8 @@ class Items:
         return len(self.starts)
 
     def __getitem__(self, rows: slice | Integers | Flags) -> "Items":
-        starts, ends = self.starts[rows], self.ends[rows]
-        weights = None if self.weights is None else self.weights[rows]
-        if not isinstance(rows, slice):
-            starts, ends = frozen(starts), frozen(ends)
-            weights = None if weights is None else frozen(weights)
-        return Items(self.data, starts, ends, self.type, weights)
+        weights = None if self.weights is None else _at(self.weights, rows)
+        return Items(self.data, _at(self.starts, rows), _at(self.ends, rows), self.type, weights)
 
     def bytes_at(self, row: int) -> bytes:
         return self.data[self.starts[row] : self.ends[row]].tobytes()
@@ -134,6 +130,14 @@ def as_items(column: Column) -> tuple[Items, Flags | None]:
     return Items.from_offsets(joined, offsets, item_type), (
         None if all(present) else np.array(present)
     )
+
+
+def _at(values: NDArray[Any], rows: slice | Integers | Flags) -> NDArray[Any]:
+    if isinstance(rows, slice):
+        return values[rows]
+    chosen = values[rows] if rows.dtype == bool else values.take(rows)  # Faster than an index.
+    chosen.flags.writeable = False
+    return chosen
 
 
 def _check_integer(value: int) -> None:

@@ -143,3 +143,24 @@ def fill_slots(hashes: Words, size: int, slots: Slots) -> None:
         while slots[slot]:
             slot = (slot + 1) & mask
         slots[slot] = entry + 1
+
+
+@kernel
+def order_by_hash(hashes: Words, starts: Slots, entries: Integers) -> None:
+    """A stable sort. Hashes are spread evenly, so their high bits put nearly all in place."""
+    shift = np.uint64(64 - trailing_zeros(len(starts)))
+    for entry in range(len(hashes)):
+        starts[hashes[entry] >> shift] += 1
+    placed = 0
+    for bucket in range(len(starts)):
+        starts[bucket], placed = placed, placed + starts[bucket]
+    for entry in range(len(hashes)):
+        bucket = hashes[entry] >> shift
+        entries[starts[bucket]] = entry
+        starts[bucket] += 1
+    for end in range(1, len(hashes)):
+        entry, place = entries[end], end
+        while place and hashes[entries[place - 1]] > hashes[entry]:
+            entries[place] = entries[place - 1]
+            place -= 1
+        entries[place] = entry

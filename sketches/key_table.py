@@ -3,13 +3,17 @@
 Keys are compared byte for byte, so a hash collision never mixes two counts.
 """
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from sketches.byte_format import Reader, Writer
 from sketches.compiled import Bytes, Floats, Integers, Words, frozen
+from sketches.gathering import gathered
 from sketches.hashing import hash_items
 from sketches.items import Item, Items, ItemType
-from sketches.key_kernels import Slots, add_items, close_up, fill_slots, find_items
+from sketches.key_kernels import Slots, add_items, close_up, fill_slots, find_items, order_by_hash
 
 UNWEIGHTED = frozen(np.empty(0, np.float64))
 _NO_LIMIT = 2**31 - 1
@@ -27,7 +31,7 @@ class KeyTable:
         self._offsets: Integers = np.zeros(1, np.int64)
         self._hashes: Words = np.empty(0, np.uint64)
         self._counts: Floats = np.empty(0, np.float64)
-        self._slots: Slots = np.zeros(1, np.int32)  # An entry plus one; zero is free.
+        self._slots: Slots | None = None  # An entry plus one; zero is free.
 
     @property
     def counts(self) -> Floats:
@@ -72,7 +76,7 @@ class KeyTable:
         while True:
             done, self.size = add_items(
                 items.data, items.starts, items.ends, hashes, weights, entries, done,
-                self._data, self._offsets, self._hashes, self._counts, self._slots,
+                self._data, self._offsets, self._hashes, self._counts, self._filled_slots(),
                 self.size, min(limit, len(self._hashes)),
             )  # fmt: skip
             if done == len(items) or self.size >= limit:
@@ -86,7 +90,7 @@ class KeyTable:
             hashes = hash_items(items)[0] if hashes is None else hashes
             find_items(
                 items.data, items.starts, items.ends, hashes, entries,
-                self._data, self._offsets, self._hashes, self._slots,
+                self._data, self._offsets, self._hashes, self._filled_slots(),
             )  # fmt: skip
         return entries
 
@@ -96,19 +100,23 @@ class KeyTable:
 
     def select(self, entries: Integers, roomy: bool = False) -> "KeyTable":
         """A new table of these entries, in this order. `roomy` gives it this table's capacity."""
-        table, keys = KeyTable(), self.keys[entries]
+        keys = self.keys[entries]
+        data, offsets = gathered(keys.data, keys.starts, keys.ends)
+        table = KeyTable._of(keys.type, data, offsets, self._hashes[entries], self._counts[entries])
         if roomy:
             table._reserve(len(self._hashes), len(self._data))
-        if len(entries):
-            table._reserve(len(entries), int((keys.ends - keys.starts).sum()))
-            table.add(keys, self._hashes[entries])
         return table
 
     def keep(self, entries: Integers) -> None:
         """Drop all keys but these ascending entries, in place, and keep the room."""
         close_up(entries, self._data, self._offsets, self._hashes, self._counts)
-        self.size, self._slots[:] = len(entries), 0
-        fill_slots(self._hashes, self.size, self._slots)
+        self.size, self._slots = len(entries), None
+
+    def in_order_of_hash(self) -> Integers:
+        """The entries, in an order that depends on the keys alone."""
+        entries = np.empty(self.size, np.int64)
+        order_by_hash(self.hashes, np.zeros(2 << self.size.bit_length(), np.int32), entries)
+        return entries
 
     # Keys:  integer: item type | integers: lengths | blob: the keys end to end | numbers: counts
     def write(self, writer: Writer) -> None:
@@ -126,13 +134,34 @@ class KeyTable:
         reader.require(lengths.sum() == len(data), "keys are missing")
         reader.require(len(counts) == len(lengths), "counts are missing")
         reader.require(code < ItemType.INTEGER or (lengths == 8).all(), "a number is cut short")
-        keys = Items.from_offsets(data, np.concatenate(([0], np.cumsum(lengths))), ItemType(code))
-        keys.weights = frozen(counts)
+        offsets = np.concatenate(([0], np.cumsum(lengths)))
+        keys = Items.from_offsets(data, offsets, ItemType(code))
+        hashes = hash_items(keys)[0]
+        if not (hashes[:-1] < hashes[1:]).all():  # Else they differ, and no search is needed.
+            (seen := cls()).add(keys, hashes)
+            reader.require(seen.size == len(keys), "a key is repeated")
+        return cls._of(keys.type, data.copy(), offsets, hashes, counts)
+
+    @classmethod
+    def _of(
+        cls, item_type: ItemType, data: Bytes, offsets: Integers, hashes: Words, counts: Floats
+    ) -> "KeyTable":
+        """A table that takes over these arrays of distinct keys."""
         table = cls()
-        table._reserve(len(keys), len(data))
-        table.add(keys)
-        reader.require(table.size == len(keys), "a key is repeated")
+        if len(hashes):
+            table.size, table.type = len(hashes), item_type
+            table._data, table._offsets = data, offsets
+            table._hashes, table._counts = hashes, counts
         return table
+
+    def _filled_slots(self) -> Slots:
+        """Filled when first needed: most tables that are read or selected are never searched."""
+        if (slots := self._slots) is None:
+            # At most a quarter of the slots are taken: a second probe is a mispredicted branch.
+            slots = np.zeros(1 << (4 * len(self._hashes) - 1).bit_length(), np.int32)
+            fill_slots(self._hashes, self.size, slots)
+            self._slots = slots
+        return slots
 
     def _grow(self, waiting: Items, limit: int) -> None:
         """Make room for the next item, and for the batch up to three times the table's size."""
@@ -146,11 +175,15 @@ class KeyTable:
 
     def _reserve(self, capacity: int, data_bytes: int) -> None:
         if data_bytes > len(self._data):
-            self._data = np.concatenate((self._data, np.empty(data_bytes - len(self._data), "u1")))
-        if (more := capacity - len(self._hashes)) > 0:
-            self._offsets = np.concatenate((self._offsets, np.empty(more, np.int64)))
-            self._hashes = np.concatenate((self._hashes, np.empty(more, np.uint64)))
-            self._counts = np.concatenate((self._counts, np.empty(more, np.float64)))
-            # At most a quarter of the slots are taken: a second probe is a mispredicted branch.
-            self._slots = np.zeros(1 << (4 * capacity - 1).bit_length(), np.int32)
-            fill_slots(self._hashes, self.size, self._slots)
+            self._data = _enlarged(self._data[: self._offsets[self.size]], data_bytes)
+        if capacity > len(self._hashes):
+            self._offsets = _enlarged(self._offsets[: self.size + 1], capacity + 1)
+            self._hashes = _enlarged(self.hashes, capacity)
+            self._counts = _enlarged(self.counts, capacity)
+            self._slots = None
+
+
+def _enlarged(used: NDArray[Any], length: int) -> NDArray[Any]:
+    larger = np.empty(length, used.dtype)
+    larger[: len(used)] = used
+    return larger

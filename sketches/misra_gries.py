@@ -163,7 +163,7 @@ class MisraGries(FrequentItems):
     # State:  number: total | number: subtracted | keys, in order of hash | numbers: slack
     def _write(self, writer: Writer) -> None:
         state = self._at_rest()
-        order = np.argsort(state.table.hashes, kind="stable")
+        order = state.table.in_order_of_hash()
         writer.number(self._total)
         writer.number(state.subtracted)
         state.table.select(order).write(writer)

@@ -6,10 +6,10 @@ from typing import Any
 
 from jobs.commandline.measuring import parse_quantiles
 from jobs.commandline.options import Asking, Comparing
-from jobs.engine.fold import Groups
 from jobs.engine.groups import GroupKey, Partitioning, in_order
 from jobs.engine.measures import Measure, Top
 from jobs.engine.overview import is_charted, overview_of, window_for_chart
+from jobs.engine.sketched import Groups
 from jobs.engine.summary import present
 from jobs.engine.windows import Window
 from jobs.errors import RefusalError, suggestion
@@ -118,7 +118,7 @@ class Question:
                 if not wanted.window or is_charted(each)
             }
             groups = replace(self.selection, positions=list(measures)).groups(self.span, wanted)
-            return present(list(measures.values()), wanted, groups).rows
+            return list(present(list(measures.values()), wanted, groups).rows)
 
         return overview_of(
             self.store.table.name, Partitioning(window, self.by), self.timezone, view
@@ -155,7 +155,7 @@ class Question:
         say(f"Comparing {self._described(span)} with {self._described(baseline)}.")
         partitioning = Partitioning(None, self.by)
         sides = [self.selection.groups(each, partitioning) for each in (baseline, span)]
-        findings = Findings(columns=columns)
+        rows: list[Row] = []
         keys: list[GroupKey] = sorted({*sides[0], *sides[1]}, key=in_order)
         for place, measure in enumerate(self.measures.values()):
             for key in keys:
@@ -169,9 +169,10 @@ class Question:
                     "window": stored.label(span.start),
                     "group": partitioning.describe(key)[1],
                 }
-                findings.rows += (
+                rows += (
                     {name: (head | row)[name] for name in columns} for row in rows_of(before, after)
                 )
+        findings = Findings(rows, columns=columns)
         if not any(group.count for group in sides[0].values()):
             findings.warnings.append("The store has no records in the range to compare with.")
         return self.completed(findings)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from jobs.commandline.options import Reading, Running, Scanning, Showing
-from jobs.commandline.shuffling import AllRows, run_shuffle_job
+from jobs.commandline.shuffling import AllRows, run_shuffle_job, wants_all
 from jobs.engine.dataset import Dataset, FileDataset
 from jobs.engine.similarity.banding import LEAST_THRESHOLD
 from jobs.engine.similarity.grouping import Likeness
@@ -36,7 +36,7 @@ class Comparison:
 
     def run(self, reading: Reading, scanning: Scanning, running: Running, showing: Showing) -> None:
         self._check(reading, scanning)
-        find = functools.partial(self._find, reading, showing.output is not None)
+        find = functools.partial(self._find, reading, wants_all(showing))
         run_shuffle_job(reading, scanning, running, showing, find)
 
     def _check(self, reading: Reading, scanning: Scanning) -> None:

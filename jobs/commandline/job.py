@@ -11,6 +11,7 @@ import typer
 
 from jobs.commandline.options import Reading, Running, Scanning, Showing
 from jobs.engine.dataset import Dataset, FileDataset
+from jobs.engine.garbage import collector_paused
 from jobs.engine.runtime import Runtime
 from jobs.errors import INCOMPLETE, RefusalError, suggestion
 from jobs.inputs import detection
@@ -20,7 +21,8 @@ from jobs.inputs.listing import InputFile, list_files
 from jobs.inputs.options import ReadOptions
 from jobs.inputs.reader import Request
 from jobs.inputs.rejects import RejectsTarget
-from jobs.outputs.files import as_json, check_output, check_writable, is_report, write_output
+from jobs.outputs.files import check_output, check_writable, is_report, write_output
+from jobs.outputs.kinds import JSON
 from jobs.outputs.notices import counted, input_counters, warnings_of
 from jobs.outputs.results import Findings
 from jobs.outputs.terminal import say, show_findings
@@ -109,8 +111,7 @@ def run_job(
     find: Callable[[Dataset], Findings],
 ) -> None:  # fmt: skip
     """All of a job that reads records and gives rows."""
-    if showing.output is not None:
-        check_output(showing.output)
+    check_output(showing.output)
     with started(running) as runtime:
         dataset = open_dataset(runtime, reading, scanning, showing.output)
         findings = find(dataset)
@@ -134,13 +135,14 @@ def account_for(dataset: Dataset, findings: Findings, max_rejected: float) -> bo
     return not (too_many or report.damaged)
 
 
+@collector_paused()
 def deliver(
     findings: Findings, showing: Showing, is_written: bool = False, has_read: bool = True
 ) -> None:
     if showing.output is not None and not is_written:
         write_output(findings, showing.output)
     if showing.json:
-        print(as_json(findings.document()))
+        sys.stdout.writelines(JSON.text_of(findings))
     elif showing.output is None or is_report(showing.output) or sys.stdout.isatty():
         show_findings(findings)
     sys.stdout.flush()

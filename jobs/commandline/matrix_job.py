@@ -11,8 +11,8 @@ from jobs.engine.matrices.operands import Aligned, Operand
 from jobs.engine.matrices.workers import Workers
 from jobs.errors import RefusalError
 from jobs.inputs.matrices.opening import open_matrix
-from jobs.outputs.matrices import Bands, Shape, check_matrix_output, write_matrix
-from jobs.outputs.record_lists import check_distinct
+from jobs.outputs.files import check_distinct, check_output
+from jobs.outputs.matrices import MATRIX_ENDINGS, Bands, Shape, write_matrix
 from jobs.outputs.results import Findings
 from jobs.outputs.terminal import say
 from sketches.length_squared import LARGEST_SIZE, LengthSquaredSampler
@@ -44,8 +44,7 @@ def matrix_job(
 ) -> Iterator[MatrixJob]:  # fmt: skip
     """`outputs` are by option."""
     for option, location in outputs.items():
-        if location is not None:
-            check_matrix_output(option, location)
+        check_output(location, option, MATRIX_ENDINGS)
     check_distinct(outputs.values())
     options = read_options(
         Reading(

@@ -42,8 +42,11 @@ def run_measures(
 
     def find(dataset: Dataset) -> Findings:
         measures, limit = choose(dataset), measuring.max_groups
-        findings, groups = summarize(dataset, measures, partitioning, limit, measuring.exact)
-        if is_report(showing.output):
+        for_report = is_report(showing.output)
+        findings, groups = summarize(
+            dataset, measures, partitioning, limit, measuring.exact, keeps_sketches=for_report
+        )
+        if for_report:
             source = scanning.table or ", ".join(reading.inputs or ())
             whole = Whole(measures, partitioning, findings, groups)
             findings.overview = overview_of_dataset(source, dataset, whole, measuring.exact)

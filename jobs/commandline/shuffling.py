@@ -10,9 +10,8 @@ from jobs.commandline.job import account_for, deliver, open_dataset, started
 from jobs.commandline.options import Reading, Running, Scanning, Showing
 from jobs.engine.dataset import Dataset
 from jobs.errors import INCOMPLETE
-from jobs.outputs.draft import Draft
-from jobs.outputs.files import check_output
-from jobs.outputs.large_files import join_parts, write_part
+from jobs.outputs.files import check_output, is_report
+from jobs.outputs.large_files import LargeFile
 from jobs.outputs.results import Findings, Row
 
 if TYPE_CHECKING:
@@ -27,27 +26,34 @@ class AllRows(NamedTuple):
     to_rows: Callable[[pa.RecordBatch], list[Row]]
 
 
+def wants_all(showing: Showing) -> bool:
+    """A report shows the same first rows as the terminal."""
+    return showing.output is not None and not is_report(showing.output)
+
+
 def run_shuffle_job(
     reading: Reading, scanning: Scanning, running: Running, showing: Showing,
     find: Callable[[Dataset], tuple[Findings, AllRows | None]],
 ) -> None:  # fmt: skip
-    if showing.output is not None:
-        check_output(showing.output)
+    check_output(showing.output)
     with started(running) as runtime:
         dataset = open_dataset(runtime, reading, scanning, showing.output)
-        draft = None if showing.output is None else Draft.create(showing.output, runtime.cleanup)
+        file = None
+        if showing.output is not None and wants_all(showing):
+            file = LargeFile.create(showing.output, pa.schema([]), runtime.cleanup)
         findings, everything = find(dataset)
         is_complete = account_for(dataset, findings, scanning.max_rejected)
-        if draft is not None and everything is not None:
+        if file is not None and everything is not None:
+            file = file.with_columns(findings.columns)
             with runtime.spark():
-                count = _write_parts(draft, findings.columns, everything)
-            join_parts(draft, count, findings)
-    deliver(findings, showing, is_written=everything is not None)
+                _write_parts(file, everything)
+            file.join_parts(findings)
+    deliver(findings, showing, is_written=file is not None and everything is not None)
     if not is_complete:
         raise typer.Exit(INCOMPLETE)
 
 
-def _write_parts(draft: Draft, columns: tuple[str, ...], everything: AllRows) -> int:
+def _write_parts(file: LargeFile, everything: AllRows) -> None:
     to_rows = everything.to_rows
 
     def write(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -55,11 +61,7 @@ def _write_parts(draft: Draft, columns: tuple[str, ...], everything: AllRows) ->
 
         context = TaskContext.get()
         assert context is not None
-        write_part(draft, context.partitionId(), columns, map(to_rows, batches))
-        yield pa.record_batch([pa.array([context.partitionId()])], ["number"])
+        file.write_part(context.partitionId(), map(to_rows, batches))
+        return iter(())
 
-    written = {row[0] for row in everything.frame.mapInArrow(write, "number long").collect()}
-    count = max(written, default=-1) + 1
-    for number in set(range(count)) - written:  # Spark does not call Python for an empty one.
-        write_part(draft, number, columns, [])
-    return count
+    everything.frame.mapInArrow(write, "nothing long").collect()

@@ -75,8 +75,7 @@ class StoreRun:
     def _check(self, showing: Showing) -> None:
         choice("--rewritten", self.rewritten, ("refuse", "skip", "count"))
         partitioning_of(self.measuring, self.reading.timezone)
-        if showing.output is not None:
-            check_output(showing.output)
+        check_output(showing.output)
         if self.measuring.exact:
             raise RefusalError(
                 "a store keeps sketches, which --exact does without; give one of them"

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from jobs.engine.distributed import run_on_spark
+from jobs.engine.garbage import settle_worker
 from jobs.engine.inline import run_inline, thread_count
-from jobs.engine.passes import Fold, Outcome, Pass, State
+from jobs.engine.passes import Fold, KeyedFold, KeyedPass, Outcome, Pass, Result, State
 from jobs.engine.runtime import Runtime
-from jobs.engine.session import settle_worker
 from jobs.errors import JobError, RefusalError
 from jobs.inputs.batch import Batch, Need
 from jobs.inputs.blocks import OpenFile
@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
 _TRIED_BYTES = 1 << 18
+# With this many groups in the first thousand records, there are too many for the driver to merge.
+_MANY_KEYS = 50
 # Starting a partition costs Spark a third of what a task of ours takes, so several share one.
 _TASKS_IN_A_PARTITION, _PARTITION_BYTES = 8, 2 << 30
 
@@ -60,22 +62,42 @@ class Dataset(ABC):
         """The transformed batches, for a shuffle. A pass by `fold` must have come first."""
 
     def fold(self, fold: Fold[State]) -> State:
-        request = self.request_for(fold.needs)
-        if self.report is None and self.checks_fields:
-            check_fields(self.opened(), request)
-        outcome = self._run(Pass(request, fold))
-        if outcome.report.refusal or outcome.state is None:
-            raise RefusalError(outcome.report.refusal)
+        return self._state_of(Pass(self.request_for(fold.needs), fold))
+
+    def fold_by_key(
+        self, fold: KeyedFold[State], finish: Callable[[State], dict[Any, Result]]
+    ) -> dict[Any, Result]:
+        """`finish` gets any share of the keys, on an executor if there are any."""
+        work = KeyedPass(self.request_for(fold.needs), fold, finish)
+        results: dict[Any, Result] = self._state_of(work)
+        fold.check_size(len(results))
+        return results
+
+    def must_repeat(self, report: Report) -> bool:
+        """Whether a pass was cut wrongly. If so, the next one will not be."""
+        return False
+
+    def account(self, report: Report) -> None:
+        """Of a finished pass."""
         if self.report is None:
-            self.report = outcome.report
-            if request.rejects:
-                request.rejects.join_parts()
-        elif self.report.records != outcome.report.records:
+            self.report = report
+            if self.request.rejects:
+                self.request.rejects.join_parts()
+        elif self.report.records != report.records:
             raise JobError(
                 f"the input changed between two passes, from {self.report.records:,} records to "
-                f"{outcome.report.records:,}; run again when no rotation is under way"
+                f"{report.records:,}; run again when no rotation is under way"
             )
-        return outcome.state
+
+    def _state_of(self, work: Pass[State]) -> State:
+        if self.report is None and self.checks_fields:
+            check_fields(self.opened(), work.request)
+        outcome = self._run(work)
+        while self.must_repeat(outcome.report):
+            outcome = self._run(work)
+        state = outcome.unwrapped()
+        self.account(outcome.report)
+        return state
 
     def request_for(self, needs: Sequence[Need]) -> Request:
         rejects = self.request.rejects if self.report is None else None
@@ -119,6 +141,7 @@ class FileDataset(Dataset):
     def frame(self, needs: Sequence[Need], transform: Transform, schema: str) -> "DataFrame":
         request, tasks = self.request_for(needs), self.tasks
         with self.runtime.spark() as spark:
+            self.runtime.check_access(self.files)
             shared = spark.sparkContext.broadcast(tasks)
 
             def read(numbers: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -128,7 +151,7 @@ class FileDataset(Dataset):
 
             return spark.range(len(tasks), numPartitions=len(tasks)).mapInArrow(read, schema)
 
-    def distributed(self, spark: "SparkSession") -> "RDD[Task]":
+    def _distributed(self, spark: "SparkSession") -> "RDD[Task]":
         """Results go by task number, so they do not depend on how tasks fill partitions."""
         tasks, cores = self.tasks, spark.sparkContext.defaultParallelism
         self.runtime.check_access(self.files)
@@ -144,40 +167,34 @@ class FileDataset(Dataset):
                 return list(pool.map(function, files))
         whole = replace(self, files=files, unsplit=frozenset(file.location for file in files))
         with self.runtime.spark() as spark:
-            tasks = whole.distributed(spark)
+            tasks = whole._distributed(spark)
             return tasks.flatMap(
                 lambda task: [function(split.file) for split in task.splits]
             ).collect()
 
+    def must_repeat(self, report: Report) -> bool:
+        # Rare: a quoted line break that looked like a row's end, or #Fields that changed.
+        if report.missplit <= self.unsplit:
+            return False
+        self.unsplit |= report.missplit
+        if self.report is None and self.request.rejects:
+            self.request.rejects.clear()
+        return True
+
     def _run(self, work: Pass[State]) -> Outcome[State]:
-        outcome = self._run_once(work)
-        if outcome.report.missplit:
-            # Rare: a quoted line break that looked like a row's end, or #Fields that changed.
-            self.unsplit |= outcome.report.missplit
-            if work.request.rejects:
-                work.request.rejects.clear()
-            outcome = self._run_once(work)
-        return outcome
-
-    def _run_once(self, work: Pass[State]) -> Outcome[State]:
         if not self.runtime.prefers_spark(self.sizes[1]):
-            return run_inline(work, self.tasks, self.runtime.progress or _ignore)
+            return run_inline(work, self.tasks, self.runtime.progress)
         first = self._try_first_records(work)
+        has_many_keys = isinstance(work, KeyedPass) and len(first or ()) >= _MANY_KEYS
         with self.runtime.spark() as spark:
-            return run_on_spark(work, self.distributed(spark), len(self.tasks), first)
+            tasks = self._distributed(spark)
+            return run_on_spark(spark, work, tasks, len(self.tasks), has_many_keys)
 
-    def _try_first_records(self, work: Pass[State]) -> State | None:
+    def _try_first_records(self, work: Pass[State]) -> Any:
         """Most refusals show here, before Spark starts; and local workers find kernels compiled."""
         for opened in itertools.islice(self.opened(), 1):
             reader = replace(work.request, rejects=None).reader(0)
             start = Split(opened.file, 0, min(opened.file.size, _TRIED_BYTES))
             batches = itertools.islice(reader.read_opened([(opened, start)]), 1)
-            outcome = work.run_batches(reader, batches, 0)
-            if outcome.report.refusal:
-                raise RefusalError(outcome.report.refusal)
-            return outcome.state
+            return work.finished(work.run_batches(reader, batches, 0)).unwrapped()
         return None
-
-
-def _ignore(*_: Any) -> None:
-    return None

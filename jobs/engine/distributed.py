@@ -1,72 +1,102 @@
 """The Spark engine: mapPartitions over the tasks of a pass, then a reduce in a fixed tree."""
 
-import functools
+import itertools
 import pickle
-import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from jobs.engine.passes import Outcome, Pass, State
-from jobs.engine.session import settle_worker
-from jobs.inputs.report import Report
+import pyarrow as pa
+
+from jobs.engine.frames import few_blocks_at_once, rows_of, spark_schema, sql_settings, tickets_for
+from jobs.engine.garbage import collector_paused, settle_worker
+from jobs.engine.passes import KeyedPass, Outcome, Pass, State
 from jobs.inputs.splits import Task
 from sketches.merge_tree import FAN_IN
 
 if TYPE_CHECKING:
     from pyspark import RDD
+    from pyspark.sql import DataFrame, SparkSession
 
-# With this many groups in the first thousand records, there are too many for one process to merge.
-_MANY_GROUPS = 200
-_SHARDS_FOR_EACH_CORE = 4
-
-_Part = tuple[tuple[int, int], bytes]
-"""An outcome by shard and number. As objects, Spark would pickle each sketch at every spill."""
+# A reducer works on one shard at a time. Up to here, each has about as much as one task gave.
+_MOST_SHARDS = 4096
+_PARTS = pa.schema([("shard", pa.int64()), ("number", pa.int64()), ("outcome", pa.binary())])
+"""Pickled, so that the JVM sorts and spills them; PySpark's groupByKey takes ten times as long."""
 
 
 def run_on_spark(
-    work: Pass[State], tasks: "RDD[Task]", count: int, first: State | None
+    spark: "SparkSession", work: Pass[State], tasks: "RDD[Task]", count: int, has_many_keys: bool
 ) -> Outcome[State]:
-    """`first` is the fold of the first few records."""
-    from sketches.spark import reduce_in_order
-
     def run(part: Iterable[Task]) -> Iterator[tuple[int, Outcome[State]]]:
         for task in part:
             yield task.number, work.run_task(task)
         settle_worker()
 
-    outcomes = tasks.mapPartitions(run)
-    if isinstance(first, dict) and len(first) >= _MANY_GROUPS and count > 1:
-        return _reduce_by_key(work, outcomes, count)
-    return reduce_in_order(outcomes, count, work.merge)
+    return reduce_on_spark(spark, work, tasks.mapPartitions(run), count, has_many_keys)
+
+
+def reduce_on_spark(
+    spark: "SparkSession", work: Pass[State], outcomes: "RDD[tuple[int, Outcome[State]]]",
+    count: int, has_many_keys: bool,
+) -> Outcome[State]:  # fmt: skip
+    """Groups go by key where they are many, or where there is a shuffle anyway."""
+    from sketches.spark import reduce_in_order
+
+    if not isinstance(work, KeyedPass):
+        return reduce_in_order(outcomes, count, work.merge)
+    if not work.fold.has_keys:
+        return work.finished(reduce_in_order(outcomes, count, work.merge))
+    if has_many_keys or count > FAN_IN:
+        return _reduce_by_key(spark, work, outcomes, count)
+    numbered = sorted(outcomes.collect(), key=lambda each: each[0])
+    return work.finished(work.merge_block(outcome for _, outcome in numbered))
 
 
 def _reduce_by_key(
-    work: Pass[State], outcomes: "RDD[tuple[int, Outcome[State]]]", count: int
-) -> Outcome[State]:
-    """Each group is merged on an executor, in the same tree; so the answers are the same too."""
-    shards = _SHARDS_FOR_EACH_CORE * outcomes.context.defaultParallelism
+    spark: "SparkSession", work: KeyedPass, outcomes: "RDD[tuple[int, Outcome[Any]]]", count: int
+) -> Outcome[Any]:
+    """Each group is merged and finished on an executor, in the same tree as inline."""
+    width = max(outcomes.getNumPartitions(), spark.sparkContext.defaultParallelism)
+    shards = width * max(min(count, _MOST_SHARDS) // width, 1)
 
-    def scatter(numbered: tuple[int, Outcome[Any]]) -> Iterator[_Part]:
+    def scatter(numbered: tuple[int, Outcome[Any]]) -> Iterator[tuple[int, int, bytes]]:
         number, outcome = numbered
-        states: list[dict[Any, Any]] = [{} for _ in range(shards)]
-        for key, group in (outcome.state or {}).items():
-            states[zlib.crc32(ascii(key).encode()) % shards][key] = group
-        for shard, state in enumerate(states):
-            yield (
-                (shard, number),
-                pickle.dumps(Outcome(Report() if shard else outcome.report, state)),
-            )
-            state.clear()
+        for shard, part in work.in_shards(outcome, shards):
+            yield shard, number, pickle.dumps(part, pickle.HIGHEST_PROTOCOL)
 
-    def merged(block: Iterable[_Part]) -> Outcome[Any]:
-        ordered = sorted(block, key=lambda part: part[0])
-        return functools.reduce(work.merge, (pickle.loads(data) for _, data in ordered))
+    parts = spark.createDataFrame(
+        outcomes.flatMap(scatter), spark_schema(_PARTS), verifySchema=False
+    )
+    with sql_settings(spark, few_blocks_at_once(FAN_IN // 4)):
+        while count > FAN_IN:
+            count = -(-count // FAN_IN)
+            parts = _merge_blocks(parts, width, work.merge_block)
+        parts = _merge_blocks(parts, width, lambda block: work.finished(work.merge_block(block)))
+        finished = sorted(parts.collect())
+    with collector_paused():
+        return work.joined(pickle.loads(row["outcome"]) for row in finished)
 
-    parts = outcomes.flatMap(scatter)
-    while count > 1:
-        count = -(-count // FAN_IN)
-        blocks = parts.keyBy(lambda part: (part[0][0], part[0][1] // FAN_IN))
-        parts = blocks.groupByKey(shards, lambda key: key[0]).mapValues(
-            lambda block: pickle.dumps(merged(block))
-        )
-    return merged(parts.collect())
+
+def _merge_blocks(
+    parts: "DataFrame", width: int, merge: Callable[[Iterable[Outcome[Any]]], Outcome[Any]]
+) -> "DataFrame":
+    """One level of the tree: a part for each shard and block."""
+    from pyspark.sql.functions import expr
+
+    def merge_each(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        rows = (row for batch in batches for row in zip(*batch.columns, strict=True))
+        blocks = itertools.groupby(rows, lambda row: (row[0].as_py(), row[1].as_py() // FAN_IN))
+        for (shard, number), block in blocks:
+            with collector_paused():
+                outcome = merge(pickle.loads(row[2].as_buffer()) for row in block)
+                packed = pickle.dumps(outcome, pickle.HIGHEST_PROTOCOL)
+                del outcome  # Else the collector's first act would be to go through it.
+            yield rows_of(_PARTS, [shard], [number], [packed])
+        settle_worker()
+
+    # Hashed as they are, a few shards would fill the partitions unevenly.
+    tickets = ", ".join(f"{ticket}L" for ticket in tickets_for(width))
+    ticket = expr(f"array({tickets})[int((shard + number div {FAN_IN}) % {width})]")
+    gathered = parts.repartition(width, ticket)
+    return gathered.sortWithinPartitions("shard", "number").mapInArrow(
+        merge_each, spark_schema(_PARTS)
+    )

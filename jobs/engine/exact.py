@@ -13,7 +13,6 @@ from jobs.engine.fold import SketchFold
 from jobs.engine.groups import GroupKey
 from jobs.engine.measures import (
     DEFAULT_K,
-    Answers,
     Distinct,
     Frequency,
     Majority,
@@ -23,6 +22,7 @@ from jobs.engine.measures import (
 )
 from jobs.inputs.batch import Batch, Need
 from jobs.inputs.values.text import text_array
+from jobs.outputs.measure_rows import Answers
 from sketches import CountMin, DDSketch, Estimate, MisraGries, Sketch
 from sketches.compiled import Floats
 
@@ -136,7 +136,7 @@ def _recount(
         return {}
     keys = tuple(sorted({key for keys in candidates.values() for key in keys}))
     recount = _Recount(measure, MisraGries(len(keys)), keys, frozenset(candidates))
-    groups = dataset.fold(replace(fold, collectors=[recount]))
+    groups = replace(fold, collectors=[recount]).over(dataset)
     return {key: groups[key].sketches[0] for key in candidates}
 
 
@@ -198,7 +198,7 @@ def _narrow(
     if not ranges:
         return False
     collectors = [_Narrowing(measure, bounds) for bounds in ranges.values()]
-    groups = dataset.fold(replace(fold, collectors=collectors))
+    groups = replace(fold, collectors=collectors).over(dataset)
     for number, (place, bounds) in enumerate(ranges.items()):
         for key, before in bounds.items():
             sketch: Any = groups[key].sketches[number]

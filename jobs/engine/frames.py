@@ -1,27 +1,15 @@
-"""DataFrames of blocks: reading the input into one in a single pass, and keeping them."""
+"""DataFrames whose rows are blocks of bytes: making, shuffling and keeping them."""
 
-import functools
 import itertools
-import pickle
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import mmh3
 import numpy as np
 import pyarrow as pa
 
-from jobs.engine.dataset import Dataset, FileDataset, Transform
 from jobs.engine.runtime import Runtime
-from jobs.errors import RefusalError
-from jobs.inputs.batch import RECORD, Batch, Need, View
-from jobs.inputs.blocks import OpenFile
-from jobs.inputs.formats import lines
-from jobs.inputs.plain import is_plain
-from jobs.inputs.probe import check_fields
-from jobs.inputs.reader import Request, TaskReader
-from jobs.inputs.report import Report
-from jobs.inputs.splits import Split, Task
 from jobs.inputs.values.spans import Spans, arrow_array
 from sketches.columns import to_arrow, values_of
 from sketches.compiled import Integers, Words
@@ -29,53 +17,9 @@ from sketches.compiled import Integers, Words
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
-_REPORT = Need("", View.NUMBER)
-"""The column of a last, empty batch that brings the reader's report."""
 _FEWEST_BUCKETS, _MOST_BUCKETS, _BUCKETS_FOR_UNKNOWN_SIZE = 16, 1 << 14, 256
 _BUCKET_BYTES = 32 << 20
-
-
-def read_once(
-    dataset: Dataset, needs: Sequence[Need], transform: Transform, schema: pa.Schema
-) -> tuple["DataFrame", list[int]]:
-    """The transformed batches, kept by Spark; and how many records each task gave.
-
-    Unlike `Dataset.frame`, this needs no pass before it: each task's report travels as one more
-    row, so a retried task still counts once.
-    """
-    if RECORD not in needs or dataset.request.conditions:  # Else no file need have a format.
-        check_fields(dataset.opened(), dataset.request_for(needs))
-    rejects = dataset.request.rejects
-    while True:
-        frame = kept(dataset.runtime, _with_reports(dataset, needs, transform, schema))
-        with dataset.runtime.spark():
-            rows = frame.where("report is not null").select("report").collect()
-        notes = sorted((pickle.loads(row[0]) for row in rows), key=lambda note: note[0])
-        report = functools.reduce(Report.merge, (note[2] for note in notes), Report())
-        if report.refusal or (report.skipped and not report.records and not report.damaged):
-            raise RefusalError(report.refusal or next(iter(report.skipped.values())))
-        if not (report.missplit and isinstance(dataset, FileDataset)):
-            break
-        dataset.unsplit |= report.missplit
-        if rejects:
-            rejects.clear()
-    dataset.report = report
-    if rejects:
-        rejects.join_parts()
-    counts = [0] * (notes[-1][0] + 1 if notes else 0)
-    for number, count, _ in notes:
-        counts[number] = count
-    return frame.where("report is null").drop("report"), counts
-
-
-def read_lines_by(
-    dataset: Dataset, needs: Sequence[Need], new_reader: Callable[[Request, int], TaskReader]
-) -> None:
-    """Install a reader that takes text as plain lines where no field is named."""
-    options = dataset.request.options
-    if not isinstance(dataset, FileDataset) and is_plain(dataset.request_for(needs)):
-        options = replace(options, format=lines.NAME)  # Spark's lines come already opened.
-    dataset.request = replace(dataset.request, options=options, new_reader=new_reader)
+_SPARK_HASH_SEED = 42
 
 
 def kept(runtime: Runtime, frame: "DataFrame") -> "DataFrame":
@@ -152,53 +96,16 @@ def rows_of(schema: pa.Schema, *columns: Any) -> pa.RecordBatch:
     return pa.record_batch(arrays, schema=schema)
 
 
-def _with_reports(
-    dataset: Dataset, needs: Sequence[Need], transform: Transform, schema: pa.Schema
-) -> "DataFrame":
-    wider = schema.append(pa.field("report", pa.binary()))
+def tickets_for(count: int) -> list[int]:
+    """For each partition of a shuffle, a long integer that Spark's hash sends to it.
 
-    def run(batches: Iterable[Batch], number: int) -> Iterator[pa.RecordBatch]:
-        reports: list[Report] = []
-        count = 0
-
-        def records() -> Iterator[Batch]:
-            nonlocal count
-            for batch in batches:
-                count += batch.size
-                if _REPORT in batch.columns:
-                    reports.append(batch.columns[_REPORT])
-                else:
-                    yield batch
-
-        for rows in transform(records(), number):
-            yield rows_of(wider, *rows.columns, pa.nulls(rows.num_rows, pa.binary()))
-        note = pickle.dumps((number, count, reports[0]))
-        yield rows_of(wider, *([None] for _ in schema), [note])
-
-    request = dataset.request
-    dataset.request = replace(request, new_reader=functools.partial(_Reporting, request.new_reader))
-    try:
-        if isinstance(dataset, FileDataset):
-            with dataset.runtime.spark() as spark:
-                dataset.distributed(spark)  # It refuses what executors cannot reach.
-        return dataset.frame(needs, run, spark_schema(wider))
-    finally:
-        dataset.request = request
-
-
-class _Reporting(TaskReader):
-    """Another reader's batches, and then its report."""
-
-    def __init__(
-        self, new_reader: Callable[[Request, int], TaskReader] | None, request: Request, number: int
-    ) -> None:
-        self._inner = (new_reader or TaskReader)(request, number)
-        self.report = self._inner.report
-
-    def read(self, task: Task) -> Iterator[Batch]:
-        yield from self._inner.read(task)
-        yield Batch(0, {_REPORT: self.report})
-
-    def read_opened(self, splits: Iterable[tuple[OpenFile | None, Split]]) -> Iterator[Batch]:
-        yield from self._inner.read_opened(splits)
-        yield Batch(0, {_REPORT: self.report})
+    Were that hash to change, some tasks would get two shares, and work on one after the other.
+    """
+    tickets: dict[int, int] = {}
+    for ticket in itertools.count():
+        tickets.setdefault(
+            mmh3.hash(ticket.to_bytes(8, "little"), _SPARK_HASH_SEED) % count, ticket
+        )
+        if len(tickets) == count:
+            break
+    return [tickets[number] for number in range(count)]

@@ -1,5 +1,7 @@
 """--window and --by: which group each record of a batch belongs to."""
 
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -8,16 +10,62 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from jobs.engine.windows import Window
-from jobs.inputs.batch import TIME, Batch, Need, View
-from sketches.compiled import Bytes, Integers, kernel
-from sketches.hashing import mix, partial_word
+from jobs.inputs.batch import TIME, Batch, Need, View, taken
+from jobs.inputs.values.text import text_array
+from sketches.compiled import Bytes, Integers, Words, kernel
+from sketches.hashing import hash_items, partial_word
+from sketches.intrinsics import trailing_zeros
 from sketches.items import as_items
 from sketches.key_table import KeyTable
 
 _FEW_SLOTS = 4096
+_SPREAD = np.uint64(0x9E3779B97F4A7C15)
 
+_Numbered: TypeAlias = tuple[Integers, int]
 GroupKey: TypeAlias = tuple[Any, ...]
 """The start of the window if there is one, then the text of each --by field, or None."""
+
+
+@dataclass(frozen=True)
+class KeyColumns:
+    """A key for each record, with no Python object for any of them."""
+
+    size: int
+    columns: Sequence[Integers | pa.Array]
+
+    def numbered(self) -> tuple[Integers, int]:
+        """Each record's group number, and the number of groups. Some may have no record."""
+        if not self.columns:
+            return np.zeros(self.size, np.int64), 1
+        numbered = (
+            _numbered_runs(column) if isinstance(column, np.ndarray) else _numbered_text(column)
+            for column in self.columns
+        )
+        return functools.reduce(_numbered_pairs, numbered)
+
+    def at(self, rows: Integers) -> "KeyColumns":
+        return KeyColumns(len(rows), [taken(column, rows) for column in self.columns])
+
+    def of_groups(self, numbers: Integers, count: int) -> "KeyColumns":
+        """A key for each group number. One without a record repeats another's."""
+        members = np.zeros(count if self.size else 0, np.int64)
+        members[numbers] = np.arange(self.size)
+        return self.at(members)
+
+    def as_keys(self) -> list[GroupKey]:
+        parts = [
+            column.tolist() if isinstance(column, np.ndarray) else column.to_pylist()
+            for column in self.columns
+        ]
+        return list(zip(*parts, strict=True)) if parts else [()] * self.size
+
+    def hashes(self) -> Words:
+        hashes = np.zeros(self.size, np.uint64)
+        for column in self.columns:
+            items, present = as_items(column)
+            hashes *= _SPREAD
+            hashes += hash_items(items)[0] * (True if present is None else present)
+        return hashes
 
 
 @dataclass(frozen=True)
@@ -32,25 +80,26 @@ class Partitioning:
     def needs(self) -> list[Need]:
         return [TIME] * bool(self.window) + [Need(field, View.TEXT) for field in self.by]
 
+    def keys_of(self, batch: Batch) -> KeyColumns:
+        columns = [batch.columns[need] for need in self.needs]
+        if self.window:
+            columns[0] = self.window.starts(columns[0])
+        return KeyColumns(batch.size, columns)
+
+    def as_columns(self, keys: Sequence[GroupKey]) -> KeyColumns:
+        columns = [
+            np.array([key[place] for key in keys], np.int64)
+            if need == TIME
+            else text_array([key[place] or "" for key in keys])
+            for place, need in enumerate(self.needs)
+        ]
+        return KeyColumns(len(keys), columns)
+
     def groups_of(self, batch: Batch) -> tuple[Integers, list[GroupKey]]:
-        """Each record's place in the list of keys. Some keys may have no record."""
-        numbers = np.zeros(batch.size, np.int64)
-        keys: list[GroupKey] = [()]
-        for need in self.needs:
-            column = batch.columns[need]
-            if self.window and need == TIME:
-                codes, labels = _numbered_integers(self.window.starts(column))
-            else:
-                codes, labels = _numbered_text(column)
-            pairs: Any = range(len(keys) * len(labels))
-            if len(keys) > 1:
-                numbers *= len(labels)
-                codes += numbers
-            numbers = codes
-            if len(pairs) > max(len(keys), len(labels), 256):
-                numbers, pairs = _numbered_integers(numbers)
-            keys = [(*keys[pair // len(labels)], labels[pair % len(labels)]) for pair in pairs]
-        return numbers, keys
+        """Each record's place in the list of keys. A key may stand there again, for no record."""
+        keys = self.keys_of(batch)
+        numbers, count = keys.numbered()
+        return numbers, keys.of_groups(numbers, count).as_keys()
 
     def describe(self, key: GroupKey) -> tuple[str | None, dict[str, str | None]]:
         """A result row's `window` and `group`."""
@@ -58,41 +107,59 @@ class Partitioning:
         return label, dict(zip(self.by, key[bool(self.window) :], strict=True))
 
 
-def in_order(key: GroupKey) -> list[tuple[int, Any, Any]]:
+def in_order(key: GroupKey) -> list[Any]:
     """Sorts by window, then by each field: whole numbers by value, then text, then missing."""
-    return [
-        (2, 0, "")
-        if part is None
-        else (0, int(part), part)
-        if isinstance(part, int) or (part.isdecimal() and len(part) < 30)
-        else (1, 0, part)
-        for part in key
-    ]
+    order: list[Any] = []
+    for part in key:
+        if part is None:
+            order += 2, 0, ""
+        elif isinstance(part, int) or (part.isdecimal() and len(part) < 30):
+            order += 0, int(part), part
+        else:
+            order += 1, 0, part
+    return order
 
 
-def _numbered_integers(values: Integers) -> tuple[Integers, list[Any]]:
+def _numbered_pairs(first: _Numbered, second: _Numbered) -> _Numbered:
+    (numbers, count), (codes, labels) = first, second
+    if count == 1:
+        return second
+    numbers *= labels
+    numbers += codes
+    if count * labels > max(count, labels, 256):
+        return _numbered_integers(numbers)
+    return numbers, count * labels
+
+
+def _numbered_runs(values: Integers) -> _Numbered:
+    """Windows come in long runs, of which only the first rows need looking up."""
+    changes = np.flatnonzero(values[1:] != values[:-1]) + 1
+    if len(changes) > len(values) // 16 or not len(values):
+        return _numbered_integers(values)
+    edges = np.concatenate(([0], changes, [len(values)]))
+    codes, count = _numbered_integers(values[edges[:-1]])
+    return np.repeat(codes, np.diff(edges)), count
+
+
+def _numbered_integers(values: Integers) -> _Numbered:
     codes, distinct = np.empty((2, len(values)), np.int64)
     # A table that stays in the cache serves nearly always.
-    for size in (_FEW_SLOTS, 4 << len(values).bit_length()):
-        if (count := _number(values, np.zeros(size, np.int32), codes, distinct)) >= 0:
-            break
-    return codes, distinct[:count].tolist()
+    size = _FEW_SLOTS
+    while (count := _number(values, np.zeros(size, np.int32), codes, distinct)) < 0:
+        size = min(128 * size, 4 << len(values).bit_length())
+    return codes, count
 
 
-def _numbered_text(column: pa.Array) -> tuple[Integers, list[Any]]:
+def _numbered_text(column: pa.Array) -> _Numbered:
     items, present = as_items(column)
     words = np.empty(len(items), np.int64)
-    labels: list[Any]
     if _pack_short(items.data, items.starts, items.ends, words):  # Such as a status or a method.
-        codes, distinct = _numbered_integers(words)
-        labels = [items.type.decode(word.to_bytes(8, "little")[: word >> 56]) for word in distinct]
+        codes, count = _numbered_integers(words)
     else:
-        codes = (table := KeyTable()).add(items)
-        labels = [*table.keys_at(np.arange(table.size))]
+        codes, count = (table := KeyTable()).add(items), table.size
     if present is not None:
-        codes[~present] = len(labels)
-        labels.append(None)
-    return codes, labels
+        codes[~present] = count
+    return codes, count + (present is not None)
 
 
 @kernel
@@ -110,8 +177,9 @@ def _pack_short(data: Bytes, starts: Integers, ends: Integers, words: Integers) 
 def _number(values: Integers, slots: NDArray[np.int32], codes: Integers, distinct: Integers) -> int:
     """Number the values in order of arrival. Gives their count, or -1 if slots run short."""
     count, mask = 0, np.uint64(len(slots) - 1)
+    shift = np.uint64(64 - trailing_zeros(len(slots)))
     for row in range(len(values)):
-        slot = mix(np.uint64(values[row])) & mask
+        slot = np.uint64(values[row]) * _SPREAD >> shift
         while slots[slot] and distinct[np.uint32(slots[slot] - 1)] != values[row]:
             slot = slot + np.uint64(1) & mask
         if not slots[slot]:

@@ -5,13 +5,16 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 
 from jobs.engine.passes import Outcome, Pass, State
 from jobs.inputs.splits import Task
-from sketches.merge_tree import merge_in_order
+from sketches.merge_tree import merge_in_blocks
 
 # Beyond this, threads wait for the interpreter lock more than they work.
 _MOST_THREADS = 8
+
+Progress = Callable[[int, int], None]
 
 
 def thread_count() -> int:
@@ -19,25 +22,43 @@ def thread_count() -> int:
     return min(cores or 1, _MOST_THREADS)
 
 
-def run_inline(
-    work: Pass[State], tasks: Sequence[Task], progress: Callable[[int, int], None]
-) -> Outcome[State]:
-    threads, stop = thread_count(), threading.Event()
+@contextmanager
+def in_threads(
+    work: Callable[[int], State], count: int, progress: Progress | None
+) -> Iterator[Iterator[State]]:
+    """The results of numbered tasks, in order."""
+    threads = thread_count()
 
-    def outcomes(pool: ThreadPoolExecutor) -> Iterator[Outcome[State]]:
-        running: deque[Future[Outcome[State]]] = deque()
-        for done in range(len(tasks)):
+    def results(pool: ThreadPoolExecutor) -> Iterator[State]:
+        running: deque[Future[State]] = deque()
+        for done in range(count):
             # Only a few tasks run ahead of the merge, so that results do not pile up.
-            for task in tasks[done + len(running) : done + 2 * threads]:
-                running.append(pool.submit(work.run_task, task, stop.is_set))
-            progress(done, len(tasks))
-            outcome = running.popleft().result()
-            if outcome.report.refusal:
-                stop.set()
-            yield outcome
+            for number in range(done + len(running), min(done + 2 * threads, count)):
+                running.append(pool.submit(work, number))
+            if progress is not None:
+                progress(done, count)
+            yield running.popleft().result()
 
     with ThreadPoolExecutor(threads) as pool:
+        yield results(pool)
+
+
+def run_inline(
+    work: Pass[State], tasks: Sequence[Task], progress: Progress | None
+) -> Outcome[State]:
+    stop = threading.Event()
+
+    def run(number: int) -> Outcome[State]:
+        return work.run_task(tasks[number], stop.is_set)
+
+    def watched(outcome: Outcome[State]) -> Outcome[State]:
+        if outcome.report.refusal:
+            stop.set()
+        return outcome
+
+    with in_threads(run, len(tasks), progress) as outcomes:
         try:
-            return merge_in_order(outcomes(pool), len(tasks), work.merge)
+            merged = merge_in_blocks(map(watched, outcomes), len(tasks), work.merge_block)
         finally:
             stop.set()
+    return work.finished(merged)

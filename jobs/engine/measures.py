@@ -1,22 +1,22 @@
 """Each measure: the sketches that it may use, and how a sketch becomes answers."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, ClassVar
 
 import sketches
 from jobs.engine.groups import GroupKey
 from jobs.errors import RefusalError, suggestion
 from jobs.inputs.batch import Batch, Need, View
-from sketches import Estimate, Sketch
+from jobs.outputs.measure_rows import Answers
+from sketches import Estimate, Sketch, small_groups
+from sketches.coupons import CouponSketch
 from sketches.estimate import plain_number
+from sketches.grouping import Grouping
 from sketches.hashing import DEFAULT_SEED
-
-Answers = list[tuple[str | None, Estimate | None]]
-"""Result rows as (item, estimate)."""
 
 DEFAULT_K = 10
 DEFAULT_QUANTILES = (0.5, 0.9, 0.95, 0.99)
@@ -53,7 +53,7 @@ class Measure(ABC):
         except ValueError as error:
             raise RefusalError(f"{self.name} with --method {self.method}: {error}") from error
 
-    @cached_property
+    @functools.cached_property
     def prototype(self) -> Sketch:
         kind: type[Sketch] = self.methods[self.method]
         return self._build(kind) if self.parameters is None else kind(**dict(self.parameters))
@@ -73,6 +73,10 @@ class Measure(ABC):
     @abstractmethod
     def answers(self, sketch: Any, records: int) -> Answers:
         """From the sketch of a group that has this many records."""
+
+    def answers_at_once(self, batch: Batch, grouping: Grouping) -> list[Answers] | None:
+        """What a sketch of each of these small groups would answer, if there is a faster way."""
+        return None
 
     def shown_as(self, other: "Measure") -> "Measure":
         """The same sketch, with the other's choice of rows."""
@@ -103,6 +107,17 @@ class Distinct(Measure):
     def answers(self, sketch: Any, records: int) -> Answers:
         return [(None, whole_count(sketch.estimate(), records))]
 
+    def answers_at_once(self, batch: Batch, grouping: Grouping) -> list[Answers] | None:
+        if not isinstance(self.prototype, CouponSketch):
+            return None
+        found = small_groups.distinct_counts(self.prototype, grouping, self.columns(batch)[0])
+
+        @functools.cache
+        def answers(estimate: Estimate, records: int) -> Answers:
+            return [(None, whole_count(estimate, records))]
+
+        return None if found is None else list(map(answers, found, grouping.sizes.tolist()))
+
     def _build(self, kind: Any) -> Sketch:
         if kind is sketches.KMinimumValues and self.k is not None:
             return sketches.KMinimumValues(self.k, self.seed)
@@ -121,6 +136,12 @@ class Top(Measure):
         if self.min_share is not None:
             return list(sketch.above(self.min_share))
         return list(sketch.top(self.k or DEFAULT_K))
+
+    def answers_at_once(self, batch: Batch, grouping: Grouping) -> list[Any] | None:
+        if not isinstance(self.prototype, sketches.MisraGries) or self.min_share is not None:
+            return None
+        k = self.k or DEFAULT_K
+        return small_groups.top_items(self.prototype, grouping, *self.columns(batch), k)
 
     def doubt(self, sketch: Any) -> str | None:
         if self.min_share is not None:
@@ -172,9 +193,21 @@ class Percentiles(Measure):
     }
 
     def answers(self, sketch: Any, records: int) -> Answers:
-        labels = [str(plain_number(quantile)) for quantile in self.quantiles]
-        found = sketch.quantiles(self.quantiles) if sketch.count else []
-        return list(zip(labels, found, strict=False))
+        return self._labelled(sketch.quantiles(self.quantiles) if sketch.count else [])
+
+    def answers_at_once(self, batch: Batch, grouping: Grouping) -> list[Answers] | None:
+        if not isinstance(self.prototype, sketches.DDSketch):
+            return None
+        values, _ = self.columns(batch)
+        found = small_groups.quantiles(self.prototype, grouping, values, self.quantiles)
+        return None if found is None else list(map(self._labelled, found))
+
+    @functools.cached_property
+    def _labels(self) -> list[str]:
+        return [str(plain_number(quantile)) for quantile in self.quantiles]
+
+    def _labelled(self, found: list[Estimate]) -> Answers:
+        return list(zip(self._labels, found, strict=False))
 
 
 class Stats(Measure):

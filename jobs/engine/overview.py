@@ -5,9 +5,10 @@ from datetime import datetime
 from typing import NamedTuple
 
 from jobs.engine.dataset import Dataset
-from jobs.engine.fold import DEFAULT_GROUP_LIMIT, Groups, SketchFold, in_windows, regrouped
+from jobs.engine.fold import DEFAULT_GROUP_LIMIT, SketchFold
 from jobs.engine.groups import Partitioning
 from jobs.engine.measures import Distinct, Measure, Percentiles, Stats
+from jobs.engine.sketched import Groups, in_windows, regrouped
 from jobs.engine.summary import present, summarize
 from jobs.engine.windows import Window
 from jobs.errors import RefusalError
@@ -75,11 +76,11 @@ def overview_of_dataset(source: str, dataset: Dataset, whole: Whole, exact: bool
 
     def view(wanted: Partitioning) -> list[Row]:
         if wanted == own:
-            return findings.rows
+            return list(findings.rows)
         if groups is None:
-            return summarize(dataset, measures, wanted, DEFAULT_GROUP_LIMIT, exact)[0].rows
+            return list(summarize(dataset, measures, wanted, DEFAULT_GROUP_LIMIT, exact)[0].rows)
         part = slice(bool(own.window), None) if wanted.by else slice(bool(wanted.window))
-        return present(measures, wanted, regrouped([groups], lambda key: key[part])).rows
+        return list(present(measures, wanted, regrouped([groups], lambda key: key[part])).rows)
 
     timezone = dataset.request.options.timezone
     overview = overview_of(source, own, timezone, view)
@@ -92,11 +93,11 @@ def overview_of_dataset(source: str, dataset: Dataset, whole: Whole, exact: bool
 def _add_time(overview: Overview, dataset: Dataset, measures: list[Measure], timezone: str) -> None:
     hours = Window.parse("1h", timezone)
     try:
-        groups = dataset.fold(SketchFold(measures, Partitioning(hours)))
+        groups = SketchFold(measures, Partitioning(hours)).over(dataset)
     except RefusalError as refusal:
         dataset.runtime.say(f"The report has no charts: {refusal}.")
         return
     if starts := [key[0] for key in groups]:
         window = window_for_chart(min(starts), max(starts), timezone, hours)
         rows = present(measures, Partitioning(window), in_windows(groups, window)).rows
-        _set_windows(overview, window, rows)
+        _set_windows(overview, window, list(rows))

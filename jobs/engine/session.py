@@ -1,8 +1,6 @@
 """Start Spark quietly, or join the one that spark-submit or the calling program has started."""
 
-import gc
 import io
-import itertools
 import logging
 import os
 import re
@@ -32,7 +30,6 @@ _LOCAL_DEFAULTS = {
     "spark.driver.maxResultSize": "0",
 }
 _POLL_SECONDS = 0.2
-_SETTLING_TASKS, _TASKS_RUN = 3, itertools.count()
 
 
 def is_submitted() -> bool:
@@ -96,13 +93,6 @@ def start_spark(
 
         ship_code(spark, cleanup)
     return spark
-
-
-def settle_worker() -> None:
-    """In a task. After each one, Spark's worker collects garbage, which takes a tenth of a second
-    for the objects of Numba and pandas alone. What the first tasks have loaded is exempted."""
-    if next(_TASKS_RUN) < _SETTLING_TASKS:
-        gc.freeze()
 
 
 def spark_cause(text: str) -> str:

@@ -9,8 +9,9 @@ import pyarrow as pa
 
 from jobs.engine.dataset import Dataset
 from jobs.engine.groups import GroupKey, Partitioning
-from jobs.engine.measures import DEFAULT_K, Answers, Measure
+from jobs.engine.measures import DEFAULT_K, Measure
 from jobs.inputs.batch import Batch, in_larger_batches
+from jobs.outputs.measure_rows import Answers
 from sketches import Estimate
 from sketches.columns import present_in, to_arrow
 from sketches.estimate import plain_number
@@ -57,7 +58,7 @@ def _counts(
     places = {key: place for place, key in enumerate(keys)}
 
     def add_up(batches: Iterable[Batch], task_number: int) -> Iterator[pa.RecordBatch]:
-        for batch in in_larger_batches(batches, lambda: _BATCH_ROWS):
+        for batch in in_larger_batches(batches, _BATCH_ROWS):
             numbers, found = partitioning.groups_of(batch)
             place = np.array([places.get(key, -1) for key in found], np.int32)[numbers]
             items, weights = measure.columns(batch)

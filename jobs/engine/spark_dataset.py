@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from jobs.engine.dataset import Dataset, Transform
+from jobs.engine.distributed import reduce_on_spark
 from jobs.engine.passes import Outcome, Pass, State
 from jobs.engine.session import spark_cause
 from jobs.errors import RefusalError
@@ -72,13 +73,11 @@ class SparkDataset(Dataset):
         return self._mapped(self.request_for(needs), use, schema)
 
     def _run(self, work: Pass[State]) -> Outcome[State]:
-        from sketches.spark import reduce_in_order
-
         def use(reader: TaskReader, batches: Iterable[Batch], number: int) -> Iterator[Any]:
             outcome = pickle.dumps(work.run_batches(reader, batches, number))
             yield pa.record_batch([pa.array([number]), pa.array([outcome])], ["number", "outcome"])
 
-        with self.runtime.spark():
+        with self.runtime.spark() as spark:
             rows = self._mapped(work.request, use, "number long, outcome binary").rdd
             count = rows.getNumPartitions()
             nothing = work.run_batches(work.request.reader(0), [], 0)
@@ -87,8 +86,10 @@ class SparkDataset(Dataset):
                 found = [pickle.loads(row["outcome"]) for row in part]
                 return [(number, found[0] if found else nothing)]
 
+            if not count:
+                return work.finished(nothing)
             parts = rows.mapPartitionsWithIndex(outcomes)
-            return reduce_in_order(parts, count, work.merge) if count else nothing
+            return reduce_on_spark(spark, work, parts, count, has_many_keys=True)
 
     def _mapped(
         self, request: Request, use: Callable[[TaskReader, Iterable[Batch], int], Iterator[Any]],

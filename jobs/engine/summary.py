@@ -1,91 +1,160 @@
 """Measures over a dataset -> result rows."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from jobs.engine.dataset import Dataset
-from jobs.engine.fold import Groups, SketchFold
+from jobs.engine.fold import Partial, Records, SketchFold, refusing_values
+from jobs.engine.garbage import collector_paused
 from jobs.engine.groups import GroupKey, Partitioning, in_order
-from jobs.engine.measures import Answers, Majority, Measure, Sample, Stats
+from jobs.engine.measures import Majority, Measure, Sample, Stats
+from jobs.engine.sketched import Groups
 from jobs.errors import RefusalError
+from jobs.outputs.measure_rows import Answers, MeasureRows, Section
 from jobs.outputs.results import Findings, Row
-from sketches import Estimate, SketchError
+from sketches import Estimate, Sketch, SketchError
+
+# For fewer groups, their sketches take less time than loading the kernels that spare them.
+_FEWEST_TO_ANSWER_AT_ONCE = 32
+
+_Answered = tuple[int, Sequence[Answers], Mapping[int, str] | None]
+"""A group's count, each measure's answers, and any doubts by the measure's place."""
 
 
 def summarize(
     dataset: Dataset, measures: Sequence[Measure], partitioning: Partitioning, group_limit: int,
-    exact: bool = False,
+    exact: bool = False, keeps_sketches: bool = False,
 ) -> tuple[Findings, Groups | None]:  # fmt: skip
-    """All measures share one pass. Only `exact` and majority take more, and leave no sketches."""
+    """All measures share one pass. Only `exact` and majority take more, and keep no sketches."""
     refined = [
         isinstance(measure, Majority) or (exact and not isinstance(measure, Sample | Stats))
         for measure in measures
     ]
     if not any(refined):
-        groups = dataset.fold(SketchFold(measures, partitioning, group_limit))
-        return present(measures, partitioning, groups), groups
+        fold = SketchFold(measures, partitioning, group_limit)
+        if keeps_sketches:
+            groups = fold.over(dataset)
+            return present(measures, partitioning, groups), groups
+        answered = dataset.fold_by_key(fold, functools.partial(_answer, measures, fold))
+        return _findings(measures, partitioning, answered), None
     from jobs.engine.exact import exact_answers, first_pass
 
     collectors = [
         first_pass(each) if more else each for each, more in zip(measures, refined, strict=True)
     ]
     fold = SketchFold(collectors, partitioning, group_limit)
-    groups = dataset.fold(fold)
+    groups = fold.over(dataset)
     known = {
-        place: exact_answers(measure, _sketches(groups, place), dataset, fold)
+        place: exact_answers(
+            measure, {key: group.sketches[place] for key, group in groups.items()}, dataset, fold
+        )
         for place, measure in enumerate(measures)
         if refined[place]
     }
     return present(measures, partitioning, groups, known), None
 
 
+@collector_paused()
 def present(
     measures: Sequence[Measure], partitioning: Partitioning, groups: Groups,
     exact: Mapping[int, Mapping[GroupKey, Answers]] | None = None,
 ) -> Findings:  # fmt: skip
-    """Rows by measure, then window, then group. `exact` has answers by the measure's place."""
-    labels = {key: partitioning.describe(key) for key in sorted(groups, key=in_order)}
-    findings = Findings()
-    for key, label in labels.items():
-        counted: Answers = [(None, Estimate.exact(groups[key].count))]
-        findings.rows += _rows(
-            {"measure": "count", "field": None, "method": "exact"}, label, counted
-        )
+    """`exact` has answers by the measure's place."""
+    answered = _answer_sketched(measures, groups, exact or {})
+    return _findings(measures, partitioning, answered, exact or {})
+
+
+def _answer(
+    measures: Sequence[Measure], fold: SketchFold, partial: Partial
+) -> dict[GroupKey, _Answered]:
+    """On an executor, so that the driver gets no sketches."""
+    answered = _answer_sketched(measures, partial.sketched, {})
+    for records in fold.held_records(partial):
+        doubts: dict[GroupKey, dict[int, str]] = {}
+        answers = [
+            _answer_held(measure, place, fold, records, doubts)
+            for place, measure in enumerate(measures)
+        ]
+        answered |= _by_group(records.keys, records.grouping.sizes.tolist(), answers, doubts)
+    return answered
+
+
+def _answer_held(
+    measure: Measure, place: int, fold: SketchFold, records: Records,
+    doubts: dict[GroupKey, dict[int, str]],
+) -> list[Answers]:  # fmt: skip
+    if len(records.keys) >= _FEWEST_TO_ANSWER_AT_ONCE:
+        with refusing_values():
+            if answers := measure.answers_at_once(records.batch, records.grouping):
+                return answers
+    sketches, counts = fold.sketches_of(measure, records), records.grouping.sizes.tolist()
+    return _ask(measure, place, zip(records.keys, sketches, counts, strict=True), doubts)
+
+
+def _answer_sketched(
+    measures: Sequence[Measure], groups: Groups, exact: Mapping[int, Mapping[GroupKey, Answers]]
+) -> dict[GroupKey, _Answered]:
+    doubts: dict[GroupKey, dict[int, str]] = {}
+    answers = []
     for place, measure in enumerate(measures):
-        known = exact.get(place) if exact else None
-        method = measure.method if known is None or isinstance(measure, Majority) else "exact"
+        if place in exact:
+            answers.append([exact[place][key] for key in groups])
+        else:
+            asked = ((key, group.sketches[place], group.count) for key, group in groups.items())
+            answers.append(_ask(measure, place, asked, doubts))
+    return _by_group(list(groups), [group.count for group in groups.values()], answers, doubts)
+
+
+def _ask(
+    measure: Measure, place: int, groups: Iterable[tuple[GroupKey, Sketch, int]],
+    doubts: dict[GroupKey, dict[int, str]],
+) -> list[Answers]:  # fmt: skip
+    """Of the doubts only that of the first group in order is shown, so only that is sought."""
+    answers, sketches = [], {}
+    for key, sketch, count in groups:
+        sketches[key] = sketch
+        try:
+            answers.append(measure.answers(sketch, count))
+        except SketchError as error:
+            raise RefusalError(f"{measure.name} of {measure.field}: {error}") from error
+    for key in sorted(sketches, key=in_order):
+        if doubt := measure.doubt(sketches[key]):
+            doubts.setdefault(key, {})[place] = doubt
+            break
+    return answers
+
+
+def _by_group(
+    keys: Sequence[GroupKey], counts: Sequence[int], answers: Sequence[Sequence[Answers]],
+    doubts: Mapping[GroupKey, Mapping[int, str]],
+) -> dict[GroupKey, _Answered]:  # fmt: skip
+    groups = zip(keys, counts, *answers, strict=True)
+    return {group[0]: (group[1], group[2:], doubts.get(group[0])) for group in groups}
+
+
+@collector_paused()
+def _findings(
+    measures: Sequence[Measure], partitioning: Partitioning, answered: Mapping[GroupKey, _Answered],
+    exact: Iterable[int] = (),
+) -> Findings:  # fmt: skip
+    keys = sorted(answered, key=in_order)
+    groups = [answered[key] for key in keys]
+    counted: Callable[[int], Any] = functools.cache(lambda count: [(None, Estimate.exact(count))])
+    head: Row = {"measure": "count", "field": None, "method": "exact"}
+    sections = [Section(head, {}, [counted(group[0]) for group in groups])]
+    for place, measure in enumerate(measures):
+        method = "exact" if place in exact and not isinstance(measure, Majority) else measure.method
         head = {"measure": measure.name, "field": measure.field or None, "method": method}
         tail = {"weight": measure.weight} if measure.weight else {}
-        doubt: str | None = None
-        for key, label in labels.items():
-            if known is None:
-                sketch = groups[key].sketches[place]
-                try:
-                    answers = measure.answers(sketch, groups[key].count)
-                except SketchError as error:
-                    raise RefusalError(f"{measure.name} of {measure.field}: {error}") from error
-                doubt = doubt or measure.doubt(sketch)
-            else:
-                answers = known[key]
-            findings.rows += (row | tail for row in _rows(head, label, answers))
-        if doubt:
-            where = ", in at least one group" if partitioning else ""
+        sections.append(Section(head, tail, [group[1][place] for group in groups]))
+    findings = Findings(MeasureRows(sections, list(map(partitioning.describe, keys))))
+    doubts = [group[2] for group in groups if group[2]]
+    where = ", in at least one group" if partitioning else ""
+    for place, measure in enumerate(measures):
+        if doubt := next((each[place] for each in doubts if place in each), None):
             findings.warnings.append(
                 f"{measure.name} {measure.field}: {doubt}{where}; "
                 "a smaller --error or --exact settles that."
             )
     return findings
-
-
-def _sketches(groups: Groups, place: int) -> dict[GroupKey, Any]:
-    return {key: group.sketches[place] for key, group in groups.items()}
-
-
-def _rows(head: Row, label: tuple[str | None, Any], answers: Answers) -> Iterator[Row]:
-    window, group = label
-    for item, estimate in answers:
-        value, lower, upper, confidence = estimate or (None,) * 4
-        yield {
-            **head, "window": window, "group": group, "item": item,
-            "estimate": value, "lower": lower, "upper": upper, "confidence": confidence,
-        }  # fmt: skip

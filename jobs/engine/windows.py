@@ -5,6 +5,8 @@ import re
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
+import numpy as np
+
 from jobs.errors import RefusalError
 from jobs.inputs.values.calendar import DAY, HOUR, MINUTE, SECOND
 from jobs.inputs.values.zones import (
@@ -15,7 +17,7 @@ from jobs.inputs.values.zones import (
     to_time,
     zone_named,
 )
-from sketches.compiled import Integers
+from sketches.compiled import Integers, frozen, kernel
 
 _LENGTHS = {"s": SECOND, "m": MINUTE, "min": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY}
 _MONTHS = {"mo": 1, "y": 12}
@@ -56,8 +58,8 @@ class Window:
         if self.months or (zone is not UTC and self.length % QUARTER == 0):
             return for_each_quarter(times, self.start)
         if zone is UTC or QUARTER % self.length == 0:
-            # NumPy divides by a constant several times as fast as it takes a remainder.
-            return (times - self._origin) // self.length * self.length + self._origin
+            _round_down(frozen(times), self._origin, self.length, starts := np.empty_like(times))
+            return starts
         return times - (times + for_each_quarter(times, self._offset)) % self.length
 
     def start(self, time: int) -> int:
@@ -105,3 +107,13 @@ class Window:
     def _offset(self, time: int) -> int:
         offset = to_datetime(time, zone_named(self.timezone)).utcoffset()
         return (offset or timedelta()) // MICROSECOND
+
+
+@kernel
+def _round_down(times: Integers, origin: int, length: int, starts: Integers) -> None:
+    """Most times are in the window of the one before, which spares a division."""
+    start = origin
+    for row in range(len(times)):
+        if not start <= times[row] < start + length:
+            start = times[row] - (times[row] - origin) % length
+        starts[row] = start

@@ -1,11 +1,16 @@
 """The columns that a job asks for, and a batch of them."""
 
 import enum
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+
+from jobs.inputs.values.spans import arrow_array
+from sketches.compiled import Integers
+from sketches.gathering import gathered
+from sketches.items import as_items
 
 _LARGEST_BATCH_BYTES = 64 << 20
 
@@ -44,6 +49,9 @@ class Batch(NamedTuple):
             columns[need] = join([batch.columns[need] for batch in batches])
         return cls(sum(batch.size for batch in batches), columns)
 
+    def take(self, rows: Integers) -> "Batch":
+        return Batch(len(rows), {need: taken(each, rows) for need, each in self.columns.items()})
+
     @property
     def byte_size(self) -> int:
         return sum(
@@ -52,13 +60,23 @@ class Batch(NamedTuple):
         )
 
 
-def in_larger_batches(batches: Iterable[Batch], wanted_rows: Callable[[], int]) -> Iterator[Batch]:
+def taken(column: Any, rows: Integers) -> Any:
+    """Some rows of a column of any view, in buffers of their own."""
+    if isinstance(column, np.ndarray):
+        return column.take(rows)
+    items, present = as_items(column)
+    items = items[rows]
+    ends = items.ends if present is None else np.where(present[rows], items.ends, items.starts)
+    return arrow_array(*gathered(items.data, items.starts, ends), pa.large_string())
+
+
+def in_larger_batches(batches: Iterable[Batch], wanted_rows: int) -> Iterator[Batch]:
     waiting: list[Batch] = []
     rows = size = 0
     for batch in batches:
         waiting.append(batch)
         rows, size = rows + batch.size, size + batch.byte_size
-        if rows >= wanted_rows() or size > _LARGEST_BATCH_BYTES:
+        if rows >= wanted_rows or size > _LARGEST_BATCH_BYTES:
             yield Batch.joined(waiting)
             waiting, rows, size = [], 0, 0
     if waiting:

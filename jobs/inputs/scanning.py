@@ -5,8 +5,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sketches.compiled import Bytes, Integers, inlined
-from sketches.intrinsics import VECTOR_BYTES, byte_at, matches, prefetch, trailing_zeros
+from sketches.compiled import Bytes, inlined
+from sketches.intrinsics import VECTOR_BYTES, byte_at, matches, trailing_zeros
 
 SpanTable: TypeAlias = NDArray[np.int64]
 """table[slot, 0, row] and table[slot, 1, row] are the start and end of a field."""
@@ -15,7 +15,6 @@ TAB, NEWLINE, RETURN, SPACE = b"\t\n\r "
 QUOTE, BACKSLASH, COMMA, COLON, DASH, DOT, SLASH, PLUS, EQUALS = b'"\\,:-./+='
 OPEN_BRACKET, CLOSE_BRACKET, OPEN_BRACE, CLOSE_BRACE = b"[]{}"
 ZERO = ord("0")
-_ROWS_AHEAD = 24
 
 
 @inlined
@@ -47,12 +46,6 @@ def find_quote(data: Bytes, position: int, end: int) -> int:
         if position == end or byte_at(data, position) == QUOTE:
             return position
         position += 2
-
-
-@inlined
-def look_ahead(data: Bytes, starts: Integers, row: int) -> None:
-    """Values lie a line apart, too unevenly for the processor to fetch them early by itself."""
-    prefetch(data, starts[np.uint64(min(row + _ROWS_AHEAD, len(starts) - 1))])
 
 
 @inlined

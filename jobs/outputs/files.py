@@ -1,108 +1,36 @@
-"""--json and --output."""
+"""--output, and the checks of every file that a job is to write."""
 
-import base64
-import csv
-import io
-import json
-import math
 import os
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, BinaryIO
+from collections.abc import Iterable, Sequence
+from typing import BinaryIO
+
+import pyarrow as pa
 
 from jobs.errors import RefusalError
 from jobs.inputs.filesystems import local_path
 from jobs.inputs.parts import replacing
+from jobs.outputs.kinds import TEXT_KINDS, as_table, in_pieces, with_text_for_nulls
 from jobs.outputs.results import Findings
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
-_FLOAT_COLUMNS = ("estimate", "lower", "upper", "confidence")
+ENDINGS = (*TEXT_KINDS, ".parquet", ".html")
 
 
-def as_json(value: Any) -> str:
-    """ASCII only, so that no control code reaches a terminal."""
-    try:
-        return json.dumps(value, allow_nan=False, default=_base64)
-    except ValueError:  # JSON has no infinity, which a sum beyond 1e308 would be.
-        return json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None))
-
-
-def _base64(data: bytes) -> str:
-    return base64.b64encode(data).decode()
-
-
-def _write_json(findings: Findings, file: BinaryIO) -> None:
-    file.write(as_json(findings.document()).encode() + b"\n")
-
-
-def _write_json_lines(findings: Findings, file: BinaryIO) -> None:
-    file.write("".join(as_json(row) + "\n" for row in findings.rows).encode())
-
-
-def _write_csv(findings: Findings, file: BinaryIO) -> None:
-    text, columns = io.StringIO(), findings.all_columns
-    writer = csv.writer(text)
-    writer.writerow(map(spreadsheet_cell, columns))
-    writer.writerows([spreadsheet_cell(row.get(name)) for name in columns] for row in findings.rows)
-    file.write(text.getvalue().encode())
-
-
-def spreadsheet_cell(value: Any) -> Any:
-    """A spreadsheet runs a cell that begins as a formula does; an apostrophe makes it text."""
-    if isinstance(value, bytes):
-        return _base64(value)
-    if isinstance(value, dict | list):
-        return json.dumps(value, ensure_ascii=False)
-    if isinstance(value, str) and (value.startswith(_FORMULA_STARTS) or value.lstrip()[:1] == "="):
-        with suppress(ValueError):
-            if math.isfinite(float(value)):
-                return value
-        return "'" + value
-    return value
-
-
-def _write_parquet(findings: Findings, file: BinaryIO) -> None:
-    import pyarrow as pa
-    import pyarrow.parquet
-
-    columns = {}
-    for name in findings.all_columns:
-        values = [row.get(name) for row in findings.rows]
-        if name == "group":
-            columns[name] = pa.array(values, pa.map_(pa.string(), pa.string()))
-        elif name in _FLOAT_COLUMNS:
-            numbers = [value if value is None else float(value) for value in values]
-            columns[name] = pa.array(numbers, pa.float64())
-        else:
-            columns[name] = pa.array(
-                values, None if any(v is not None for v in values) else pa.string()
-            )
-    pyarrow.parquet.write_table(pa.table(columns), file)
-
-
-def _write_html(findings: Findings, file: BinaryIO) -> None:
-    from jobs.outputs.report import render
-
-    file.write(render(findings).encode())
+def ending_of(path: str) -> str:
+    return os.path.splitext(path)[1].lower()
 
 
 def is_report(path: str | None) -> bool:
-    return path is not None and path.lower().endswith(".html")
+    return path is not None and ending_of(path) == ".html"
 
 
-WRITERS: dict[str, Callable[[Findings, BinaryIO], None]] = {
-    ".json": _write_json,
-    ".jsonl": _write_json_lines,
-    ".csv": _write_csv,
-    ".parquet": _write_parquet,
-    ".html": _write_html,
-}
-
-
-def check_output(path: str) -> None:
-    if os.path.splitext(path)[1].lower() not in WRITERS:
-        raise RefusalError(f"--output {path}: its ending names its kind; use {', '.join(WRITERS)}")
-    check_writable("--output", path)
+def check_output(
+    path: str | None, option: str = "--output", endings: Sequence[str] = ENDINGS
+) -> None:
+    if path is None:
+        return
+    if ending_of(path) not in endings:
+        raise RefusalError(f"{option} {path}: its ending names its kind; use {', '.join(endings)}")
+    check_writable(option, path)
 
 
 def check_writable(option: str, path: str) -> None:
@@ -116,6 +44,31 @@ def check_writable(option: str, path: str) -> None:
         raise RefusalError(f"{option} {path}: {folder} is no writable folder; create it first")
 
 
+def check_distinct(outputs: Iterable[str | None]) -> None:
+    seen = set()
+    for output in filter(None, outputs):
+        if (place := os.path.realpath(output)) in seen:
+            raise RefusalError(f"{output} is named for two outputs; give each a file of its own")
+        seen.add(place)
+
+
 def write_output(findings: Findings, path: str) -> None:
     with replacing(path) as file:
-        WRITERS[os.path.splitext(path)[1].lower()](findings, file)
+        if is_report(path):
+            from jobs.outputs.report import render
+
+            file.write(render(findings).encode())
+        elif ending_of(path) == ".parquet":
+            _write_parquet(findings, file)
+        else:
+            for text in TEXT_KINDS[ending_of(path)].text_of(findings):
+                file.write(text.encode())
+
+
+def _write_parquet(findings: Findings, file: BinaryIO) -> None:
+    import pyarrow.parquet
+
+    columns = findings.all_columns
+    tables = [as_table(rows, columns) for rows in in_pieces(findings.rows)]
+    whole = pa.concat_tables(tables or [as_table([], columns)], promote_options="permissive")
+    pyarrow.parquet.write_table(with_text_for_nulls(whole), file)

@@ -1,88 +1,87 @@
-"""--output for more rows than the driver should hold: tasks write parts, and it streams them.
+"""A file of more rows than the driver should hold: tasks write parts, which it joins in order."""
 
-The parts come from the writers that every job uses, so the file is what they would have written.
-"""
-
-import io
-import os
+import itertools
+from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from typing import BinaryIO
+from contextlib import ExitStack
+from typing import Any, BinaryIO, NamedTuple
 
 import pyarrow as pa
 
-from jobs.inputs.parts import copy_all, replacing
-from jobs.outputs.draft import Draft
-from jobs.outputs.files import WRITERS, as_json
+from jobs.inputs.parts import Parts, copy_all, replacing
+from jobs.outputs.files import ending_of
+from jobs.outputs.kinds import TEXT_KINDS, as_table, with_text_for_nulls
 from jobs.outputs.results import Findings, Row
 
-_BETWEEN_ROWS = b", "
+Piece = list[Row] | list[pa.Array]
+"""Rows, or the columns of the file's schema."""
 
 
-def write_part(
-    draft: Draft, number: int, columns: tuple[str, ...], batches: Iterable[list[Row]]
-) -> None:
-    kind = _kind_of(draft)
-    with draft.part(number) as file:
-        pieces = (Findings(rows, columns=columns) for rows in batches if rows)
-        if kind == ".parquet":
-            _write_tables(_tables(pa.BufferReader(_written(kind, each)) for each in pieces), file)
-            return
-        for piece in pieces:
-            if kind == ".json":
-                file.write(_BETWEEN_ROWS + as_json(piece.rows)[1:-1].encode())
-            else:
-                data = _written(kind, piece)
-                file.write(data.partition(b"\n")[2] if kind == ".csv" else data)
+class LargeFile(NamedTuple):
+    location: str
+    parts: Parts
+    schema: pa.Schema
+    """Rows bring their own types; these are then only for a file without any."""
 
+    @classmethod
+    def create(cls, location: str, schema: pa.Schema, cleanup: ExitStack) -> "LargeFile":
+        return cls(location, Parts.beside(location, cleanup), schema)
 
-def join_parts(draft: Draft, count: int, findings: Findings) -> None:
-    """`findings` gives the columns, counters and warnings; the rows are those of the parts."""
-    kind = _kind_of(draft)
-    empty = _written(kind, replace(findings, rows=[]))
-    with replacing(draft.target) as file:
-        parts = (part for part in draft.parts(count) if part.read(1) and not part.seek(0))
-        if kind == ".parquet":
-            if not _write_tables(_tables(parts), file):
-                file.write(empty)
-        elif kind == ".json":
-            # Within a JSON string these quotes would be escaped, so this is the key itself.
-            before, key, after = empty.partition(b'"results": [')
-            file.write(before + key)
-            for place, part in enumerate(parts):
-                part.seek(0 if place else len(_BETWEEN_ROWS))
+    def with_columns(self, columns: tuple[str, ...]) -> "LargeFile":
+        return self._replace(schema=with_text_for_nulls(as_table([], columns)).schema)
+
+    def write_part(self, number: int, pieces: Iterable[Piece]) -> None:
+        """In a task. Without rows there is no part."""
+        remaining = (piece for piece in pieces if piece and len(piece[0]))
+        for first in itertools.islice(remaining, 1):
+            with self.parts.writing(number) as file:
+                self._write(itertools.chain([first], remaining), file)
+
+    def join_parts(self, findings: Findings | None = None) -> None:
+        """`findings` gives a JSON document its counters and warnings."""
+        with replacing(self.location) as file:
+            if (kind := TEXT_KINDS.get(ending_of(self.location))) is None:
+                self._join_tables(file)
+                return
+            head, tail = kind.ends(findings or Findings(), self.schema.names)
+            file.write(head.encode())
+            for place, part in enumerate(self.parts.streams()):
+                file.write(kind.separator.encode() * bool(place))
                 copy_all([part], file)
-            file.write(after)
-        else:
-            file.write(empty)
-            copy_all(parts, file)
+            file.write(tail.encode())
+
+    def _write(self, pieces: Iterator[Piece], file: BinaryIO) -> None:
+        if (kind := TEXT_KINDS.get(ending_of(self.location))) is not None:
+            texts = (kind.piece(self._as_rows(piece), self.schema.names) for piece in pieces)
+            for text in kind.separated(texts):
+                file.write(text.encode())
+            return
+        first = self._as_table(next(pieces))
+        with pa.ipc.new_stream(file, first.schema) as stream:
+            for table in itertools.chain([first], map(self._as_table, pieces)):
+                stream.write_table(table)
+
+    def _join_tables(self, file: BinaryIO) -> None:
+        from pyarrow.parquet import ParquetWriter
+
+        batches = (batch for part in self.parts.streams() for batch in pa.ipc.open_stream(part))
+        first = list(itertools.islice(batches, 1))
+        with ParquetWriter(file, first[0].schema if first else self.schema) as writer:
+            for batch in itertools.chain(first, batches):
+                writer.write_batch(batch)
+
+    def _as_rows(self, piece: list[Any]) -> list[Row]:
+        return piece if isinstance(piece[0], dict) else list(self._as_table(piece).to_pylist())
+
+    def _as_table(self, piece: list[Any]) -> pa.Table:
+        if isinstance(piece[0], dict):
+            return with_text_for_nulls(as_table(piece, self.schema.names))
+        return pa.table(piece, schema=self.schema)
 
 
-def _kind_of(draft: Draft) -> str:
-    return os.path.splitext(draft.target)[1].lower()
-
-
-def _written(kind: str, findings: Findings) -> bytes:
-    WRITERS[kind](findings, data := io.BytesIO())
-    return data.getvalue()
-
-
-def _tables(files: Iterable[BinaryIO]) -> Iterator[pa.Table]:
-    import pyarrow.parquet
-
-    for file in files:
-        parquet = pyarrow.parquet.ParquetFile(file)
-        yield from map(parquet.read_row_group, range(parquet.num_row_groups))
-
-
-def _write_tables(tables: Iterator[pa.Table], file: BinaryIO) -> bool:
-    """False, with nothing written, if there are none."""
-    import pyarrow.parquet
-
-    if (first := next(tables, None)) is None:
-        return False
-    with pyarrow.parquet.ParquetWriter(file, first.schema) as writer:
-        writer.write_table(first)
-        for table in tables:
-            writer.write_table(table)
-    return True
+def drain(file: LargeFile | None, task_number: int, pieces: Iterable[Piece]) -> None:
+    """Go through a task's pieces, and write them if there is a file."""
+    if file is None:
+        deque(pieces, 0)
+    else:
+        file.write_part(task_number, pieces)

@@ -15,7 +15,7 @@ from scipy import sparse
 from jobs.errors import RefusalError
 from jobs.inputs.filesystems import local_path
 from jobs.inputs.parts import replacing
-from jobs.outputs.files import check_writable
+from jobs.outputs.files import ending_of
 from sketches.columns import to_arrow
 from sketches.compiled import Floats
 
@@ -27,17 +27,9 @@ SPARSE_ENDINGS = (".npz", ".mtx")
 _DENSE_VALUES = 1 << 22
 
 
-def check_matrix_output(option: str, location: str) -> None:
-    if _ending(location) not in _WRITERS:
-        raise RefusalError(
-            f"{option} {location}: its ending names its kind; use {', '.join(_WRITERS)}"
-        )
-    check_writable(option, location)
-
-
 def check_room(location: str, shape: Shape, is_sparse: bool, remedy: str) -> None:
     path = local_path(location)
-    if path is None or (is_sparse and _ending(location) in SPARSE_ENDINGS):
+    if path is None or (is_sparse and ending_of(location) in SPARSE_ENDINGS):
         return
     size = 8 * shape[0] * shape[1]
     if size > (free := shutil.disk_usage(os.path.dirname(os.path.abspath(path))).free):
@@ -49,11 +41,7 @@ def check_room(location: str, shape: Shape, is_sparse: bool, remedy: str) -> Non
 
 def write_matrix(location: str, shape: Shape, bands: Bands) -> None:
     with replacing(location) as file:
-        _WRITERS[_ending(location)](file, shape, bands)
-
-
-def _ending(location: str) -> str:
-    return os.path.splitext(location)[1].lower()
+        _WRITERS[ending_of(location)](file, shape, bands)
 
 
 def _dense(bands: Bands) -> Iterator[Floats]:
@@ -149,3 +137,4 @@ _WRITERS: dict[str, Callable[[IO[bytes], Shape, Bands], None]] = {
     ".csv": _write_csv,
     ".parquet": _write_parquet,
 }
+MATRIX_ENDINGS = tuple(_WRITERS)

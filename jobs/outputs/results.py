@@ -1,5 +1,6 @@
 """What a job has found."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,7 +27,8 @@ class Overview:
 
 @dataclass
 class Findings:
-    rows: list[Row] = field(default_factory=list)
+    rows: Iterable[Row] = ()
+    """They can be gone through more than once, and may be too many to keep in a list."""
     warnings: list[str] = field(default_factory=list)
     columns: tuple[str, ...] = MEASURE_COLUMNS
     """Those that every row has, so that a file with no rows has them too."""
@@ -36,8 +38,5 @@ class Findings:
 
     @property
     def all_columns(self) -> list[str]:
-        return list(dict.fromkeys([*self.columns, *(name for row in self.rows for name in row)]))
-
-    def document(self) -> dict[str, Any]:
-        warnings = {"warnings": self.warnings} if self.warnings else {}
-        return {"input": self.input, "results": self.rows, **warnings}
+        shapes = dict.fromkeys(map(tuple, self.rows))
+        return list(dict.fromkeys([*self.columns, *(name for names in shapes for name in names)]))

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
-from jobs.engine.fold import Groups
 from jobs.engine.groups import Partitioning
 from jobs.engine.measures import Measure
+from jobs.engine.sketched import Groups
 from jobs.engine.summary import present
 from jobs.errors import RefusalError
 

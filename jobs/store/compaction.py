@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from jobs.engine.fold import regrouped
+from jobs.engine.sketched import regrouped
 from jobs.engine.windows import Window
 from jobs.store.delta import Table
 from jobs.store.ledger import Ledger

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from jobs.engine.dataset import FileDataset
-from jobs.engine.fold import Groups
+from jobs.engine.sketched import Groups
 from jobs.errors import JobError, RefusalError
 from jobs.inputs.listing import InputFile
 from jobs.inputs.probe import check_fields
@@ -45,9 +45,9 @@ class Ingest:
             checks_fields=False,
         )
         if wanted:
-            groups = dataset.fold(fold)
+            groups = fold.over(dataset)
         else:
-            groups, dataset.report = fold.fold([], 0), Report()
+            groups, dataset.report = fold.fold([], 0).sketched, Report()
         assert dataset.report is not None
         self._check_unmoved(surveys, wanted, dataset.report)
         return dataset, self._within_retention(groups)

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from jobs.engine.fold import Group, Groups, regrouped
 from jobs.engine.groups import GroupKey, Partitioning
+from jobs.engine.sketched import Group, Groups, regrouped
 from jobs.engine.windows import Window
 from jobs.errors import RefusalError, suggestion
 from jobs.inputs.batch import View

@@ -14,8 +14,8 @@ import numpy as np
 import pyarrow as pa
 
 import sketches
-from jobs.engine.fold import Group, Groups, in_windows, regrouped
 from jobs.engine.groups import in_order
+from jobs.engine.sketched import Group, Groups, in_windows, regrouped
 from jobs.engine.windows import Window
 from jobs.errors import JobError, RefusalError
 from jobs.inputs.values.calendar import DAY

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet
 import pytest
 
-from jobs.engine.sorting.stages import _tickets
+from jobs.engine.frames import tickets_for
 from jobs.inputs.filesystems import resolve
 from jobs.outputs.draft import Draft
 from tests.jobs.logs import SAMPLE_LOG, line
@@ -145,6 +145,6 @@ def test_parts_on_an_object_store(bucket):
 
 
 def test_each_range_gets_a_task_of_its_own(spark):
-    tickets = _tickets(7)
+    tickets = tickets_for(7)
     places = spark.sql("select " + ", ".join(f"pmod(hash({each}L), 7)" for each in tickets))
     assert list(places.first()) == list(range(7))

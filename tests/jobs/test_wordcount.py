@@ -103,3 +103,10 @@ def test_refusals_come_before_spark(sketchmill, write, options, complaint):
     stderr = sketchmill("wordcount", write([line()]), *options, exit_code=2).stderr
     assert complaint in stderr
     assert "Engine" not in stderr
+
+
+def test_a_report_is_one_page_with_the_first_rows(spark, sketchmill, write):
+    path = write("pear apple apple fig fig fig\n", "fruit.txt")
+    sketchmill("wordcount", path, "-k", 2, "--output", report := path.with_name("words.html"))
+    page = report.read_text()
+    assert (page.count("<html"), ">apple<" in page, ">pear<" in page) == (1, True, False)

@@ -104,7 +104,7 @@ class PageViews:
     ) -> Iterator[tuple[Batch, Any]]:
         """The page views, and their places in the input, which order those of the same time."""
         position = task_number << _POSITION_BITS
-        for batch in in_larger_batches(batches, lambda: _BATCH_ROWS):
+        for batch in in_larger_batches(batches, _BATCH_ROWS):
             pages, user = (batch.columns[Need(n, View.TEXT)] for n in (self.page, self.users[0]))
             kept = flags_of(pages.is_valid()) & flags_of(user.is_valid())
             census.incomplete += batch.size - int(kept.sum())
@@ -157,10 +157,16 @@ def find_visits(
         "visits": count, "visitors": visits.visitors, "views": visits.views,
         "bounces": visits.bounces, "bounce_rate": visits.bounces / count if count else None,
     }  # fmt: skip
-    findings.rows[:1] = [
-        _row("visits", "exact", item, value) for item, value in totals.items() if value is not None
+    _, *measured = findings.rows
+    findings.rows = [
+        *(
+            _row("visits", "exact", item, value)
+            for item, value in totals.items()
+            if value is not None
+        ),
+        *measured,
+        *(_sampled(visit, dataset.request.options.timezone) for visit in visits.sample),
     ]
-    findings.rows += (_sampled(visit, dataset.request.options.timezone) for visit in visits.sample)
     if census.assets:
         findings.warnings.append(
             f"Left out: {counted(census.assets, 'static asset')}; --assets counts them as pages."

@@ -12,9 +12,9 @@ from jobs.engine.fold import SketchFold
 from jobs.engine.groups import GroupKey
 from jobs.errors import RefusalError
 from jobs.inputs.batch import RECORD, Batch, Need, View, in_larger_batches
+from jobs.outputs.large_files import LargeFile, drain
 from jobs.outputs.notices import counted
-from jobs.outputs.record_lists import RecordList
-from jobs.outputs.results import Findings
+from jobs.outputs.results import Findings, Row
 from sketches.columns import to_arrow
 from sketches.compiled import Floats
 from sketches.k_means import nearest_centres
@@ -52,7 +52,7 @@ class _Labelling:
 
     points: _Points
     centres: Floats
-    listing: RecordList | None
+    listing: LargeFile | None
 
     @property
     def needs(self) -> tuple[Need, ...]:
@@ -63,7 +63,7 @@ class _Labelling:
         totals = np.zeros((2, count))
 
         def label() -> Iterator[list[pa.Array]]:
-            for batch in in_larger_batches(batches, lambda: _BATCH_ROWS):
+            for batch in in_larger_batches(batches, _BATCH_ROWS):
                 points = self.points.columns(batch)[0]
                 labels, squares, _ = nearest_centres(points, self.centres)
                 whole = np.isfinite(squares)  # Else a number is missing, and no centre is nearest.
@@ -72,7 +72,7 @@ class _Labelling:
                 distances = to_arrow(np.sqrt(squares), whole)
                 yield [to_arrow(labels + 1, whole), distances, batch.columns.get(RECORD)]
 
-        RecordList.drain(self.listing, task_number, label())
+        drain(self.listing, task_number, label())
         return totals
 
     def merge(self, totals: Floats, later: Floats) -> Floats:
@@ -81,10 +81,10 @@ class _Labelling:
 
 def find_clusters(
     dataset: Dataset, fields: tuple[str, ...], k: int | None, radius: float | None, *, seed: int,
-    exact: bool, listing: RecordList | None,
+    exact: bool, listing: LargeFile | None,
 ) -> Findings:  # fmt: skip
     points = _Points(fields, max(_LEAST_SUMMARY, _SUMMARY_FOR_EACH_CLUSTER * (k or 0)))
-    group = dataset.fold(SketchFold([points]))[()]
+    group = SketchFold([points]).over(dataset)[()]
     summary: Any = group.sketches[0]
     centres, sizes, costs, separation = np.empty((0, len(fields))), np.empty(0), np.empty(0), 0.0
     if summary.total:
@@ -96,20 +96,20 @@ def find_clusters(
         sizes, costs = dataset.fold(_Labelling(points, centres, listing))
     if listing:
         listing.join_parts()
-    findings = Findings(columns=_COLUMNS)
-    findings.rows.append(
+    rows: list[Row] = [
         {
             "measure": "clustering", "k": len(centres), "size": int(sizes.sum()),
             "cost": float(costs.sum()), "separation": separation, "exact": exact,
         }
-    )  # fmt: skip
-    findings.rows += (
+    ]  # fmt: skip
+    rows += (
         {
             "measure": "cluster", "cluster": place + 1, "size": int(sizes[place]),
             "cost": float(costs[place]), "centre": dict(zip(fields, centre, strict=True)),
         }
         for place, centre in enumerate(centres.tolist())
     )  # fmt: skip
+    findings = Findings(rows, columns=_COLUMNS)
     if incomplete := group.count - int(summary.total):
         findings.warnings.append(f"Left out: {counted(incomplete, 'record')} lacking a number.")
     if k is not None and len(centres) < k:

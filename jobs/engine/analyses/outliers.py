@@ -16,8 +16,8 @@ from jobs.engine.groups import GroupKey, Partitioning, in_order
 from jobs.engine.measures import Measure, Percentiles, new_measure
 from jobs.inputs.batch import RECORD, Batch, Need, View, in_larger_batches
 from jobs.inputs.values.text import text_array
+from jobs.outputs.large_files import LargeFile, drain
 from jobs.outputs.notices import counted
-from jobs.outputs.record_lists import RecordList
 from jobs.outputs.results import Findings, Row
 from sketches import DDSketch, Sketch
 from sketches.columns import to_arrow
@@ -98,7 +98,7 @@ class _Search:
     partitioning: Partitioning
     limits: Mapping[GroupKey, Limits]
     most: int
-    listing: RecordList | None
+    listing: LargeFile | None
 
     @property
     def needs(self) -> tuple[Need, ...]:
@@ -106,10 +106,8 @@ class _Search:
 
     def fold(self, batches: Iterable[Batch], task_number: int) -> _Found:
         found = _Found()
-        unusual = (
-            self._search(batch, found) for batch in in_larger_batches(batches, lambda: _BATCH_ROWS)
-        )
-        RecordList.drain(self.listing, task_number, (part for each in unusual for part in each))
+        unusual = (self._search(batch, found) for batch in in_larger_batches(batches, _BATCH_ROWS))
+        drain(self.listing, task_number, (part for each in unusual for part in each))
         return found
 
     def merge(self, found: _Found, later: _Found) -> _Found:
@@ -157,11 +155,11 @@ def list_schema(partitioning: Partitioning) -> pa.Schema:
 
 def find_outliers(
     dataset: Dataset, rule: Rule, partitioning: Partitioning, *, group_limit: int, exact: bool,
-    most: int, ranked: int, listing: RecordList | None,
+    most: int, ranked: int, listing: LargeFile | None,
 ) -> Findings:  # fmt: skip
     measure = rule.measure
     fold = SketchFold([measure], partitioning, group_limit)
-    groups = dataset.fold(fold)
+    groups = fold.over(dataset)
     sketches: dict[GroupKey, Any] = {
         key: groups[key].sketches[0] for key in sorted(groups, key=in_order)
     }
@@ -185,19 +183,20 @@ def find_outliers(
         head = kind, rule.field, rule.method, *partitioning.describe(key)
         return dict(zip(COLUMNS, head, strict=True)) | more
 
-    findings = Findings(columns=COLUMNS)
+    rows = []
     for key, sketch in sketches.items():
         lower = upper = None
         if own := limits.get(key):
             lower, upper = own.low - own.allowed * own.scale, own.high + own.allowed * own.scale
         counts = {"values": sketch.count, "outliers": found.counts[key]}
-        findings.rows.append(row("thresholds", key, lower=lower, upper=upper, **counts))
-    findings.rows += (
+        rows.append(row("thresholds", key, lower=lower, upper=upper, **counts))
+    rows += (
         row("outlier", key, value=value, score=score, record=record)
         for key, value, score, record in found.worst
     )
     if partitioning.by:
-        findings.rows += _ranking(findings.rows[: len(sketches)])[:ranked]
+        rows += _ranking(rows[: len(sketches)])[:ranked]
+    findings = Findings(rows, columns=COLUMNS)
     if small := sum(0 < sketch.count < rule.min_count for sketch in sketches.values()):
         findings.warnings.append(
             f"Not judged: {counted(small, 'group')} with fewer values than --min-count "

@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as compute
 
-from jobs.engine.fold import Group
 from jobs.engine.measures import Measure
+from jobs.engine.sketched import Group
 from jobs.inputs.values.calendar import SECOND
 from jobs.inputs.values.text import text_array
 from sketches.columns import to_arrow, values_of

@@ -60,11 +60,11 @@ def decompose(
         "measure": "svd", "k": rank, "samples": sampler.size, "norm": norm, "residual": residual,
         "relative_residual": residual / norm if norm else 0.0,
     }  # fmt: skip
-    findings = Findings([row], columns=("measure",))
-    findings.rows += (
+    listed = (
         {"measure": "singular_value", "rank": place + 1, "value": value}
         for place, value in enumerate(values[:rank].tolist())
     )
+    findings = Findings([row, *listed], columns=("measure",))
     if rank < k:
         findings.warnings.append(
             f"Only {rank} of {k} singular values are given: the sample has no more directions. "

@@ -11,7 +11,6 @@ from jobs.engine.frames import (
     buckets_for,
     few_blocks_at_once,
     kept,
-    read_once,
     spark_schema,
     sql_settings,
     width_for,
@@ -26,6 +25,7 @@ from jobs.engine.similarity.grouping import (
     Signer,
     find_links,
 )
+from jobs.engine.single_pass import read_once
 from jobs.engine.words.tokenizer import tokenize
 from jobs.errors import RefusalError
 from jobs.inputs.batch import Need

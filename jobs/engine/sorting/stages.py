@@ -6,18 +6,18 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import mmh3
 import numpy as np
 import pyarrow as pa
 
 from jobs.engine.dataset import Dataset, FileDataset
 from jobs.engine.frames import (
     few_blocks_at_once,
-    read_lines_by,
     rows_of,
     spark_schema,
     sql_settings,
+    tickets_for,
 )
+from jobs.engine.single_pass import read_lines_by
 from jobs.engine.sorting.entries import PADDING, Order, records_of
 from jobs.engine.sorting.keys import SortKey
 from jobs.engine.sorting.merging import Merger
@@ -32,7 +32,6 @@ _SMALLEST_PART, _LARGEST_PART, _WANTED_PARTS = 32 << 20, 256 << 20, 8
 _SMALLEST_SAMPLE, _LARGEST_SAMPLE, _SAMPLED_FOR_A_TASK = 2048, 16384, 128
 _FEWEST_SAMPLED_IN_A_RANGE = 16
 _BLOCKS_AT_ONCE = 8
-_SPARK_HASH_SEED = 42
 
 
 class Totals(NamedTuple):
@@ -59,7 +58,7 @@ def sort_records(
     """Write the draft's parts."""
     read_lines_by(dataset, key.needs, VerbatimReader)
     survey, edges = _survey(dataset, key, order)
-    tickets = _tickets(edges.ranges)
+    tickets = tickets_for(edges.ranges)
     work = _Work(key, order, memory, edges, tickets, draft, _heading(survey), single_file)
     written = []
     if survey.records:
@@ -67,8 +66,6 @@ def sort_records(
             dataset.runtime.spark() as spark,
             sql_settings(spark, few_blocks_at_once(_BLOCKS_AT_ONCE)),
         ):
-            if isinstance(dataset, FileDataset):
-                dataset.distributed(spark)  # It refuses what executors cannot reach.
             blocks = dataset.frame(key.needs, work.make_runs, spark_schema(_BLOCKS))
             ranges = blocks.repartition(edges.ranges, "ticket")
             written = ranges.mapInArrow(work.merge_runs, spark_schema(_WRITTEN)).collect()
@@ -109,21 +106,6 @@ def _heading(survey: Survey) -> bytes:
             "sort each kind apart"
         )
     return next((line + b"\n" for line in survey.headings), b"")
-
-
-def _tickets(count: int) -> list[int]:
-    """For each range, a number that Spark's hash sends to a partition of its own.
-
-    Were that hash to change, some tasks would get two ranges, and write them one after the other.
-    """
-    tickets: dict[int, int] = {}
-    for ticket in itertools.count():
-        tickets.setdefault(
-            mmh3.hash(ticket.to_bytes(8, "little"), _SPARK_HASH_SEED) % count, ticket
-        )
-        if len(tickets) == count:
-            break
-    return [tickets[number] for number in range(count)]
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,11 @@ from jobs.engine.frames import (
     buckets_for,
     few_blocks_at_once,
     kept,
-    read_lines_by,
-    read_once,
     spark_schema,
     sql_settings,
     width_for,
 )
+from jobs.engine.single_pass import read_lines_by, read_once
 from jobs.engine.words.counting import BLOCKS, COUNTS, SketchedWords, WordCounter, add_up
 from jobs.inputs.plain import PlainReader
 from jobs.outputs.results import Findings, Row
@@ -63,10 +62,9 @@ def count_approximately(dataset: Dataset, counter: WordCounter, k: int) -> Findi
     _prepare(dataset, counter)
     found = dataset.fold(SketchedWords(counter, k))
     frequent, field = found.frequent, counter.field or "word"
-    findings = Findings(
-        _totals(counter, found.records, frequent.total, "hll", found.distinct.estimate())
-    )
-    findings.rows += [_row("wordcount", field, frequent.kind, *each) for each in frequent.top(k)]
+    rows = _totals(counter, found.records, frequent.total, "hll", found.distinct.estimate())
+    rows += [_row("wordcount", field, frequent.kind, *each) for each in frequent.top(k)]
+    findings = Findings(rows)
     if frequent.untracked_limit and (certain := frequent.certain_ranks(k)) < k:
         findings.warnings.append(
             f"The bounds cannot tell the ranks apart from rank {certain + 1} on; "

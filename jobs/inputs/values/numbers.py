@@ -11,12 +11,12 @@ from jobs.inputs.scanning import (
     SPACE,
     ZERO,
     is_digit,
-    look_ahead,
     skip_blanks,
 )
 from jobs.inputs.values.spans import Spans, arrow_array
 from sketches.columns import values_of
 from sketches.compiled import Bytes, Floats, Integers, inlined, kernel
+from sketches.gathering import look_ahead
 from sketches.intrinsics import byte_at, trailing_zeros, word_at
 
 # A significand below 2**53 and a power of ten up to 22 are both exact floats, so one operation on

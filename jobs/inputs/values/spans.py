@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from jobs.inputs.scanning import DASH, look_ahead
+from jobs.inputs.scanning import DASH
 from sketches.columns import validity_buffer
 from sketches.compiled import Bytes, Flags, Integers, frozen, kernel
-from sketches.intrinsics import VECTOR_BYTES, byte_at, copy_bytes
+from sketches.gathering import gathered
+from sketches.intrinsics import byte_at
 from sketches.items import Items, as_items
 
 
@@ -59,11 +60,7 @@ class Spans(NamedTuple):
 
     def gathered(self) -> tuple[Bytes, Integers]:
         """A copy of the values end to end, and their offsets in it."""
-        size = int(self.ends.sum() - self.starts.sum())
-        data = np.empty(size + VECTOR_BYTES, np.uint8)
-        offsets = np.empty(len(self.starts) + 1, np.int64)
-        _gather(self.data, self.starts, self.ends, data, offsets)
-        return data[:size], offsets
+        return gathered(*self)
 
 
 def arrow_array(data: Bytes, offsets: Integers, kind: pa.DataType) -> pa.Array:
@@ -72,19 +69,6 @@ def arrow_array(data: Bytes, offsets: Integers, kind: pa.DataType) -> pa.Array:
     validity = None if present.all() else validity_buffer(present)
     buffers = [validity, pa.py_buffer(offsets), pa.py_buffer(data)]
     return pa.Array.from_buffers(kind, len(offsets) - 1, buffers)
-
-
-@kernel
-def _gather(
-    source: Bytes, starts: Integers, ends: Integers, target: Bytes, offsets: Integers
-) -> None:
-    used = offsets[0] = 0
-    for row in range(len(starts)):
-        look_ahead(source, starts, row)
-        length = ends[row] - starts[row]
-        copy_bytes(source, starts[row], length, target, used)
-        used += length
-        offsets[row + 1] = used
 
 
 @kernel

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, tzinfo
 
 import numpy as np
 
-from jobs.inputs.scanning import DASH, PLUS, look_ahead
+from jobs.inputs.scanning import DASH, PLUS
 from jobs.inputs.values.calendar import (
     FIRST_YEAR,
     HOUR,
@@ -20,6 +20,7 @@ from jobs.inputs.values.spans import Spans
 from jobs.inputs.values.spelled_times import NO_ORDER, read_spelled_times
 from jobs.inputs.values.zones import from_wall_clock, to_time
 from sketches.compiled import Bytes, Integers, inlined, kernel
+from sketches.gathering import look_ahead
 from sketches.intrinsics import byte_at, word_at
 
 _COMMON_LOG_SHAPE = np.frombuffer(b"00/???/0000:00:00:00 ?0000", np.uint8)
@@ -36,10 +37,12 @@ def as_times(
     `zone` places times without an offset. A time without a year is the last one up to `latest`.
     """
     times = np.full(len(spans.starts), NO_TIME)
-    rows = np.arange(len(times))
-    if not spelling:
+    if spelling:
+        rows = np.arange(len(times))
+    else:
         _read_common_log_times(*spans, times)
-        rows = np.flatnonzero((times == NO_TIME) & spans.present)
+        rows = np.flatnonzero(times == NO_TIME)
+        rows = rows[spans.take(rows).present]
     ordered = False
     if len(rows):
         rest, parts = spans.take(rows), np.empty(PART_COUNT, np.int64)

@@ -12,11 +12,11 @@ from jobs.inputs.scanning import (
     SPACE,
     find,
     find_either,
-    look_ahead,
     skip_digits,
 )
 from jobs.inputs.values.spans import Spans
 from sketches.compiled import Bytes, Integers, inlined, kernel
+from sketches.gathering import look_ahead
 from sketches.intrinsics import byte_at, word_at
 
 METHOD, TARGET, PROTOCOL = range(3)

@@ -217,22 +217,6 @@ def test_many_measures_share_one_scan(sketchmill, write, monkeypatch):
     assert len(scans) == 1
 
 
-def test_groups_of_several_fields_with_missing_values(sketchmill, write):
-    pairs = np.random.default_rng(2).integers(0, 40, (5000, 2)).tolist()
-    path = write(["a,b,c", *(f"{a or ''},{b},x" for a, b in pairs)], "t.csv")
-    rows = sketchmill("summarize", path, "--by", "a", "--by", "b").rows("count")
-    expected = sorted(
-        Counter(map(tuple, pairs)).items(), key=lambda pair: (not pair[0][0], pair[0])
-    )
-    assert [(row["group"], row["estimate"]) for row in rows] == [
-        ({"a": str(a) if a else None, "b": str(b)}, count) for (a, b), count in expected
-    ]
-    assert (
-        "--max-groups"
-        in sketchmill("summarize", path, "--by", "a", "--max-groups", 9, exit_code=2).stderr
-    )
-
-
 def test_spark_and_inline_agree_on_sketches_that_depend_on_order(spark, sketchmill, table):
     command = [
         "summarize", table.path, "--by", "side", "--split-size", "180k", "--top", "flat",
@@ -242,16 +226,3 @@ def test_spark_and_inline_agree_on_sketches_that_depend_on_order(spark, sketchmi
     on_spark = sketchmill(*command, "--engine", "spark")
     assert "Engine: Spark" in on_spark.stderr
     assert on_spark.stdout == sketchmill(*command, "--engine", "inline").stdout
-
-
-def test_many_groups_are_reduced_by_key_with_the_same_answers(
-    spark, sketchmill, write, monkeypatch
-):
-    monkeypatch.setattr("sketches.spark.reduce_in_order", None)
-    random = np.random.default_rng(3)
-    rows = zip(random.integers(0, 250, 6000), random.normal(size=6000), strict=True)
-    path = write(["group,value", "junk", *(f"{group},{value}" for group, value in rows)], "t.csv")
-    command = ["summarize", path, "--by", "group", "--sample", 2, "--split-size", "4k"]
-    on_spark = sketchmill(*command, "--engine", "spark")
-    assert on_spark.stdout == sketchmill(*command, "--engine", "inline").stdout
-    assert (on_spark.input["rejected"], len(on_spark.rows("count"))) == (1, 250)

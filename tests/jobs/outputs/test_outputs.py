@@ -1,9 +1,13 @@
 import csv
 import json
+import math
 
 import pyarrow.parquet
 import pytest
 
+from jobs.outputs.kinds import as_json
+from jobs.outputs.measure_rows import MeasureRows, Section
+from sketches import Estimate
 from tests.jobs.logs import SAMPLE_LOG
 
 HOSTILE = ["=1+1", "@SUM(A1)", "-2+3", "[bold red]x[/]", "\x1b[2Jwiped", "a\u202eb", "-5"]
@@ -72,3 +76,28 @@ def test_tables_show_the_bounds(sketchmill):
     shown = sketchmill(*options, json=False).stdout
     assert "distinct time (hll, 95% bounds)" in shown
     assert shown.split()[-3:] == [f"{row[name]:,}" for name in ("estimate", "lower", "upper")]
+
+
+def test_the_fast_json_of_measures_is_that_of_their_rows():
+    shared, head = Estimate(1, 1, 1, 1.0), {"measure": "top", "field": 'a"b', "method": "m"}
+    answers = [
+        [("é\x7f", shared), ("\\", Estimate(1.0, 0.1, math.inf, 0.95)), ("x", None)],
+        [(None, shared), ("y", Estimate(1.0, 1.0, 1.0, 1.0)), ("z", Estimate.exact(2**70))],
+    ]
+    sections = [Section(head, tail, answers) for tail in ({}, {"weight": "bytes"})]
+    rows = MeasureRows(sections, [(None, {}), ("2026-03-01", {"a": None, "ü": "{"})])
+    assert list(rows.as_json(as_json)) == list(map(as_json, rows))
+
+
+@pytest.mark.parametrize("ending", ["json", "jsonl", "csv", "parquet"])
+def test_more_rows_than_one_piece(sketchmill, write, tmp_path, ending):
+    path = write(["group,value", *(f"{number},{number}" for number in range(3000))], "t.csv")
+    output = tmp_path / f"out.{ending}"
+    sketchmill("top", path, "--field", "value", "--by", "group", "--output", output)
+    items = {
+        "json": lambda: json.loads(output.read_text())["results"],
+        "jsonl": lambda: map(json.loads, output.read_text().splitlines()),
+        "csv": lambda: csv.DictReader(output.read_text().splitlines()),
+        "parquet": lambda: pyarrow.parquet.read_table(output).to_pylist(),
+    }[ending]()
+    assert [row["item"] or None for row in items] == [None] * 3000 + list(map(str, range(3000)))
