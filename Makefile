@@ -14,11 +14,11 @@ demo: $(VENV)/.java
 test: $(VENV)/.test
 	"$(BIN)/pytest" $(TESTS)
 
-test-slow: $(VENV)/.test
+test-slow: $(VENV)/.test $(VENV)/.connect
 	"$(BIN)/pytest" -m slow
 
 test-spark35:
-	$(MAKE) test VENV=$(VENV)-spark35 PINS="'pyspark==3.5.*'" TESTS="-m 'spark and not slow'"
+	$(MAKE) test VENV=$(VENV)-spark35 PINS="'pyspark==3.5.*'" TESTS="-m spark"
 
 lint: $(VENV)/.lint
 	"$(BIN)/ruff" check
@@ -34,5 +34,5 @@ clean:
 # One stamp for each extra of pyproject.toml.
 $(VENV)/.%: pyproject.toml
 	test -x "$(BIN)/pip" || $(PYTHON) -m venv $(VENV)
-	"$(BIN)/pip" install --quiet --editable '.[java,$*]' $(PINS)
+	"$(BIN)/pip" install --quiet --editable '.[$*]' $(PINS)
 	touch $@

@@ -1,6 +1,7 @@
 """Imports run one way, and the code runs from a zip."""
 
 import ast
+import graphlib
 import os
 import subprocess
 import sys
@@ -48,6 +49,18 @@ def test_no_module_imports_from_a_layer_above_its_own():
         if imported.startswith(("jobs.", "sketches.")) and layer_of(imported) < layer_of(module)
     ]
     assert upward == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    names = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in SOURCES
+    }
+    graph = {
+        name: {each if each in names else each.rpartition(".")[0] for each in imports_of(path)}
+        for name, path in names.items()
+    }
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(names)
 
 
 def test_only_one_module_of_the_library_imports_pyspark():

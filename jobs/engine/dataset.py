@@ -30,8 +30,6 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
 _TRIED_BYTES = 1 << 18
-# With this many groups in the first thousand records, there are too many for the driver to merge.
-_MANY_KEYS = 50
 # Starting a partition costs Spark a third of what a task of ours takes, so several share one.
 _TASKS_IN_A_PARTITION, _PARTITION_BYTES = 8, 2 << 30
 
@@ -184,17 +182,14 @@ class FileDataset(Dataset):
     def _run(self, work: Pass[State]) -> Outcome[State]:
         if not self.runtime.prefers_spark(self.sizes[1]):
             return run_inline(work, self.tasks, self.runtime.progress)
-        first = self._try_first_records(work)
-        has_many_keys = isinstance(work, KeyedPass) and len(first or ()) >= _MANY_KEYS
+        self._try_first_records(work)
         with self.runtime.spark() as spark:
-            tasks = self._distributed(spark)
-            return run_on_spark(spark, work, tasks, len(self.tasks), has_many_keys)
+            return run_on_spark(spark, work, self._distributed(spark), len(self.tasks))
 
-    def _try_first_records(self, work: Pass[State]) -> Any:
+    def _try_first_records(self, work: Pass[State]) -> None:
         """Most refusals show here, before Spark starts; and local workers find kernels compiled."""
         for opened in itertools.islice(self.opened(), 1):
             reader = replace(work.request, rejects=None).reader(0)
             start = Split(opened.file, 0, min(opened.file.size, _TRIED_BYTES))
             batches = itertools.islice(reader.read_opened([(opened, start)]), 1)
-            return work.finished(work.run_batches(reader, batches, 0)).unwrapped()
-        return None
+            work.finished(work.run_batches(reader, batches, 0)).unwrapped()

@@ -17,42 +17,53 @@ if TYPE_CHECKING:
     from pyspark import RDD
     from pyspark.sql import DataFrame, SparkSession
 
+    _Outcomes = RDD[tuple[int, Outcome[Any]]]
+
 # A reducer works on one shard at a time. Up to here, each has about as much as one task gave.
 _MOST_SHARDS = 4096
+# The driver merges so many groups of each task in less time than a shuffle takes.
+_FEW_KEYS = 128
 _PARTS = pa.schema([("shard", pa.int64()), ("number", pa.int64()), ("outcome", pa.binary())])
 """Pickled, so that the JVM sorts and spills them; PySpark's groupByKey takes ten times as long."""
 
 
 def run_on_spark(
-    spark: "SparkSession", work: Pass[State], tasks: "RDD[Task]", count: int, has_many_keys: bool
+    spark: "SparkSession", work: Pass[State], tasks: "RDD[Task]", count: int
 ) -> Outcome[State]:
     def run(part: Iterable[Task]) -> Iterator[tuple[int, Outcome[State]]]:
         for task in part:
             yield task.number, work.run_task(task)
         settle_worker()
 
-    return reduce_on_spark(spark, work, tasks.mapPartitions(run), count, has_many_keys)
+    return reduce_on_spark(spark, work, tasks.mapPartitions(run), count)
 
 
 def reduce_on_spark(
-    spark: "SparkSession", work: Pass[State], outcomes: "RDD[tuple[int, Outcome[State]]]",
-    count: int, has_many_keys: bool,
-) -> Outcome[State]:  # fmt: skip
-    """Groups go by key where they are many, or where there is a shuffle anyway."""
+    spark: "SparkSession", work: Pass[State], outcomes: "_Outcomes", count: int
+) -> Outcome[State]:
     from sketches.spark import reduce_in_order
 
-    if not isinstance(work, KeyedPass):
-        return reduce_in_order(outcomes, count, work.merge)
-    if not work.fold.has_keys:
+    if not (isinstance(work, KeyedPass) and work.fold.has_keys):
         return work.finished(reduce_in_order(outcomes, count, work.merge))
-    if has_many_keys or count > FAN_IN:
-        return _reduce_by_key(spark, work, outcomes, count)
-    numbered = sorted(outcomes.collect(), key=lambda each: each[0])
-    return work.finished(work.merge_block(outcome for _, outcome in numbered))
+    # Beyond one block there is a shuffle anyway. Within it, sparing one saves a third of the time.
+    if count <= FAN_IN and (few := _if_few_keys(work, outcomes, count)):
+        return work.finished(work.merge_block(few))
+    return _reduce_by_key(spark, work, outcomes, count)
+
+
+def _if_few_keys(work: KeyedPass, outcomes: "_Outcomes", count: int) -> list[Outcome[Any]] | None:
+    """All outcomes in order; but a partition gives up at its first task that has many keys."""
+
+    def has_few(numbered: tuple[int, Outcome[Any]]) -> bool:
+        state = numbered[1].state
+        return state is None or work.fold.count_keys(state) <= _FEW_KEYS
+
+    found = dict(outcomes.mapPartitions(lambda part: itertools.takewhile(has_few, part)).collect())
+    return [found[number] for number in range(count)] if len(found) == count else None
 
 
 def _reduce_by_key(
-    spark: "SparkSession", work: KeyedPass, outcomes: "RDD[tuple[int, Outcome[Any]]]", count: int
+    spark: "SparkSession", work: KeyedPass, outcomes: "_Outcomes", count: int
 ) -> Outcome[Any]:
     """Each group is merged and finished on an executor, in the same tree as inline."""
     width = max(outcomes.getNumPartitions(), spark.sparkContext.defaultParallelism)

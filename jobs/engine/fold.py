@@ -53,6 +53,8 @@ class Partial:
 
     sketched: Groups = field(default_factory=dict)
     held: list[Batch] = field(default_factory=list)
+    held_groups: int = 0
+    """As of the last settling."""
     shards: int = 1
     """It has the groups of one of so many."""
 
@@ -111,6 +113,9 @@ class SketchFold:
         _merge_groups(partial.sketched, new)
         return partial
 
+    def count_keys(self, partial: Partial) -> int:
+        return len(partial.sketched) + partial.held_groups
+
     def in_shards(self, partial: Partial, count: int) -> Iterator[tuple[int, Partial]]:
         """Only those that are not empty."""
         sketched: dict[int, Groups] = {}
@@ -121,8 +126,8 @@ class SketchFold:
             shards = Grouping.of(_shards_of(self.partitioning.keys_of(batch), count), count)
             for place in np.flatnonzero(shards.sizes).tolist():
                 held = [batch.take(shards.rows_of(place))]
-                yield place, Partial(sketched.pop(place, {}), held, count)
-        yield from ((place, Partial(groups, [], count)) for place, groups in sketched.items())
+                yield place, Partial(sketched.pop(place, {}), held, shards=count)
+        yield from ((place, Partial(groups, shards=count)) for place, groups in sketched.items())
 
     def held_records(self, partial: Partial) -> Iterator[Records]:
         for batch in partial.held:
@@ -183,7 +188,7 @@ class SketchFold:
         if len(large.order):
             self._add(target, Records(batch, large, keys.at(large.first_rows).as_keys()))
         # A count that is never too high; the last check, of all answers, is exact.
-        held = int(np.count_nonzero(sizes[~chosen]))
+        held = partial.held_groups = int(np.count_nonzero(sizes[~chosen]))
         self.check_size(max(len(partial.sketched), held), partial.shards)
         return [batch.take(small) if len(large.order) else batch] if held else []
 

@@ -89,7 +89,7 @@ class SparkDataset(Dataset):
             if not count:
                 return work.finished(nothing)
             parts = rows.mapPartitionsWithIndex(outcomes)
-            return reduce_on_spark(spark, work, parts, count, has_many_keys=True)
+            return reduce_on_spark(spark, work, parts, count)
 
     def _mapped(
         self, request: Request, use: Callable[[TaskReader, Iterable[Batch], int], Iterator[Any]],

@@ -12,6 +12,11 @@ MEASURE_COLUMNS = (
 )  # fmt: skip
 
 
+def section_of(row: Row) -> tuple[Any, ...]:
+    """What the rows of one measure have in common."""
+    return row["measure"], row["field"], row["method"], row.get("weight")
+
+
 @dataclass
 class Overview:
     source: str

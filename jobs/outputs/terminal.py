@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from jobs.outputs.results import MEASURE_COLUMNS, Findings, Row
+from jobs.outputs.results import MEASURE_COLUMNS, Findings, Row, section_of
 
 # Rich takes a millisecond a row; longer tables are printed as plain tab-separated lines.
 _MOST_DRAWN_ROWS = 2000
@@ -42,7 +42,7 @@ def show_findings(findings: Findings) -> None:
         show_table("", names, [[row.get(name) for name in names] for row in findings.rows])
         return
     is_sample = {row["measure"] for row in findings.rows} == {"count", "sample"}
-    for _, section in itertools.groupby(findings.rows, _section_of):
+    for _, section in itertools.groupby(findings.rows, section_of):
         rows = list(section)
         if is_sample and not rows[0]["window"] and not rows[0]["group"]:
             # Bare lines, so that the sample can be piped on as a log.
@@ -86,10 +86,6 @@ def show_table(title: str, headings: Sequence[str], rows: Sequence[Sequence[Any]
     console.print(table, "")
 
 
-def _section_of(row: Row) -> tuple[Any, ...]:
-    return row["measure"], row["field"], row["method"], row.get("weight")
-
-
 def _show_own_section(measure: str, rows: list[Row]) -> None:
     """Rows that have the same keys. A mapping is spread over columns, and a lone row stands up."""
     columns: list[tuple[str, list[Any]]] = []
@@ -109,7 +105,7 @@ def _show_own_section(measure: str, rows: list[Row]) -> None:
 
 
 def _show_section(rows: list[Row]) -> None:
-    measure, field, method, weight = _section_of(rows[0])
+    measure, field, method, weight = section_of(rows[0])
     title = " ".join(filter(None, [measure, field, weight and f"by {weight}"]))
     columns: list[tuple[str, list[Any]]] = []
     if rows[0]["window"]:

@@ -7,6 +7,7 @@ import shutil
 import pytest
 
 from jobs.__main__ import JOBS
+from jobs.errors import ALERTED
 from tests.jobs.logs import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,6 +30,24 @@ def test_the_commands_of_a_page(spark, sketchmill, tmp_path, monkeypatch, page):
     for words in commands_of(page):
         done = sketchmill(*words, json=False)
         assert done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("name", ["sketchmill.cron", "sketchmill.service", "airflow_dag.py"])
+def test_the_commands_of_a_schedule(sketchmill, tmp_path, name):
+    text = (ROOT / "conf" / name).read_text()
+    places = {
+        r"/var/log/nginx|s3://logs/web": ROOT / "data/access.log",
+        r"/etc/sketchmill/hourly.toml|\{JOB\}": ROOT / "conf/hourly.toml",
+        r"\$STORE|\{STORE\}|%S/sketchmill/web": tmp_path / "web",
+        r"%S/sketchmill": tmp_path,
+    }
+    commands = re.findall(r'sketchmill ((?:summarize|compact|query) .*?)(?= 2>|"|$)', text, re.M)
+    for command in commands:
+        for pattern, place in places.items():
+            command = re.sub(pattern, shlex.quote(str(place)), command)
+        assert sketchmill(*shlex.split(command), exit_code=None).exit_code in (0, ALERTED)
+    assert len(commands) >= 2
+    assert sketchmill("query", tmp_path / "web").input["parsed"] == 6480
 
 
 def test_every_job_is_in_the_manual():

@@ -9,6 +9,8 @@ import pyarrow.parquet
 import pytest
 from scipy.stats import chisquare
 
+from jobs.engine import distributed
+
 QUESTIONS = ["--distinct", "key", "--top", "key", "--percentiles", "value", "--stats", "value"]
 # Over 32 tasks, so that the merge has two levels.
 BY_GROUP = ["--by", "group", "--split-size", "24k"]
@@ -57,7 +59,10 @@ def test_answers_without_sketches_are_those_of_the_sketches(sketchmill, table, t
 def test_by_key_on_spark_gives_the_bytes_of_inline(
     spark, sketchmill, table, split_size, monkeypatch
 ):
-    monkeypatch.setattr("sketches.spark.reduce_in_order", None)
+    shuffles, by_key = [], distributed._reduce_by_key
+    monkeypatch.setattr(
+        distributed, "_reduce_by_key", lambda *given: shuffles.append(1) or by_key(*given)
+    )
     command = [
         "summarize", table[0], "--by", "group", "--split-size", split_size, "--sample", 2,
         "--top", "number", "--percentiles", "number", "--method", "kll", "--error", 0.05,
@@ -65,6 +70,7 @@ def test_by_key_on_spark_gives_the_bytes_of_inline(
     on_spark = sketchmill(*command, "--engine", "spark")
     assert on_spark.stdout == sketchmill(*command, "--engine", "inline").stdout
     assert (on_spark.input["rejected"], len(on_spark.rows("count"))) == (1, 337)
+    assert len(shuffles) == 1
     assert "cannot tell the ranks apart" in on_spark.stderr
 
 
