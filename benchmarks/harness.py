@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import psutil
@@ -51,13 +52,17 @@ def warm_spark(**properties: str) -> Iterator[Any]:
         yield start_spark(f"local[{CORES}]", settings | properties, False, cleanup)
 
 
-def sketchmill(*arguments: object) -> dict[str, Any]:
+def printed_by(*arguments: object) -> str:
     """Run a command in this process, on the session of `warm_spark` if it takes Spark."""
     output = io.StringIO()
     with redirect_stdout(output), redirect_stderr(io.StringIO()):
-        words = [*map(str, arguments), "--json"]
+        words = list(map(str, arguments))
         application(JOBS, words)(words, standalone_mode=False)
-    return dict(json.loads(output.getvalue()))
+    return output.getvalue()
+
+
+def sketchmill(*arguments: object) -> dict[str, Any]:
+    return dict(json.loads(printed_by(*arguments, "--json")))
 
 
 def whole_process(*arguments: object, **environment: str) -> dict[str, Any]:
@@ -79,6 +84,15 @@ def timed(run: Callable[[], Any], repeats: int = 3, warm_up: bool = True) -> tup
     return sorted(seconds)[(repeats - 1) // 2], result
 
 
+def timed_in_turns(
+    runs: Mapping[str, Callable[[], Any]], repeats: int
+) -> dict[str, tuple[float, Any]]:
+    """As `timed` for each, but by turns, so that a change in the machine's pace falls on all."""
+    results = {name: [run() for _ in range(2)][-1] for name, run in runs.items()}
+    turns = [{name: timed(run, 1, False)[0] for name, run in runs.items()} for _ in range(repeats)]
+    return {name: (median(turn[name] for turn in turns), results[name]) for name in runs}
+
+
 def print_ratios(title: str, seconds: Mapping[str, float]) -> None:
     """Each contender's time, and its ratio to the first one's."""
     first = next(iter(seconds.values()))
@@ -98,11 +112,18 @@ def require(condition: object, what: str) -> None:
         raise SystemExit(f"Wrong answer: {what}")
 
 
+def peak_of(process_id: int) -> float:
+    """Its largest resident size so far, in MB."""
+    status = Path(f"/proc/{process_id}/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+
+
 @contextmanager
-def peak_memory() -> Iterator[dict[str, float]]:
+def peak_memory(seconds_between: float = 0.1) -> Iterator[dict[str, float]]:
     """The largest resident size, in MB, of any "worker" and any "driver" started meanwhile.
 
     Linux keeps each process's high-water mark, so a brief peak is not missed between looks.
+    Looks take time from this process, so where it is the driver they should be rare.
     """
     peaks, done = {"worker": 0.0, "driver": 0.0}, threading.Event()
 
@@ -112,12 +133,10 @@ def peak_memory() -> Iterator[dict[str, float]]:
                 command = process.cmdline()
                 role = "worker" if "pyspark.daemon" in command else "jobs" in command and "driver"
                 if role:
-                    status = Path(f"/proc/{process.pid}/status").read_text()
-                    kilobytes = int(status.split("VmHWM:")[1].split()[0])
-                    peaks[role] = max(peaks[role], kilobytes * 1024 / 1e6)
+                    peaks[role] = max(peaks[role], peak_of(process.pid))
 
     def watch() -> None:
-        while not done.wait(0.1):
+        while not done.wait(seconds_between):
             look()
 
     watcher = threading.Thread(target=watch)

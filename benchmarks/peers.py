@@ -19,7 +19,7 @@ QUANTILES = [0.5, 0.9, 0.95, 0.99]
 QUESTIONS = ["--distinct", "client", "--top", "path", "--percentiles", "latency"]
 
 # A combined line, as CSV with spaces between its cells.
-_LOG_CELLS = dict.fromkeys(["client", *"abcd", "request", *"efgh"], "string") | {
+_LOG_CELLS = dict.fromkeys(["client", *"abcd", "request", "status", "bytes", *"ef"], "string") | {
     "latency": "double"
 }
 
@@ -144,12 +144,28 @@ def ask_duckdb(source: str) -> Answers:
         return Answers(*connection.execute(query).fetchall()[0])
 
 
-def duckdb_on_log(path: Path) -> Answers:
-    return ask_duckdb(
-        "(select client, split_part(request, ' ', 2) as path, latency from "
-        f"read_csv('{path}', delim=' ', quote='\"', header=false, auto_detect=false, "
+def _log_in_duckdb(path: Path) -> str:
+    return (
+        "(select *, split_part(request, ' ', 1) as method, split_part(request, ' ', 2) as path "
+        f"from read_csv('{path}', delim=' ', quote='\"', header=false, auto_detect=false, "
         f"columns={_LOG_CELLS}))"
     )
+
+
+def duckdb_on_log(path: Path) -> Answers:
+    return ask_duckdb(_log_in_duckdb(path))
+
+
+def duckdb_by_groups(path: Path, keys: str, k: int, output: Path) -> int:
+    """Writes a line of JSON for each group, and gives their number."""
+    query = (
+        f"select {keys}, count(*), approx_count_distinct(client), approx_top_k(path, {k}), "
+        f"approx_quantile(latency, {QUANTILES}::float[]) from {_log_in_duckdb(path)} "
+        "group by all order by all"
+    )
+    with duckdb.connect(config={"threads": CORES}) as connection:
+        connection.execute("set enable_progress_bar = false")
+        return connection.execute(f"copy ({query}) to '{output}' (format json)").fetchall()[0][0]
 
 
 def polars_on_log(path: Path) -> Answers:

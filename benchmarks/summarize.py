@@ -8,6 +8,7 @@ import json
 import shutil
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 from benchmarks import peers
@@ -20,6 +21,7 @@ from benchmarks.harness import (
     require,
     sketchmill,
     timed,
+    timed_in_turns,
     warm_spark,
     whole_process,
 )
@@ -50,19 +52,23 @@ def goaccess(path: Path, lines: int) -> None:
 def warm_times(path: Path, lines: int, truth: Truth, quick: bool) -> dict[str, float]:
     seconds = {}
     with warm_spark() as spark:
-        for name, options in {
-            "sketchmill on Spark": "spark",
-            "sketchmill inline": "inline",
-        }.items():
-            command = ["summarize", path, *QUESTIONS, "--engine", options]
-            seconds[name], document = timed(lambda: sketchmill(*command), 5)
-            truth.check_ours(document)
-        command = ["summarize", path, *QUESTIONS, *GROUPED, "--engine", "spark"]
-        seconds[f"sketchmill on Spark, {' '.join(GROUPED)}"], document = timed(
-            lambda: sketchmill(*command), 5
-        )
-        counts = [row["estimate"] for row in document["results"] if row["measure"] == "count"]
-        require(sum(counts) == lines, "the sum of the groups")
+        grouped = f"sketchmill on Spark, {' '.join(GROUPED)}"
+        ways = {
+            "sketchmill on Spark": ["--engine", "spark"],
+            "sketchmill inline": ["--engine", "inline"],
+            grouped: ["--engine", "spark", *GROUPED],
+        }
+        runs = {
+            name: partial(sketchmill, "summarize", path, *QUESTIONS, *options)
+            for name, options in ways.items()
+        }
+        for name, (taken, document) in timed_in_turns(runs, 11).items():
+            seconds[name] = taken
+            if name == grouped:
+                counts = (row for row in document["results"] if row["measure"] == "count")
+                require(sum(row["estimate"] for row in counts) == lines, "the sum of the groups")
+            else:
+                truth.check_ours(document)
         small = access_log(lines // 10)
         fastest = peers.fastest_spark_sketches(lambda: peers.by_substring(spark, small))
         for way, read in peers.SPARK_READERS.items():

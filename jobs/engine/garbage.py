@@ -1,17 +1,19 @@
 """Keeping Python's collector of cycles from going through objects that form none."""
 
 import gc
-import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_SETTLING_TASKS, _TASKS_RUN = 3, itertools.count()
+_SETTLING_TASKS = 3
+_tasks_run = 0
 
 
 def settle_worker() -> None:
     """In a task. After each one, Spark's worker collects garbage, which takes a tenth of a second
     for the objects of Numba and pandas alone. What the first tasks have loaded is exempted."""
-    if next(_TASKS_RUN) < _SETTLING_TASKS:
+    global _tasks_run
+    _tasks_run += 1
+    if _tasks_run <= _SETTLING_TASKS:
         gc.freeze()
 
 
@@ -24,7 +26,8 @@ def collector_paused() -> Iterator[None]:
         yield
     finally:
         if was_running:
-            if not gc.get_freeze_count():  # Makes the new objects old, without a look at them.
+            # This makes the new objects old without a look at them, but ends all exemptions.
+            if not (_tasks_run or gc.get_freeze_count()):
                 gc.freeze()
                 gc.unfreeze()
             gc.enable()

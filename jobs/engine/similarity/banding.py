@@ -35,9 +35,6 @@ class Banding(NamedTuple):
                     return cls(bands, rows)
         raise ValueError(f"no banding finds the pairs at a similarity of {threshold}")
 
-    def recall(self, similarity: float) -> float:
-        return 1 - (1 - similarity**self.rows) ** self.bands
-
     def keys(self, signatures: Integers) -> Integers:
         """A row of keys for each signature."""
         keys = np.empty((len(signatures), self.bands), np.int64)

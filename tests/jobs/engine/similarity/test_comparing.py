@@ -104,7 +104,8 @@ def test_pairs_just_at_the_threshold_become_candidates(threshold, union):
 
 def test_every_threshold_has_a_banding_with_the_promised_recall():
     for threshold in np.linspace(0.1, 1, 181):
-        assert Banding.for_threshold(threshold).recall(threshold) >= 0.99
+        bands, rows = Banding.for_threshold(threshold)
+        assert 1 - (1 - threshold**rows) ** bands >= 0.99
 
 
 def test_near_copies_of_two_like_pages_take_few_comparisons():
