@@ -184,7 +184,7 @@ class FileDataset(Dataset):
             return run_inline(work, self.tasks, self.runtime.progress)
         self._try_first_records(work)
         with self.runtime.spark() as spark:
-            return run_on_spark(spark, work, self._distributed(spark), len(self.tasks))
+            return run_on_spark(spark, work, self._distributed(spark), self.tasks)
 
     def _try_first_records(self, work: Pass[State]) -> None:
         """Most refusals show here, before Spark starts; and local workers find kernels compiled."""

@@ -2,7 +2,7 @@
 
 import itertools
 import pickle
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -19,36 +19,40 @@ if TYPE_CHECKING:
 
     _Outcomes = RDD[tuple[int, Outcome[Any]]]
 
-# A reducer works on one shard at a time. Up to here, each has about as much as one task gave.
-_MOST_SHARDS = 4096
+# A reducer works on one shard at a time, which comes from about so much input. But each task
+# sends a part to each shard, so beyond some hundreds they grow only with the tasks.
+_SHARD_BYTES, _ENOUGH_SHARDS, _MOST_SHARDS = 64 << 20, 256, 4096
 # The driver merges so many groups of each task in less time than a shuffle takes.
 _FEW_KEYS = 128
 _PARTS = pa.schema([("shard", pa.int64()), ("number", pa.int64()), ("outcome", pa.binary())])
-"""Pickled, so that the JVM sorts and spills them; PySpark's groupByKey takes ten times as long."""
+"""Pickled, so that the JVM sorts and spills them; PySpark's groupByKey is slow to spill."""
 
 
 def run_on_spark(
-    spark: "SparkSession", work: Pass[State], tasks: "RDD[Task]", count: int
+    spark: "SparkSession", work: Pass[State], tasks: "RDD[Task]", plan: Sequence[Task]
 ) -> Outcome[State]:
     def run(part: Iterable[Task]) -> Iterator[tuple[int, Outcome[State]]]:
         for task in part:
             yield task.number, work.run_task(task)
         settle_worker()
 
-    return reduce_on_spark(spark, work, tasks.mapPartitions(run), count)
+    size = sum(task.cost for task in plan)
+    return reduce_on_spark(spark, work, tasks.mapPartitions(run), len(plan), size)
 
 
 def reduce_on_spark(
-    spark: "SparkSession", work: Pass[State], outcomes: "_Outcomes", count: int
+    spark: "SparkSession", work: Pass[State], outcomes: "_Outcomes", count: int, size: int
 ) -> Outcome[State]:
+    """Of so many tasks, which have read about `size` bytes."""
     from sketches.spark import reduce_in_order
 
     if not (isinstance(work, KeyedPass) and work.fold.has_keys):
         return work.finished(reduce_in_order(outcomes, count, work.merge))
-    # Beyond one block there is a shuffle anyway. Within it, sparing one saves a third of the time.
+    # Beyond one block there is a shuffle anyway. Within it, few groups are faster without one.
     if count <= FAN_IN and (few := _if_few_keys(work, outcomes, count)):
         return work.finished(work.merge_block(few))
-    return _reduce_by_key(spark, work, outcomes, count)
+    shards = min(size // _SHARD_BYTES, max(count, _ENOUGH_SHARDS), _MOST_SHARDS)
+    return _reduce_by_key(spark, work, outcomes, count, shards)
 
 
 def _if_few_keys(work: KeyedPass, outcomes: "_Outcomes", count: int) -> list[Outcome[Any]] | None:
@@ -63,11 +67,12 @@ def _if_few_keys(work: KeyedPass, outcomes: "_Outcomes", count: int) -> list[Out
 
 
 def _reduce_by_key(
-    spark: "SparkSession", work: KeyedPass, outcomes: "_Outcomes", count: int
+    spark: "SparkSession", work: KeyedPass, outcomes: "_Outcomes", count: int, shards: int
 ) -> Outcome[Any]:
     """Each group is merged and finished on an executor, in the same tree as inline."""
-    width = max(outcomes.getNumPartitions(), spark.sparkContext.defaultParallelism)
-    shards = width * max(min(count, _MOST_SHARDS) // width, 1)
+    cores = spark.sparkContext.defaultParallelism
+    width = min(max(outcomes.getNumPartitions(), cores), _MOST_SHARDS)
+    shards = width * max(shards // width, 1)
 
     def scatter(numbered: tuple[int, Outcome[Any]]) -> Iterator[tuple[int, int, bytes]]:
         number, outcome = numbered

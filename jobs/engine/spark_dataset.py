@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
 _PROBED_ROWS = 2000
+# A guess at the records in a partition of Spark's, which is of 128 MiB, often compressed.
+_PARTITION_BYTES = 512 << 20
 # By default Spark cuts files by the number of cores, which would change some sketches' answers.
 _TABLE_SPLITS = {"spark.sql.files.minPartitionNum": "1"}
 # Each text file is one task, as its format is found from its first lines.
@@ -89,7 +91,7 @@ class SparkDataset(Dataset):
             if not count:
                 return work.finished(nothing)
             parts = rows.mapPartitionsWithIndex(outcomes)
-            return reduce_on_spark(spark, work, parts, count)
+            return reduce_on_spark(spark, work, parts, count, count * _PARTITION_BYTES)
 
     def _mapped(
         self, request: Request, use: Callable[[TaskReader, Iterable[Batch], int], Iterator[Any]],

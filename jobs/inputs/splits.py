@@ -32,6 +32,11 @@ class Task(NamedTuple):
     number: int
     splits: tuple[Split, ...]
 
+    @property
+    def cost(self) -> int:
+        """About its bytes once they are decompressed."""
+        return sum(map(_cost, self.splits))
+
 
 def plan_tasks(
     files: Sequence[InputFile], split_size: int | None = None, unsplit: Collection[str] = ()

@@ -264,7 +264,7 @@ def test_rewritten_bytes_are_refused_with_a_remedy_that_works(logs, edit, count)
 def test_a_rotation_during_the_run_saves_nothing(logs, monkeypatch):
     from jobs.engine.dataset import FileDataset
 
-    path, fold = logs.append(logs.text(3)), FileDataset.fold
+    path, fold = logs.append(logs.text(3)), FileDataset.fold_by_key
 
     def rotate_first(*given):
         path.rename(f"{path}.1")
@@ -272,7 +272,7 @@ def test_a_rotation_during_the_run_saves_nothing(logs, monkeypatch):
         return fold(*given)
 
     with monkeypatch.context() as patch:
-        patch.setattr(FileDataset, "fold", rotate_first)
+        patch.setattr(FileDataset, "fold_by_key", rotate_first)
         assert "rotated meanwhile" in logs.run(exit_code=1).stderr
     logs.run()
     assert logs.stored() == logs.written
