@@ -156,7 +156,7 @@ def test_a_lost_executor_failed_tasks_and_speculation_change_nothing(cluster, lo
         json.dumps(commands),
         program=here / "several_jobs.py",
         properties=[
-            "spark.python.worker.module=pyspark_faulty_worker",
+            "spark.python.daemon.module=faulty_daemon",
             f"spark.executorEnv.PYTHONPATH={here}",
             f"spark.executorEnv.FAULTS={faults}",
             "spark.default.parallelism=5",

@@ -1,16 +1,12 @@
-"""Spark's Python worker, with faults that strike after a task has done all its work.
-
-Spark takes only a worker module whose name begins with "pyspark".
-"""
+"""Spark's Python daemon, with faults that strike after a task has done all its work."""
 
 import os
 import signal
 import time
 from pathlib import Path
 
-from pyspark import TaskContext, worker
+from pyspark import TaskContext, daemon, worker
 
-main = worker.main
 _report_times, _set_task, _tasks = worker.report_times, TaskContext._setTaskContext, []
 
 
@@ -31,8 +27,8 @@ def report_times(*arguments):
     elif number == 1 and is_first(f"failed-{stage}"):
         raise OSError("a fault that the test made")
     elif number == 3 and stage > 6 and is_first("killed"):
-        daemon = Path(f"/proc/{os.getppid()}/stat").read_text()
-        os.kill(int(daemon.rsplit(")", 1)[1].split()[1]), signal.SIGKILL)  # This executor.
+        parent = Path(f"/proc/{os.getppid()}/stat").read_text()
+        os.kill(int(parent.rsplit(")", 1)[1].split()[1]), signal.SIGKILL)  # This executor.
     elif number == 2 and is_first(f"stalled-{stage}-{number}"):
         for _ in range(60):
             if not Path(os.environ["FAULTS"], f"overtaken-{stage}").exists():
@@ -42,8 +38,10 @@ def report_times(*arguments):
 
 def set_task(task):
     """The worker forgets its task before it reports."""
-    _tasks.extend([task] if task else [])
+    _tasks.extend(filter(None, [task or TaskContext._taskContext]))
     _set_task(task)
 
 
-worker.report_times, TaskContext._setTaskContext = report_times, staticmethod(set_task)
+if __name__ == "__main__":
+    worker.report_times, TaskContext._setTaskContext = report_times, staticmethod(set_task)
+    daemon.manager()
