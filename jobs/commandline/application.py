@@ -6,7 +6,8 @@ import inspect
 import signal
 import sys
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import typer
@@ -45,15 +46,12 @@ def run(commands: Mapping[str, Command], arguments: Sequence[str] | None = None)
     arguments = sys.argv[1:] if arguments is None else arguments
     if is_submitted():
         separate_standard_error()
-    if threading.current_thread() is threading.main_thread():
-        # A scheduler's SIGTERM cleans up as Ctrl-C does.
-        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     try:
-        application(commands, arguments)(
-            arguments, prog_name="sketchmill" if len(commands) > 1 else None
-        )
+        with _ending_on_signals():
+            name = "sketchmill" if len(commands) > 1 else None
+            application(commands, arguments)(arguments, prog_name=name)
     except JobError as error:
         _fail(str(error), error.exit_code)
     except Exception as error:
@@ -62,6 +60,30 @@ def run(commands: Mapping[str, Command], arguments: Sequence[str] | None = None)
         where = f" ({error.filename})" if isinstance(error, OSError) and error.filename else ""
         _fail(f"{type(error).__name__}: {cause_of(error)}{where}; --verbose shows where", FAILED)
     sys.exit(0)
+
+
+@contextmanager
+def _ending_on_signals() -> Iterator[None]:
+    """Ctrl-C and a scheduler's SIGTERM clean up and end quietly.
+
+    Cut off within a call, the link to the JVM may fail in the next; that error is only an effect.
+    """
+    received: list[int] = []
+
+    def end(number: int, _: object) -> None:
+        received.append(number)
+        raise KeyboardInterrupt
+
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    before = {number: signal.signal(number, end) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+        if received:
+            sys.exit(128 + received[0])
 
 
 def _fail(message: str, exit_code: int) -> NoReturn:

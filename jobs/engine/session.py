@@ -72,6 +72,7 @@ def start_spark(
     log = cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
     if not is_submitted():
         cleanup.callback(_stop_java)
+    on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         with nullcontext() if verbose or is_submitted() else _output_to(log):
             spark = SparkSession.builder.config(conf=conf).getOrCreate()
@@ -85,7 +86,7 @@ def start_spark(
     # On Ctrl-C, PySpark's handler calls the JVM from within a call to it, and Py4J logs a
     # traceback. Stopping Spark cancels its jobs anyway.
     if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGINT, on_interrupt)
     if not verbose:
         logging.getLogger().addHandler(logging.NullHandler())
     if not local:

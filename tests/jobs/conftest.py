@@ -1,6 +1,5 @@
 import json
 import logging
-import signal
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -40,10 +39,8 @@ def sketchmill(capsys):
 
     def run_command(*arguments, exit_code=0, json=True):
         capsys.readouterr()
-        handler = signal.getsignal(signal.SIGTERM)
         with pytest.raises(SystemExit) as ended:
             run(JOBS, [*map(str, arguments), *(["--json"] if json else [])])
-        signal.signal(signal.SIGTERM, handler)
         finished = Finished(ended.value.code or 0, *capsys.readouterr())
         assert exit_code in (None, finished.exit_code), finished.stderr
         return finished

@@ -8,6 +8,8 @@ import sys
 import psutil
 import pytest
 
+from jobs.commandline.application import run
+from jobs.errors import JobError
 from tests.jobs.cluster.conftest import wait_for
 from tests.jobs.logs import SAMPLE_LOG
 
@@ -42,3 +44,18 @@ def test_an_interrupted_sort(tmp_path, write, moment):
     assert any(member.pid for member in family)
     assert psutil.wait_procs(family, timeout=5)[1] == []
     assert (sorted(os.listdir(tmp_path)), os.listdir(scratch)) == (["input.log", "scratch"], [])
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_error_in_cleaning_up_after_a_signal_is_not_reported(capsys, number):
+    def job():
+        try:
+            signal.raise_signal(number)
+        finally:
+            raise JobError("the link to the JVM is broken")
+
+    handler = signal.getsignal(number)
+    with pytest.raises(SystemExit) as ended:
+        run({"job": job}, [])
+    assert (ended.value.code, capsys.readouterr().err) == (128 + number, "")
+    assert signal.getsignal(number) is handler
