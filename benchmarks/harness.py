@@ -88,7 +88,7 @@ def timed_in_turns(
     runs: Mapping[str, Callable[[], Any]], repeats: int
 ) -> dict[str, tuple[float, Any]]:
     """As `timed` for each, but by turns, so that a change in the machine's pace falls on all."""
-    results = {name: [run() for _ in range(2)][-1] for name, run in runs.items()}
+    results = {name: run() for name, run in runs.items()}
     turns = [{name: timed(run, 1, False)[0] for name, run in runs.items()} for _ in range(repeats)]
     return {name: (median(turn[name] for turn in turns), results[name]) for name in runs}
 

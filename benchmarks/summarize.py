@@ -50,42 +50,37 @@ def goaccess(path: Path, lines: int) -> None:
 
 
 def warm_times(path: Path, lines: int, truth: Truth, quick: bool) -> dict[str, float]:
-    seconds = {}
+    ask = partial(sketchmill, "summarize", path, *QUESTIONS, "--engine")
+    grouped, small = f"sketchmill on Spark, {' '.join(GROUPED)}", access_log(lines // 10)
     with warm_spark() as spark:
-        grouped = f"sketchmill on Spark, {' '.join(GROUPED)}"
-        ways = {
-            "sketchmill on Spark": ["--engine", "spark"],
-            "sketchmill inline": ["--engine", "inline"],
-            grouped: ["--engine", "spark", *GROUPED],
-        }
-        runs = {
-            name: partial(sketchmill, "summarize", path, *QUESTIONS, *options)
-            for name, options in ways.items()
-        }
-        for name, (taken, document) in timed_in_turns(runs, 11).items():
-            seconds[name] = taken
-            if name == grouped:
-                counts = (row for row in document["results"] if row["measure"] == "count")
-                require(sum(row["estimate"] for row in counts) == lines, "the sum of the groups")
-            else:
-                truth.check_ours(document)
-        small = access_log(lines // 10)
         fastest = peers.fastest_spark_sketches(lambda: peers.by_substring(spark, small))
-        for way, read in peers.SPARK_READERS.items():
-            name, repeats = (
-                f"Spark's sketches, fields by {way}",
-                3 if read is peers.by_substring else 1,
-            )
-            peers.ask_spark(read(spark, small), fastest)
-            seconds[name], answers = timed(
-                lambda: peers.ask_spark(read(spark, path), fastest), repeats, False
-            )
+
+        def ask_spark(way: str, log: Path) -> peers.Answers:
+            return peers.ask_spark(peers.SPARK_READERS[way](spark, log), fastest)
+
+        first_way, *slower_ways = peers.SPARK_READERS
+        runs = {
+            "sketchmill on Spark": partial(ask, "spark"),
+            "sketchmill inline": partial(ask, "inline"),
+            grouped: partial(ask, "spark", *GROUPED),
+            "DuckDB": partial(peers.duckdb_on_log, path),
+            "Polars": partial(peers.polars_on_log, path),
+            f"Spark's sketches, fields by {first_way}": partial(ask_spark, first_way, path),
+        }
+        found = timed_in_turns(runs, 9)
+        for way in [] if quick else slower_ways:
+            ask_spark(way, small)
+            run = partial(ask_spark, way, path)
+            found[f"Spark's sketches, fields by {way}"] = timed(run, 1, False)
+    for name, (_, answers) in found.items():
+        if name == grouped:
+            counts = (row for row in answers["results"] if row["measure"] == "count")
+            require(sum(row["estimate"] for row in counts) == lines, "the sum of the groups")
+        elif name.startswith("sketchmill"):
+            truth.check_ours(answers)
+        else:
             truth.check(name, answers)
-            if quick:
-                break
-    for name, ask in {"DuckDB": peers.duckdb_on_log, "Polars": peers.polars_on_log}.items():
-        seconds[name], answers = timed(lambda: ask(path))
-        truth.check(name, answers)
+    seconds = {name: taken for name, (taken, _) in found.items()}
     seconds["wc -l, as if split over the cores"] = timed(lambda: count_lines(path))[0] / CORES
     if shutil.which("goaccess") and not quick:
         tenth = timed(lambda: goaccess(small, lines // 10), 1, False)[0]

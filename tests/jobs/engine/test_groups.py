@@ -10,6 +10,7 @@ import pytest
 from scipy.stats import chisquare
 
 from jobs.engine import distributed
+from tests.jobs.logs import SAMPLE_LOG
 
 QUESTIONS = ["--distinct", "key", "--top", "key", "--percentiles", "value", "--stats", "value"]
 # Over 32 tasks, so that the merge has two levels.
@@ -72,6 +73,14 @@ def test_by_key_on_spark_gives_the_bytes_of_inline(
     assert (on_spark.input["rejected"], len(on_spark.rows("count"))) == (1, 337)
     assert len(shuffles) == 1
     assert "cannot tell the ranks apart" in on_spark.stderr
+
+
+@pytest.mark.parametrize("is_local", [True, False])
+def test_few_groups_reach_the_driver_without_a_shuffle(spark, sketchmill, monkeypatch, is_local):
+    monkeypatch.setattr(distributed, "_reduce_by_key", None)
+    monkeypatch.setattr(distributed, "is_local", lambda _: is_local)
+    command = ["summarize", SAMPLE_LOG, "--by", "status", "--split-size", "300k"]
+    assert sketchmill(*command, "--engine", "spark").stdout == sketchmill(*command).stdout
 
 
 def test_a_sample_is_uniform_over_records_that_were_held_and_sketched(sketchmill, write):
