@@ -85,8 +85,8 @@ def timed(run: Callable[[], Any], repeats: int = 3, warm_up: bool = True) -> tup
 
 
 def timed_in_turns(
-    runs: Mapping[str, Callable[[], Any]], repeats: int
-) -> dict[str, tuple[float, Any]]:
+    runs: Mapping[Any, Callable[[], Any]], repeats: int
+) -> dict[Any, tuple[float, Any]]:
     """As `timed` for each, but by turns, so that a change in the machine's pace falls on all."""
     results = {name: run() for name, run in runs.items()}
     turns = [{name: timed(run, 1, False)[0] for name, run in runs.items()} for _ in range(repeats)]

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as compute
 
 from benchmarks.access_logs import traffic
-from benchmarks.harness import CORES, require, timed
+from benchmarks.harness import CORES, require, timed_in_turns
 
 QUANTILES = [0.5, 0.9, 0.95, 0.99]
 QUESTIONS = ["--distinct", "client", "--top", "path", "--percentiles", "latency"]
@@ -124,7 +124,9 @@ _SPARK_PERCENTILES = [
 def fastest_spark_sketches(read: Callable[[], Any]) -> tuple[str, ...]:
     """Spark has two sketches each for distinct counts and percentiles."""
     choices = itertools.product(_SPARK_DISTINCT, _SPARK_PERCENTILES)
-    fastest = min(choices, key=lambda choice: timed(lambda: ask_spark(read(), choice), 1)[0])
+    runs = {choice: lambda choice=choice: ask_spark(read(), choice) for choice in choices}
+    found = timed_in_turns(runs, 3)
+    fastest = min(found, key=lambda choice: found[choice][0])
     print("Spark's fastest:", *fastest)
     return fastest
 

@@ -53,7 +53,7 @@ def warm_times(path: Path, lines: int, truth: Truth, quick: bool) -> dict[str, f
     ask = partial(sketchmill, "summarize", path, *QUESTIONS, "--engine")
     grouped, small = f"sketchmill on Spark, {' '.join(GROUPED)}", access_log(lines // 10)
     with warm_spark() as spark:
-        fastest = peers.fastest_spark_sketches(lambda: peers.by_substring(spark, small))
+        fastest = peers.fastest_spark_sketches(lambda: peers.by_substring(spark, path))
 
         def ask_spark(way: str, log: Path) -> peers.Answers:
             return peers.ask_spark(peers.SPARK_READERS[way](spark, log), fastest)

@@ -158,7 +158,8 @@ class Table:
     def _list_parts(self, delta: DeltaTable) -> None:
         if [field.name for field in delta.schema().fields][: len(SCHEMA)] != SCHEMA.names:
             raise RefusalError(f"{self.name} is a Delta table, but no store; name a new folder")
-        actions = pa.table(delta.get_add_actions())
+        # `pa.table` would import pandas, a fifth of a query's time.
+        actions = pa.RecordBatchReader.from_stream(delta.get_add_actions()).read_all()
         files = zip(actions["path"].to_pylist(), actions["size_bytes"].to_pylist(), strict=True)
         try:
             parts = [Part.at(unquote(path), size) for path, size in files]
