@@ -24,7 +24,7 @@ from sketches.estimate import Estimate
 
 _EXACT_VALUES = 2048
 _MAGNITUDE_MASK = 2**63 - 1
-_MAX_FINITE_ORDINAL = 0x7FEFFFFFFFFFFFFF
+MAX_FINITE_ORDINAL = 0x7FEFFFFFFFFFFFFF
 
 
 def ordinals_of(values: Floats) -> Integers:
@@ -35,7 +35,7 @@ def ordinals_of(values: Floats) -> Integers:
 
 def value_of(ordinal: int) -> float:
     """Return the float that has this ordinal, clamped to the finite range."""
-    magnitude = struct.unpack("<d", struct.pack("<q", min(abs(ordinal), _MAX_FINITE_ORDINAL)))[0]
+    magnitude = struct.unpack("<d", struct.pack("<q", min(abs(ordinal), MAX_FINITE_ORDINAL)))[0]
     return float(-magnitude if ordinal < 0 else magnitude)
 
 

@@ -5,7 +5,8 @@ seen, plus one. The estimate is computed from the histogram of the registers.
 """
 
 import math
-from typing import Self
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 
@@ -99,13 +100,25 @@ class HyperLogLog(CouponSketch):
         return sketch
 
     def _bounded_estimate(self, registers: Bytes, deviations: float) -> tuple[float, float, float]:
-        size = len(registers)
+        if not registers.any():
+            return 0.0, 0.0, 0.0
         histogram = np.bincount(registers).tolist()
+        value, lower, upper = map(float, self._estimate_of_histogram(histogram, deviations))
+        return value, lower, upper
+
+    def _estimate_of_histogram(
+        self, histogram: Sequence[Any], deviations: float
+    ) -> tuple[Any, Any, Any]:
+        """Return the estimate and its bounds, from the number of registers with each value.
+
+        Each entry of the histogram is a number, or an array with a number for each of many sketches.
+        """
+        size = 1 << self.precision
         value = _improved_estimate(histogram, size)
         # The error is close to normal on a log scale, and a little wider with few registers.
         spread = math.exp(deviations * self.standard_error * (1 + 1 / size))
         occupied = size - histogram[0]
-        return value, min(max(value / spread, occupied), value), value * spread
+        return value, np.minimum(np.maximum(value / spread, occupied), value), value * spread
 
     def _update_registers(self, registers: Bytes, coupons: Integers) -> None:
         _raise_registers(registers, coupons)
@@ -123,18 +136,21 @@ def _raise_registers(registers: Bytes, coupons: Integers) -> None:
         registers[register] = max(registers[register], coupons[row] >> ADDRESS_BITS)
 
 
-def _improved_estimate(histogram: list[int], size: int) -> float:
+def _improved_estimate(histogram: Sequence[Any], size: int) -> Any:
     """Apply Ertl's estimator (arXiv:1702.01284) to the number of registers with each value.
 
     The correction for saturated registers is left out, because it matters only near 2**62 items.
+    Only basic arithmetic is used, which rounds the same for numbers and for arrays.
     """
-    empty_share = histogram[0] / size
-    if empty_share == 1:
-        return 0.0
+    empty_share = power = series = histogram[0] / size
     # This series accounts for the empty registers, as if they had values below 1.
-    series = empty_share + sum(empty_share ** (2**step) * 2 ** (step - 1) for step in range(1, 40))
-    total = size * series + sum(count / 2**value for value, count in enumerate(histogram) if value)
+    for step in range(39):
+        power = power * power
+        series = series + power * 2.0**step
+    total = size * series
+    for value in range(1, len(histogram)):
+        total = total + histogram[value] / 2.0**value
     # The estimator is unbiased for many registers. With few it is high by 0.5 / size when most
     # are empty and by 1.079 / size when none is.
     bias = (0.5 * empty_share + 1.079 * (1 - empty_share)) / size
-    return float(size * size / (2 * math.log(2) * total) / (1 + bias))
+    return size * size / (2 * math.log(2) * total) / (1 + bias)

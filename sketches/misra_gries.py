@@ -24,7 +24,7 @@ from sketches.errors import check_share, check_whole_number
 from sketches.estimate import Estimate, plain_number
 
 # During updates the table grows to this multiple of the capacity before keys are dropped.
-_GROWTH_FACTOR = 4
+GROWTH_FACTOR = 4
 _BUCKETS, _MIN_ROWS_TO_FILTER = 1 << 15, 4096
 # Rare keys usually carry somewhat more than this share of the new weight, even in skewed data.
 _FILTERED_SHARE = 0.5
@@ -137,7 +137,7 @@ class MisraGries(FrequentItems):
 
     def _add(self, batch: Items) -> None:
         hashes, rest, filtered = hash_items(batch)[0], batch, 0.0
-        self._cached_reduced, limit = None, _GROWTH_FACTOR * self.capacity
+        self._cached_reduced, limit = None, GROWTH_FACTOR * self.capacity
         if self._state.subtracted and len(batch) >= max(limit, _MIN_ROWS_TO_FILTER):
             rows, filtered = self._filter_rare_keys(batch, hashes)
             hashes, rest = hashes[rows], batch[rows]
@@ -147,7 +147,9 @@ class MisraGries(FrequentItems):
         if filtered:
             state = self._state
             self._state = _State(state.table, state.slack, state.subtracted + filtered)
-        self._total += len(batch) if batch.weights is None else float(batch.weights.sum())
+        # A column of sketches sums with `reduceat`, which rounds differently from `sum`.
+        weights = batch.weights
+        self._total += len(batch) if weights is None else float(np.add.reduceat(weights, [0])[0])
 
     def _filter_rare_keys(self, batch: Items, hashes: Words) -> tuple[Integers, float]:
         """Count the tracked keys, and skip new keys that are too rare to stay in the table.

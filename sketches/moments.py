@@ -17,7 +17,7 @@ from sketches.estimate import plain_number
 from sketches.sketch import NumberSketch
 
 # Every float is a whole multiple of 2**-1074.
-_SCALE = 1074
+SCALE = 1074
 _EXPONENTS = 2047
 # A 53-bit significand is cut into three limbs, so that 2**16 products fit in a 64-bit sum.
 _LIMB_BITS = 18
@@ -58,14 +58,14 @@ class Moments(NumberSketch):
     @property
     def sum(self) -> float:
         """Return the sum of the values, as an int if it is a whole number that fits in 64 bits."""
-        whole, rest = divmod(self._sum, 1 << _SCALE)
-        return whole if not rest and abs(whole) < 2**63 else _rounded(self._sum, 1 << _SCALE)
+        whole, rest = divmod(self._sum, 1 << SCALE)
+        return whole if not rest and abs(whole) < 2**63 else _rounded(self._sum, 1 << SCALE)
 
     @property
     def mean(self) -> float:
         """Return the arithmetic mean, or raise EmptySketchError if there are no values."""
         self._require(1, "mean")
-        return _rounded(self._sum, self._count << _SCALE)
+        return _rounded(self._sum, self._count << SCALE)
 
     @property
     def variance(self) -> float:
@@ -94,7 +94,7 @@ class Moments(NumberSketch):
     def _variance(self) -> Fraction:
         self._require(2, "variance")
         count = self._count
-        return Fraction(count * self._squares - self._sum**2, count * (count - 1) << 2 * _SCALE)
+        return Fraction(count * self._squares - self._sum**2, count * (count - 1) << 2 * SCALE)
 
     def _require(self, count: int, answer: str) -> None:
         if self._count < count:
@@ -108,7 +108,7 @@ class Moments(NumberSketch):
         self._maximum = max(self._maximum, float(batch.max()))
         if len(batch) <= _FEW_VALUES:
             for numerator, denominator in map(float.as_integer_ratio, batch.tolist()):
-                shift = _SCALE + 1 - denominator.bit_length()
+                shift = SCALE + 1 - denominator.bit_length()
                 self._sum += numerator << shift
                 self._squares += numerator * numerator << 2 * shift
             return
@@ -145,7 +145,7 @@ class Moments(NumberSketch):
         totals = []
         for _ in range(2):
             zeros = reader.integer()
-            reader.require(0 <= zeros < 8 * _SCALE, "a sum is too large")
+            reader.require(0 <= zeros < 8 * SCALE, "a sum is too large")
             totals.append(reader.integer() << zeros)
         self._sum, self._squares = totals
 

@@ -14,7 +14,7 @@ from sketches._core.serialization.byte_format import Reader, Writer
 from sketches.errors import IncompatibleSketchError, SketchFormatError
 
 # Updates run in steps of this many rows, so that hashes and scratch arrays stay in the CPU cache.
-_STEP_ROWS = 1 << 16
+STEP_ROWS = 1 << 16
 _KINDS: dict[str, type["Sketch"]] = {}
 _INTEGER, _NUMBER, _SKETCH = range(3)
 
@@ -65,7 +65,7 @@ class Sketch(ABC):
                 missing or zero is skipped.
         """
         if isinstance(column, Iterator) and weights is None:
-            while values := list(itertools.islice(column, _STEP_ROWS)):
+            while values := list(itertools.islice(column, STEP_ROWS)):
                 self.update_many(values)
             return
         batch, present = self._prepare(column, weights)
@@ -95,9 +95,7 @@ class Sketch(ABC):
 
     def to_bytes(self) -> bytes:
         """Serialize the sketch, together with its kind, format version, parameters and checksum."""
-        writer = Writer(self.kind)
-        for value in self.parameters.values():
-            _write_parameter(writer, value)
+        writer = self._header()
         self._write(writer)
         return writer.finish()
 
@@ -139,6 +137,13 @@ class Sketch(ABC):
         arguments = ", ".join(f"{name}={value!r}" for name, value in self.parameters.items())
         return f"{type(self).__name__}({arguments})"
 
+    def _header(self) -> Writer:
+        """Return a writer that has written everything that precedes the state."""
+        writer = Writer(self.kind)
+        for value in self.parameters.values():
+            _write_parameter(writer, value)
+        return writer
+
     def _check_compatible(self, other: object) -> None:
         if not (
             isinstance(other, Sketch)
@@ -161,9 +166,9 @@ class Sketch(ABC):
         return numbers
 
     def _add_in_steps(self, batch: Any) -> None:
-        if len(batch) > _STEP_ROWS:
-            for start in range(0, len(batch), _STEP_ROWS):
-                self._add(batch[start : start + _STEP_ROWS])
+        if len(batch) > STEP_ROWS:
+            for start in range(0, len(batch), STEP_ROWS):
+                self._add(batch[start : start + STEP_ROWS])
         elif len(batch):
             self._add(batch)
 

@@ -3,9 +3,12 @@
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 
+import numpy as np
+
+from sketches._core.jit.compiled import Integers
 from sketches.errors import EmptySketchError
 from sketches.estimate import Estimate, plain_number
 from sketches.sketch import NumberSketch
@@ -20,6 +23,18 @@ def rank_of(quantile: float, count: int) -> int:
     if not 0 <= quantile <= 1:
         raise ValueError(f"a quantile must be from 0 to 1, such as 0.99, not {quantile!r}")
     return max(math.ceil(_as_decimal_fraction(float(quantile)) * count), 1)
+
+
+def ranks_of(quantiles: Sequence[float], counts: Integers) -> Integers:
+    """Return what `rank_of` gives, with a row for each count and a column for each quantile."""
+    ranks = np.empty((len(counts), len(quantiles)), np.int64)
+    for index, quantile in enumerate(quantiles):
+        rank_of(quantile, 1)  # This refuses a quantile that is out of range.
+        numerator, denominator = _as_decimal_fraction(float(quantile)).as_integer_ratio()
+        may_overflow = denominator * int(counts.max(initial=1)) >= 2**63
+        exact = counts.astype(object) if may_overflow else counts
+        ranks[:, index] = np.maximum(-(-numerator * exact // denominator), 1)
+    return ranks
 
 
 def value_estimate(value: float, lower: float, upper: float, confidence: float = 1.0) -> Estimate:

@@ -1,6 +1,10 @@
 """This module finds the value at a given rank with quickselect, which avoids a full sort."""
 
-from sketches._core.jit.compiled import Floats, kernel
+from typing import Any
+
+from numpy.typing import NDArray
+
+from sketches._core.jit.compiled import Floats, inlined, kernel
 
 
 def largest_at(values: Floats, rank: int) -> float:
@@ -15,7 +19,12 @@ def largest_at(values: Floats, rank: int) -> float:
 
 @kernel
 def _select(values: Floats, rank: int) -> float:
-    size = len(values)
+    return float(select(values, len(values), rank))
+
+
+@inlined
+def select(values: NDArray[Any], size: int, rank: int) -> Any:
+    """Return the value at a descending rank among the first `size` values, and overwrite them."""
     while True:
         pivot = values[2654435761 % size]  # An arbitrary index keeps sorted input from being slow.
         above = below = 0
@@ -23,7 +32,7 @@ def _select(values: Floats, rank: int) -> float:
             above += values[row] > pivot
             below += values[row] < pivot
         if above <= rank < size - below:
-            return float(pivot)
+            return pivot
         upward, kept = rank < above, 0
         if not upward:
             rank -= size - below

@@ -72,6 +72,10 @@ class Writer:
         else:
             self.blob(values.astype("<f8").tobytes())
 
+    def written(self) -> bytes:
+        """Return the bytes that have been written so far."""
+        return bytes(self._bytes)
+
     def finish(self) -> bytes:
         """Return the serialized sketch with its checksum."""
         return b"".join((self._bytes, crc32(self._bytes).to_bytes(_CHECKSUM_BYTES, "little")))
