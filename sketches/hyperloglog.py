@@ -111,7 +111,7 @@ class HyperLogLog(CouponSketch):
     ) -> tuple[Any, Any, Any]:
         """Return the estimate and its bounds, from the number of registers with each value.
 
-        Each entry of the histogram is a number, or an array with a number for each of many sketches.
+        Each entry of the histogram is a number, or an array that has one for each of many sketches.
         """
         size = 1 << self.precision
         value = _improved_estimate(histogram, size)

@@ -1,0 +1,1 @@
+"""This package builds, merges and queries a whole column of serialized sketches at once."""

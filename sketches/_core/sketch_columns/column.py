@@ -1,0 +1,220 @@
+"""A SketchColumn is an Arrow array of serialized sketches that have the same parameters.
+
+A single sketch costs about a millisecond of Python between its values and its answer. For the four
+kinds in `_KERNELS`, kernels therefore work on thousands of sketches at once, and give the same
+bytes and answers. Single sketches handle all other kinds, and whatever the kernels decline.
+"""
+
+import functools
+import importlib
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from sketches._core.columns.binary import Pieces, column_of, taken
+from sketches._core.columns.buffers import Column
+from sketches._core.groups.grouping import Grouping
+from sketches._core.jit.compiled import Integers
+from sketches._core.merge_tree import FAN_IN
+from sketches._core.sketch_columns.answers import Answer, Answers
+from sketches._core.sketch_columns.errors import DeclinedError
+from sketches._core.sketch_columns.lists import edges_of, members_of, ranges_within
+from sketches.sketch import STEP_ROWS, Sketch, from_bytes
+
+_Result = TypeVar("_Result")
+
+_KERNELS = {
+    "hll": "hyperloglog",
+    "misra-gries": "misra_gries",
+    "ddsketch": "ddsketch",
+    "moments": "moments",
+}
+"""For each kind, this names the module of this package that has `build`, `merge` and queries."""
+
+# A column is handled in chunks, so that the decoded arrays stay small. If a chunk has only a few
+# sketches, they are large or they are all there is, and the kernels would not repay their loading.
+_CHUNK_BYTES = 1 << 20
+MIN_SKETCHES = 16
+
+
+@dataclass(frozen=True)
+class SketchColumn:
+    """A SketchColumn holds serialized sketches. Its operations return new columns."""
+
+    prototype: Sketch
+    """This is an empty sketch with the parameters of all."""
+    array: pa.Array
+    """This is a large binary array without nulls."""
+
+    @classmethod
+    def of(cls, prototype: Sketch, sketches: Iterable[Sketch]) -> "SketchColumn":
+        """Serialize single sketches."""
+        return cls(prototype, column_of([sketch.to_bytes() for sketch in sketches]))
+
+    @classmethod
+    def blank(cls, prototype: Sketch, size: int) -> "SketchColumn":
+        """Return `size` sketches that have seen nothing."""
+        return cls(prototype, column_of([prototype.spawn().to_bytes()] * size))
+
+    @classmethod
+    def build(
+        cls,
+        prototype: Sketch,
+        grouping: Grouping,
+        values: Column,
+        weights: Column | None = None,
+        stream: int | Integers = 0,
+    ) -> "SketchColumn":
+        """Return a sketch of the rows of each group, spawned with `stream` or its own stream."""
+        batch, edges = grouping.rows_for(prototype, values, weights)
+        streams = np.broadcast_to(stream, len(edges) - 1)
+
+        def build_one(group: int) -> bytes:
+            sketch = prototype.spawn(int(streams[group]))
+            sketch._add_in_steps(batch[edges[group] : edges[group + 1]])
+            return sketch.to_bytes()
+
+        def build_chunk(start: int, end: int) -> pa.Array:
+            rows, own_edges = (
+                batch[edges[start] : edges[end]],
+                edges[start : end + 1] - edges[start],
+            )
+            return _at_once(
+                prototype,
+                end - start,
+                lambda kernels: kernels.build(prototype, rows, own_edges),
+                lambda: column_of(list(map(build_one, range(start, end)))),
+            )
+
+        # The kernels do what one step of a single sketch does, and no chunk of theirs has more.
+        chunks = itertools.starmap(build_chunk, ranges_within(edges, STEP_ROWS))
+        return cls(prototype, _concat(list(chunks)))
+
+    @classmethod
+    def concat(cls, columns: Sequence["SketchColumn"]) -> "SketchColumn":
+        """Return the sketches of one or more columns, one column after the other."""
+        return cls(columns[0].prototype, _concat([column.array for column in columns]))
+
+    def __len__(self) -> int:
+        return len(self.array)
+
+    def __iter__(self) -> Iterator[Any]:
+        return _sketches(self._pieces)
+
+    @property
+    def byte_sizes(self) -> Integers:
+        """The size of each serialized sketch."""
+        return self._pieces.ends - self._pieces.starts
+
+    def take(self, rows: Integers) -> "SketchColumn":
+        """Return the sketches in some rows."""
+        return SketchColumn(self.prototype, taken(self.array, rows))
+
+    def merged(self, grouping: Grouping) -> "SketchColumn":
+        """Merge the sketches of each group in the fixed tree. No group may be empty."""
+        column, order, edges = self, grouping.order, grouping.edges
+        while (sizes := np.diff(edges)).max(initial=0) > FAN_IN:
+            ranks = np.arange(len(order)) - np.repeat(edges[:-1], sizes)
+            blocks = np.append(np.flatnonzero(ranks % FAN_IN == 0), len(order))
+            column = column._merged_in_order(order, blocks)
+            order, edges = np.arange(len(column)), blocks.searchsorted(edges)
+        return column._merged_in_order(order, edges)
+
+    def answers(
+        self,
+        answer_one: Callable[[Any], Answer],
+        answer_all: Callable[[Any, Pieces], Answers] | None = None,
+    ) -> Answers:
+        """Answer a query, given for one sketch and perhaps for a module of kernels and a chunk."""
+
+        def answer_chunk(start: int, end: int) -> Answers:
+            chunk = self._pieces.take(slice(start, end))
+
+            def one_by_one() -> Answers:
+                return Answers.of_lists(map(answer_one, _sketches(chunk)))
+
+            if answer_all is None:
+                return one_by_one()
+            return _at_once(
+                self.prototype, end - start, lambda kernels: answer_all(kernels, chunk), one_by_one
+            )
+
+        chunks = ranges_within(edges_of(self.byte_sizes), _CHUNK_BYTES)
+        return Answers.concat(list(itertools.starmap(answer_chunk, chunks)))
+
+    def check(self) -> None:
+        """Decode every sketch, and raise SketchFormatError if one is damaged."""
+
+        def read(kernels: Any, chunk: Pieces) -> Answers:
+            kernels.read(self.prototype, chunk)
+            return Answers.of_lists([])
+
+        self.answers(lambda sketch: (), read)
+
+    @property
+    def _pieces(self) -> Pieces:
+        return Pieces.of_array(self.array)
+
+    def _merged_in_order(self, order: Integers, edges: Integers) -> "SketchColumn":
+        """Merge each group from left to right. A sketch that is alone in its group is copied."""
+        shared = np.flatnonzero(np.diff(edges) > 1)
+        members, member_edges = members_of(edges, shared)
+        parts = self._pieces.take(order[members])
+
+        def merge_chunk(start: int, end: int) -> pa.Array:
+            chunk = parts.take(slice(member_edges[start], member_edges[end]))
+            own_edges = member_edges[start : end + 1] - member_edges[start]
+
+            def one_by_one() -> pa.Array:
+                sketches = _sketches(chunk)
+                groups = (itertools.islice(sketches, size) for size in np.diff(own_edges).tolist())
+                return column_of([functools.reduce(_merge, each).to_bytes() for each in groups])
+
+            return _at_once(
+                self.prototype,
+                own_edges[-1],
+                lambda kernels: kernels.merge(self.prototype, chunk, own_edges),
+                one_by_one,
+            )
+
+        chunks = ranges_within(edges_of(parts.ends - parts.starts)[member_edges], _CHUNK_BYTES)
+        merged = _concat(list(itertools.starmap(merge_chunk, chunks)))
+        if len(shared) < len(edges) - 1:
+            is_shared = np.diff(edges) > 1
+            alone = taken(self.array, order[edges[:-1][~is_shared]])
+            rows = np.where(is_shared, np.cumsum(is_shared), len(shared) + np.cumsum(~is_shared))
+            merged = taken(_concat([merged, alone]), rows - 1) if len(shared) else alone
+        return SketchColumn(self.prototype, merged)
+
+
+def _at_once(
+    prototype: Sketch,
+    count: int,
+    with_kernels: Callable[[Any], _Result],
+    one_by_one: Callable[[], _Result],
+) -> _Result:
+    """Handle a chunk of `count` sketches with the kernels of their kind, if that is possible."""
+    # A subclass inherits its kind, but may behave differently.
+    name = _KERNELS.get(vars(type(prototype)).get("kind", ""))
+    if name and count >= MIN_SKETCHES:
+        with suppress(DeclinedError):
+            return with_kernels(importlib.import_module(f"{__package__}.{name}"))
+    return one_by_one()
+
+
+def _sketches(pieces: Pieces) -> Iterator[Any]:
+    spans = zip(pieces.starts.tolist(), pieces.ends.tolist(), strict=True)
+    return (from_bytes(pieces.data[start:end].tobytes()) for start, end in spans)
+
+
+def _merge(sketch: Sketch, other: Sketch) -> Sketch:
+    return sketch.merge(other)
+
+
+def _concat(arrays: Sequence[pa.Array]) -> pa.Array:
+    return arrays[0] if len(arrays) == 1 else pa.concat_arrays(arrays or [column_of([])])

@@ -1,0 +1,165 @@
+"""These kernels merge and rank the counters of many Misra-Gries sketches.
+
+They repeat what `MisraGries` does with one key table, step for step, so that both give the same
+bytes. A table here does not copy its keys, but refers to the rows in which they first appeared.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from sketches._core.hashing.murmur import partial_word
+from sketches._core.jit.compiled import Bytes, Floats, Integers, Words, inlined, kernel
+from sketches._core.jit.intrinsics import trailing_zeros
+from sketches._core.keys.key_kernels import Slots, same_bytes
+from sketches._core.numeric.selection import select
+
+_Keys: TypeAlias = tuple[Bytes, Integers, Integers, Words]
+"""These are the data, the starts, the ends and the hashes of the keys in all rows."""
+_Table: TypeAlias = tuple[Integers, Floats, Floats, Integers, Floats, Words]
+"""These are each entry's row, count, slack and latest sketch, and then two scratch arrays."""
+_Ranking: TypeAlias = tuple[Floats, Integers, Bytes, Integers, Integers]
+"""These are each row's count, its key's numeric value unless that is empty, and its key's bytes."""
+
+
+@inlined
+def _slot_of(keys: _Keys, rows: Integers, slots: Slots, mask: int, row: int) -> int:
+    """Return the slot that holds the key of a row, or the free slot where it belongs."""
+    data, starts, ends, hashes = keys
+    slot, length = int(np.int64(hashes[row])) & mask, ends[row] - starts[row]
+    while slots[slot] >= 0:
+        other = rows[slots[slot]]
+        is_likely = hashes[other] == hashes[row] and ends[other] - starts[other] == length
+        if is_likely and same_bytes(data, starts[row], data, starts[other], length):
+            break
+        slot = (slot + 1) & mask
+    return slot
+
+
+@inlined
+def _fill_slots(
+    hashes: Words, rows: Integers, first: int, end: int, slots: Slots, mask: int
+) -> None:
+    for slot in range(mask + 1):
+        slots[slot] = -1
+    for entry in range(first, end):
+        slot = int(np.int64(hashes[rows[entry]])) & mask
+        while slots[slot] >= 0:
+            slot = (slot + 1) & mask
+        slots[slot] = entry
+
+
+@inlined
+def _reduce(
+    hashes: Words, table: _Table, first: int, end: int, capacity: int, by_hash: bool
+) -> float:
+    """Keep `capacity` entries as `largest_entries` does, and return the largest count left out."""
+    rows, counts, slack, _, values, tied_hashes = table
+    for entry in range(first, end):
+        values[entry - first] = counts[entry] + slack[entry]
+    cutoff, room, tied = select(values, end - first, capacity), capacity, 0
+    for entry in range(first, end):
+        room -= counts[entry] + slack[entry] > cutoff
+        tied_hashes[tied] = hashes[rows[entry]]
+        tied += counts[entry] + slack[entry] == cutoff
+    last_hash = select(tied_hashes, tied, tied - room) if by_hash and room else ~np.uint64(0)
+    kept = first
+    for entry in range(first, end):
+        upper = counts[entry] + slack[entry]
+        wins_tie = upper == cutoff and room > 0 and hashes[rows[entry]] <= last_hash
+        if upper > cutoff or wins_tie:
+            rows[kept], counts[kept], slack[kept] = rows[entry], counts[entry], slack[entry]
+            kept, room = kept + 1, room - wins_tie
+    return float(cutoff)
+
+
+@kernel
+def merge_counters(
+    keys: _Keys, counters: tuple[Floats, Floats, Integers], parts: tuple[Floats, Floats, Integers],
+    capacity: int, limit: int, table: _Table, slots: Slots, merged: tuple[Floats, Floats, Integers],
+) -> None:  # fmt: skip
+    """Merge the sketches of each group into consecutive entries of `table`.
+
+    `counters` has the count and the slack of each row, and the edges of each sketch's rows. `parts`
+    has the total and the subtracted weight of each sketch, and the edges of each group's sketches.
+    `merged` gets the same for each group, with the edges of its entries. A table is reduced to
+    `capacity` keys after each sketch, and whenever it would exceed `limit`.
+    """
+    (row_counts, row_slack, row_edges), (totals, part_subtracted, part_edges) = counters, parts
+    (rows, counts, slack, seen_in, _, _), hashes, end = table, keys[3], 0
+    for group in range(len(part_edges) - 1):
+        first, total, subtracted, mask = end, 0.0, 0.0, 1
+        while mask < 2 * min(
+            row_edges[part_edges[group + 1]] - row_edges[part_edges[group]], limit
+        ):
+            mask = 2 * mask + 1
+        _fill_slots(hashes, rows, first, end, slots, mask)
+        for part in range(part_edges[group], part_edges[group + 1]):
+            for row in range(row_edges[part], row_edges[part + 1]):
+                slot = _slot_of(keys, rows, slots, mask, row)
+                if slots[slot] < 0:
+                    if end - first == limit:
+                        cutoff = _reduce(hashes, table, first, end, capacity, np.bool_(False))
+                        subtracted, end = max(subtracted, cutoff), first + capacity
+                        _fill_slots(hashes, rows, first, end, slots, mask)
+                        slot = _slot_of(keys, rows, slots, mask, row)
+                    slots[slot], rows[end], counts[end], slack[end] = end, row, 0.0, subtracted
+                    end += 1
+                entry = slots[slot]
+                counts[entry] += row_counts[row]
+                slack[entry] += row_slack[row]
+                seen_in[entry] = part
+            for entry in range(first, end if part_subtracted[part] else first):
+                slack[entry] += 0.0 if seen_in[entry] == part else part_subtracted[part]
+            total, subtracted = total + totals[part], subtracted + part_subtracted[part]
+            if end - first > capacity:
+                cutoff = _reduce(hashes, table, first, end, capacity, np.bool_(True))
+                subtracted, end = max(subtracted, cutoff), first + capacity
+                _fill_slots(hashes, rows, first, end, slots, mask)
+        merged[0][group], merged[1][group], merged[2][group + 1] = total, subtracted, end
+
+
+@inlined
+def _ranks_before(ranking: _Ranking, row: int, other: int) -> bool:
+    """Tell whether a row has a larger count than another, or an equal count and a smaller key."""
+    counts, values, data, starts, ends = ranking
+    if counts[row] != counts[other]:
+        return bool(counts[row] > counts[other])
+    if len(values):
+        return bool(values[row] < values[other])
+    length, other_length = ends[row] - starts[row], ends[other] - starts[other]
+    shared = min(length, other_length)
+    for done in range(0, shared, 8):
+        ours = partial_word(data, starts[row] + done, shared - done)
+        theirs = partial_word(data, starts[other] + done, shared - done)
+        if ours != theirs:
+            byte = np.uint64(0xFF) << np.uint64(trailing_zeros(ours ^ theirs) & ~7)
+            return bool(ours & byte < theirs & byte)
+    return bool(length < other_length)
+
+
+@inlined
+def _sink(ranking: _Ranking, heap: Integers, first: int, size: int, index: int, row: int) -> None:
+    """Put a row at an index of a heap whose root ranks last, and move it down as far as needed."""
+    while 2 * index + 1 < size:
+        left, right = 2 * index + 1, min(2 * index + 2, size - 1)
+        child = right if _ranks_before(ranking, heap[first + left], heap[first + right]) else left
+        if not _ranks_before(ranking, row, heap[first + child]):
+            break
+        heap[first + index], index = heap[first + child], child
+    heap[first + index] = row
+
+
+@kernel
+def choose_top(ranking: _Ranking, edges: Integers, top_edges: Integers, chosen: Integers) -> None:
+    """Write the best rows of each sketch to its range of `chosen`, the best first."""
+    for sketch in range(len(edges) - 1):
+        first, size = top_edges[sketch], top_edges[sketch + 1] - top_edges[sketch]
+        for index in range(size - 1, -1, -1):
+            _sink(ranking, chosen, first, size, index, edges[sketch] + index)
+        for row in range(edges[sketch] + size, edges[sketch + 1] if size else 0):
+            if _ranks_before(ranking, row, chosen[first]):
+                _sink(ranking, chosen, first, size, np.int64(0), row)
+        for last in range(size - 1, 0, -1):
+            row, chosen[first + last] = chosen[first + last], chosen[first]
+            _sink(ranking, chosen, first, last, np.int64(0), row)

@@ -1,0 +1,111 @@
+"""This module builds, merges and answers a chunk of HyperLogLog sketches."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from sketches._core.columns.binary import Pieces
+from sketches._core.columns.items import Items
+from sketches._core.families.coupons import ADDRESS_BITS, MAX_COUPON_VALUE
+from sketches._core.jit.compiled import Bytes, Flags, Integers, kernel
+from sketches._core.sketch_columns.answers import Answers, Numbers
+from sketches._core.sketch_columns.errors import require
+from sketches._core.sketch_columns.fields import ColumnReader, ColumnWriter
+from sketches._core.sketch_columns.lists import Lists, edges_of
+from sketches.estimate import z_score
+from sketches.hyperloglog import HyperLogLog
+
+_estimate_of_coupons = functools.lru_cache(4096)(HyperLogLog._estimate_of_coupons)
+
+
+class _States(NamedTuple):
+    coupons: Lists
+    is_dense: Flags
+    registers: Bytes
+    """This has a row for each dense sketch."""
+
+
+def build(prototype: HyperLogLog, items: Items, edges: Integers) -> pa.Array:
+    """Return a sketch of the items between each pair of edges."""
+    none = np.empty((0, 1 << prototype.precision), np.uint8)
+    coupons = Lists(prototype._coupons_of(items), edges)
+    return _write(prototype, _States(coupons, np.zeros(len(edges) - 1, bool), none))
+
+
+def merge(prototype: HyperLogLog, sketches: Pieces, edges: Integers) -> pa.Array:
+    """Merge the sketches between each pair of edges."""
+    coupons, is_dense, registers = read(prototype, sketches)
+    dense_edges = edges_of(is_dense)[edges]
+    is_dense = np.diff(dense_edges) > 0
+    merged = np.zeros((np.count_nonzero(is_dense), registers.shape[1]), np.uint8)
+    owners = np.repeat(np.arange(len(merged)), np.diff(dense_edges)[is_dense])
+    _merge_registers(registers, owners, merged)
+    return _write(prototype, _States(coupons.chained(edges), is_dense, merged))
+
+
+def distinct(prototype: HyperLogLog, sketches: Pieces, confidence: float) -> Answers:
+    """Return the estimate of each sketch."""
+    deviations = z_score(confidence)
+    coupons, is_dense, registers = read(prototype, sketches)
+    sizes, inverse = np.unique(coupons.sizes, return_inverse=True)
+    known = [_estimate_of_coupons(size, confidence) for size in sizes.tolist()]
+    estimates = np.array(known, np.float64)[inverse].T
+    if len(registers):
+        histograms = np.zeros((len(registers), MAX_COUPON_VALUE + 1), np.int64)
+        _count_registers(registers, histograms)
+        require(histograms[:, 0] < registers.shape[1])
+        estimates[:3, is_dense] = prototype._estimate_of_histogram(list(histograms.T), deviations)
+        estimates[3, is_dense] = confidence
+    bounded = [Numbers.plain(np.ascontiguousarray(each)) for each in estimates[:3]]
+    return Answers.of_columns(np.arange(len(is_dense) + 1), bounded, estimates[3].copy())
+
+
+def read(prototype: HyperLogLog, sketches: Pieces) -> _States:
+    """Decode and check the sketches."""
+    reader, size = ColumnReader(prototype, sketches), 1 << prototype.precision
+    is_dense = reader.integer() != 0
+    gaps, blobs = reader.integers(~is_dense), reader.blob(is_dense).take(is_dense)
+    reader.finish()
+    coupons = gaps.running_sums()
+    require((gaps.values > 0) & (gaps.values < 2**32) & (coupons.values < 2**32))
+    require(blobs.ends - blobs.starts == size)
+    registers = blobs.packed()[0].reshape(-1, size)
+    require(registers.max(initial=0) <= MAX_COUPON_VALUE)
+    return _States(coupons, is_dense, registers)
+
+
+def _write(prototype: HyperLogLog, states: _States) -> pa.Array:
+    """Serialize states whose coupons may be repeated, unsorted, too many, or beside registers."""
+    coupons, size = states.coupons.tally()[0], 1 << prototype.precision
+    is_dense = states.is_dense | (coupons.sizes > prototype._coupon_limit)
+    registers = np.zeros((np.count_nonzero(is_dense), size), np.uint8)
+    registers[states.is_dense[is_dense]] = states.registers
+    offsets = edges_of(is_dense) * size
+    if len(registers):
+        is_moved = coupons.spread(is_dense)
+        moved, coupons = coupons.where(is_moved), coupons.where(~is_moved)
+        addresses = moved.spread(offsets[:-1]) + (moved.values & size - 1)
+        np.maximum.at(registers.ravel(), addresses, (moved.values >> ADDRESS_BITS).astype(np.uint8))
+    ordered = coupons.with_values(coupons.values[coupons.sort_order()])
+    writer = ColumnWriter(prototype, len(is_dense))
+    writer.integer(is_dense)
+    writer.integers(ordered.differences(), ~is_dense)
+    writer.blob(Pieces.at_offsets(registers.ravel(), offsets), is_dense)
+    return writer.finish()
+
+
+@kernel
+def _merge_registers(registers: Bytes, owners: Integers, merged: Bytes) -> None:
+    for row in range(len(registers)):
+        source, target = registers[row], merged[owners[row]]
+        for index in range(len(source)):
+            target[index] = max(target[index], source[index])
+
+
+@kernel
+def _count_registers(registers: Bytes, histograms: Integers) -> None:
+    for row in range(len(registers)):
+        for index in range(registers.shape[1]):
+            histograms[row, registers[row, index]] += 1

@@ -1,0 +1,100 @@
+"""This module builds, merges and answers a chunk of Moments sketches."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from sketches._core.columns.binary import Pieces
+from sketches._core.jit.compiled import Floats, Integers
+from sketches._core.sketch_columns.answers import Answers, Numbers, labels
+from sketches._core.sketch_columns.errors import require
+from sketches._core.sketch_columns.fields import ColumnReader, ColumnWriter
+from sketches._core.sketch_columns.lists import Lists, edges_of
+from sketches._core.sketch_columns.long_integers import LongIntegers, Terms, statistics_of
+from sketches.moments import SCALE, Moments
+
+_NAMES = ("count", "sum", "mean", "std", "min", "max")
+_VALUES_NEEDED = np.array([0, 0, 1, 2, 1, 1])
+_HALF_BITS = 27
+
+
+class _States(NamedTuple):
+    counts: Integers
+    minimums: Floats
+    maximums: Floats
+    sums: Terms
+    squares: Terms
+
+
+def build(prototype: Moments, values: Floats, edges: Integers) -> pa.Array:
+    """Return a sketch of the values between each pair of edges."""
+    numbers, bits = Lists(values, edges), values.view(np.int64)
+    exponents = bits >> 52 & 0x7FF
+    significands = bits & 2**52 - 1 | np.minimum(exponents, 1) << 52
+    shifts = np.maximum(exponents - 1, 0)
+    sums = Terms(Lists(significands * (bits >> 63 | 1), edges), shifts)
+    # A square has 106 bits, so it is written as three products of the significand's halves.
+    low, high = significands & 2**_HALF_BITS - 1, significands >> _HALF_BITS
+    products = np.column_stack((low * low, 2 * low * high, high * high)).ravel()
+    product_shifts = 2 * shifts[:, None] + _HALF_BITS * np.arange(3)
+    squares = Terms(Lists(products, 3 * edges), product_shifts.ravel())
+    extremes = numbers.reduce(np.minimum, np.inf), numbers.reduce(np.maximum, -np.inf)
+    return _write(prototype, _States(numbers.sizes, *extremes, sums, squares))
+
+
+def merge(prototype: Moments, sketches: Pieces, edges: Integers) -> pa.Array:
+    """Merge the sketches between each pair of edges."""
+    parts = read(prototype, sketches)
+    require(parts.counts.sum(dtype=np.float64) < 2**62)
+    merged = _States(
+        Lists(parts.counts, edges).reduce(np.add, 0),
+        Lists(parts.minimums, edges).reduce(np.minimum, np.inf),
+        Lists(parts.maximums, edges).reduce(np.maximum, -np.inf),
+        parts.sums.chained(edges),
+        parts.squares.chained(edges),
+    )
+    return _write(prototype, merged)
+
+
+def count(prototype: Moments, sketches: Pieces) -> Answers:
+    """Return the number of values that each sketch has seen."""
+    counts = ColumnReader(prototype, sketches).integer()
+    return Answers.of_columns(np.arange(len(counts) + 1), [Numbers.of_array(counts)] * 3)
+
+
+def statistics(prototype: Moments, sketches: Pieces) -> Answers:
+    """Return the statistics for which each sketch has seen enough values."""
+    counts, minimums, maximums, sums, squares = read(prototype, sketches)
+    total, means, deviations = statistics_of(counts, sums.total(), squares.total(), SCALE)
+    columns = [Numbers.of_array(counts), total, *map(Numbers.of_array, (means, deviations))]
+    table = Numbers.stack([*columns, Numbers.plain(minimums), Numbers.plain(maximums)])
+    is_known = counts[:, None] >= _VALUES_NEEDED
+    items = labels(_NAMES, np.nonzero(is_known)[1])
+    return Answers.of_columns(edges_of(is_known.sum(1)), [table.at(is_known)] * 3, items=items)
+
+
+def read(prototype: Moments, sketches: Pieces) -> _States:
+    """Decode and check the sketches."""
+    reader = ColumnReader(prototype, sketches)
+    counts, minimums, maximums = reader.integer(), reader.number(), reader.number()
+    sums = Terms.decode(reader.integer(), reader.long_integer())
+    squares = Terms.decode(reader.integer(), reader.long_integer())
+    reader.finish()
+    require(counts >= 0)
+    # No sum of fewer than 2**63 floats goes beyond these.
+    require(sums.shifts < 2 * SCALE + 64)
+    require(squares.shifts < 4 * SCALE + 64)
+    return _States(counts, minimums, maximums, sums, squares)
+
+
+def _write(prototype: Moments, states: _States) -> pa.Array:
+    writer = ColumnWriter(prototype, len(states.counts))
+    writer.integer(states.counts)
+    writer.number(states.minimums)
+    writer.number(states.maximums)
+    totals: list[LongIntegers] = [states.sums.total(), states.squares.total()]
+    for zeros, odd_part in (total.encode() for total in totals):
+        writer.integer(zeros)
+        writer.long_integer(odd_part)
+    return writer.finish()
