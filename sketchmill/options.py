@@ -56,6 +56,11 @@ class FormatOptions(TypedDict, total=False):
     time_field: The field that holds a record's time.
     time_format: The format of that field, as for strptime.
     year: The year of times that have none, as in syslog.
+    route: One template or several, such as "/users/{name}", for the derived field `route`.
+    derive: One field of your own or several, each as "NAME=FIELD~REGEX".
+    geoip: A MaxMind DB file, from which the derived field `country` then comes.
+    trusted_proxy: One network of proxies or several, such as "10.0.0.0/8". For their requests,
+        `client` comes from the forwarded list.
     """
 
     exclude: Names | None
@@ -70,6 +75,10 @@ class FormatOptions(TypedDict, total=False):
     time_field: str | None
     time_format: str | None
     year: int | None
+    route: Names | None
+    derive: Names | None
+    geoip: Path | None
+    trusted_proxy: Names | None
 
 
 class EngineOptions(TypedDict, total=False):

@@ -26,6 +26,7 @@ INPUT, FILTERS, GROUPS, ENGINE, OUTPUT = (
     "Engine",
     "Output",
 )
+DERIVED = "Derived fields"
 
 Text = str | None
 Texts = list[str] | None
@@ -133,6 +134,18 @@ class InputOptions:
     ] = None
     year: Annotated[
         int | None, option(INPUT, "YEAR", "The year of times that have none, as in syslog.")
+    ] = None
+    route: Annotated[
+        Texts, option(DERIVED, "TEMPLATE", "A route of your own: '/users/{name}'. Repeatable.")
+    ] = None
+    derive: Annotated[
+        Texts,
+        option(DERIVED, "NAME=FIELD~REGEX", "A field of your own, from the group. Repeatable."),
+    ] = None
+    geoip: Annotated[Text, option(DERIVED, "PATH", "Take country from this .mmdb file.")] = None
+    trusted_proxy: Annotated[
+        Texts,
+        option(DERIVED, "NETWORK", "Take client from X-Forwarded-For behind these. Repeatable."),
     ] = None
 
 

@@ -22,6 +22,8 @@ from sketchmill.engines.selection import Engines
 from sketchmill.errors import JobError, UsageError
 from sketchmill.readers.batch import ColumnSpec
 from sketchmill.readers.blocks import OpenFile
+from sketchmill.readers.derived.own_fields import with_own_names
+from sketchmill.readers.derived.registry import needed_names
 from sketchmill.readers.field_check import check_fields
 from sketchmill.readers.reader import ScanRequest, TaskReader
 from sketchmill.readers.scan_stats import ScanStats
@@ -137,7 +139,9 @@ class Dataset(ABC):
         """Return the request of a pass that reads these columns. Only the first saves rejects."""
         rejects = self.request.rejects if self.stats is None else None
         request = replace(self.request, specs=tuple(specs), rejects=rejects)
-        reads_client = any(spec.field.casefold() == "client" for spec in request.all_specs)
+        request = with_own_names(request, self.opened)
+        names = needed_names(request.names, request.options.derived)
+        reads_client = any(name.casefold() == "client" for name in names)
         return replace(request, has_web_logs=reads_client and self._may_have_web_logs())
 
     def _may_have_web_logs(self) -> bool:

@@ -28,7 +28,7 @@ from sketchmill.readers.conditions import Condition, parse_condition, parse_time
 from sketchmill.readers.containers.archives import expand_archives
 from sketchmill.readers.containers.cursors import release_cursors
 from sketchmill.readers.containers.table_folders import expand_tables, refuse_table_folders
-from sketchmill.readers.options import ReadOptions
+from sketchmill.readers.options import DERIVED_PARAMETERS, ReadOptions
 from sketchmill.readers.reader import ScanRequest
 from sketchmill.storage.exclusion import Exclusion
 from sketchmill.storage.listing import STANDARD_INPUT, InputFile, list_files
@@ -46,6 +46,10 @@ def read_options(options: Mapping[str, Any]) -> ReadOptions:
         limits = _INTEGER_RANGES.get(name)
         given[name] = check_integer(name, value, *limits) if limits else check_text(name, value)
     given["is_timezone_given"] = "timezone" in given
+    if any(options.get(name) is not None for name in DERIVED_PARAMETERS):
+        from sketchmill.readers.derived.parameters import derived_options
+
+        given["derived"] = derived_options(options)
     return detection.validate_options(ReadOptions(**given))
 
 

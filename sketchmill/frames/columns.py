@@ -23,26 +23,11 @@ from sketchmill.options import as_fields, check_field
 from sketchmill.readers.batch import RECORD, Batch, ColumnSpec, ColumnType
 from sketchmill.readers.blocks import OpenFile
 from sketchmill.readers.formats import application, lines, logfmt
-from sketchmill.readers.layout import Field, Sample, Schema
+from sketchmill.readers.layout import REQUEST_FIELDS, Field, Sample, Schema
 from sketchmill.readers.reader import TaskReader
 from sketchmill.readers.splits import Split
 from sketchmill.readers.tables import TableFile
 
-_REQUEST_FIELDS = (
-    "client",
-    "user",
-    "time",
-    "method",
-    "path",
-    "query",
-    "protocol",
-    "status",
-    "bytes",
-    "referrer",
-    "agent",
-    "vhost",
-    "latency",
-)
 _APPLICATION_FIELDS = ("time", "level", "message")
 _FALLBACK_FORMATS = (application.NAME, lines.NAME)
 _TYPES_BY_NAME = {"time": TIMESTAMP, "status": INTEGER, "bytes": INTEGER, "latency": DOUBLE}
@@ -73,7 +58,7 @@ def default_fields(
     known = known or [each for each in files if each.schema.format != lines.NAME] or list(files)
     schemas = [each.schema for each in known]
     if web := [schema for schema in schemas if schema.is_web_log]:
-        return _present(_REQUEST_FIELDS, web), False
+        return _present(REQUEST_FIELDS, web), False
     if all(schema.format == "error-log" for schema in schemas):
         return _present(_APPLICATION_FIELDS, schemas), False
     if schemas[0].format == application.NAME:
@@ -136,7 +121,9 @@ def _present(names: Sequence[str], schemas: Sequence[Schema]) -> list[str]:
 
 
 def _stored_type(opened: OpenFile, field: Field) -> pa.DataType | None:
-    kind = opened.types.get(field.sources[0]) if isinstance(opened, TableFile) else None
+    if field.derivation or not isinstance(opened, TableFile):
+        return None
+    kind = opened.types.get(field.sources[0])
     return TIMESTAMP if kind is not None and field.always_utc else kind
 
 

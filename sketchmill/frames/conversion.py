@@ -16,7 +16,7 @@ from sketches._core.jit.compiled import Flags, Integers
 from sketchmill.errors import UsageError, cause_of, param
 from sketchmill.readers.batch import Batch, ColumnSpec, ColumnType
 from sketchmill.readers.blocks import OpenFile
-from sketchmill.readers.converter import Converter, Values
+from sketchmill.readers.converter import Converter, Values, typed_values
 from sketchmill.readers.layout import Field, Layout, Schema
 from sketchmill.readers.reader import ScanRequest, TaskReader
 from sketchmill.readers.scan_stats import Anomaly, Occurrences, ScanStats
@@ -123,12 +123,15 @@ class _TypedConverter(Converter):
         """Return a field as the column that a spec asks for."""
         if (column := self._columns.get(spec)) is None:
             return super().column(values, name, field, spec)
-        given = values[field.sources[0]]
+        given = typed_values(values, field)
         if column.stored is not None:
+            # The file lacks the column, derives it, or has its value in the name of a folder.
+            if given is None:
+                given = as_text(self._spans(values, name, field))[0].cast(STRING)
             return self._stored(given, field, column)
         if column.type == STRING:
             return self.text(values, name, field).cast(STRING)
-        if isinstance(given, pa.Array) and given.type == column.type:
+        if given is not None and given.type == column.type:
             array = given
         elif column.type == INTEGER:
             array = self._integers(values, name, field)
@@ -140,9 +143,7 @@ class _TypedConverter(Converter):
         self._stats.values[name] += len(array) - array.null_count
         return array
 
-    def _stored(self, given: Spans | pa.Array, field: Field, column: Column) -> pa.Array:
-        if isinstance(given, Spans):  # The file lacks the column, or its folder names the value.
-            given = as_text(given)[0].cast(STRING)
+    def _stored(self, given: pa.Array, field: Field, column: Column) -> pa.Array:
         if given.null_count == len(given):
             return pa.nulls(len(given), column.type)
         if field.always_utc and pa.types.is_timestamp(given.type):
@@ -182,9 +183,10 @@ class _TypedConverter(Converter):
         is_number = ~np.isnan(numbers)
         fits = (numbers == np.floor(numbers)) & (np.abs(numbers) <= 2**53)
         integers = np.where(fits, numbers, 0).astype(np.int64)
-        spans = self._raw_spans(values, name, field.sources[0], field)
+        first = field if field.derivation else field._replace(sources=field.sources[:1])
+        spans = self._spans(values, name, first)
         is_long = is_number & (spans.ends - spans.starts > _EXACT_DIGITS)
-        if is_long.any() and not field.power and len(field.sources) == 1:
+        if is_long.any() and not field.power and first == field:
             integers[is_long], fits[is_long] = _long_integers(spans.take(is_long))
         self._count(Anomaly.NOT_AN_INTEGER, name, spans, is_number & ~fits)
         return to_arrow(integers, fits)

@@ -19,6 +19,7 @@ _COLUMNS = (
     "time_field",
     "first_time",
     "records",
+    "derived_fields",
 )
 _RECORD_COUNTERS = ("records", "parsed", "rejected")
 
@@ -35,8 +36,9 @@ def inspect(source: Paths, *, n: int = 3, **options: Unpack[FormatOptions]) -> R
 
     Returns:
         A Result with one row for all the files that are read alike. A row has the keys `files`,
-        `format`, `compression`, `encoding`, `fields`, `time_field`, `first_time` and `records`,
-        whose values are text. A time that cannot be read is among the warnings.
+        `format`, `compression`, `encoding`, `fields`, `time_field`, `first_time`, `records`,
+        whose values are text, and `derived_fields`. A time that cannot be read is among the
+        warnings.
 
     Raises:
         UsageError: A parameter is wrong, or a file that was named does not hold records.

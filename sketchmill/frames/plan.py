@@ -19,6 +19,7 @@ from sketchmill.frames.spark_types import spark_compatible
 from sketchmill.job import Job
 from sketchmill.readers.batch import Batch, ColumnSpec
 from sketchmill.readers.blocks import OpenFile
+from sketchmill.readers.derived.own_fields import with_names_as_own, with_own_names
 from sketchmill.readers.field_check import check_fields
 from sketchmill.readers.opening import open_file
 from sketchmill.readers.scan_stats import ScanStats
@@ -106,6 +107,8 @@ def _plan(
     assert isinstance(dataset, FileDataset)
     request, sample = TypedRequest(**vars(dataset.request)), _sample(dataset)
     request = replace(request, has_web_logs=any(each.schema.is_web_log for each in sample))
+    named = request.with_columns(Column(name, STRING) for name in kinds or ())
+    request = replace(request, options=with_own_names(named, dataset.opened).options)
     problems = Problems.of(dataset, job.max_rejected, has_named_fields=kinds is not None)
     if kinds is None:
         names, may_have_more = default_fields(sample, request, len(dataset.files) <= _SAMPLED_FILES)
@@ -120,9 +123,10 @@ def _plan(
                 f"that only other records have is left out; name the columns in {param('fields')}."
             )
         kinds = dict.fromkeys(names)
+        request = with_names_as_own(request, names)
         check_fields(dataset.opened(), request)
     else:
-        check_fields(dataset.opened(), request.with_columns(Column(name, STRING) for name in kinds))
+        check_fields(dataset.opened(), replace(named, options=request.options))
     request = request.with_columns(
         choose_column(name, sample, request) if kind is None else Column(name, kind)
         for name, kind in kinds.items()

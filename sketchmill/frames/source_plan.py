@@ -76,7 +76,10 @@ class SourcePlan(NamedTuple):
 def _keywords(options: Mapping[str, str]) -> dict[str, Any]:
     parsers: dict[str, tuple[Callable[[str], object], str]] = {
         "paths": (json.loads, "a JSON array"),
-        "where": (_tests, "one test, or a JSON array of tests"),
+        "where": (_texts, "one test, or a JSON array of tests"),
+        "route": (_texts, "one template, or a JSON array of templates"),
+        "derive": (_texts, "one definition, or a JSON array of definitions"),
+        "trusted_proxy": (_texts, "networks with commas between them, or a JSON array"),
         "fields": (_fields, "names with commas between them, or JSON"),
         "max_rejected": (float, "a number"),
         "header_line": (int, "a whole number"),
@@ -94,7 +97,7 @@ def _keywords(options: Mapping[str, str]) -> dict[str, Any]:
     return keywords
 
 
-def _tests(text: str) -> object:
+def _texts(text: str) -> object:
     return json.loads(text) if text.lstrip().startswith("[") else text
 
 

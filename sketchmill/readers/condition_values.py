@@ -30,7 +30,9 @@ def equal_texts(field: str, value: str) -> list[str]:
     ):
         digits = value.lower()
         codes = range(int(digits.replace("x", "0")), int(digits.replace("x", "9")) + 1)
-        return [value, *map(str, codes)]
+        return [value, *[digits] * (field.lower() == "status_class"), *map(str, codes)]
+    if field.lower() == "asset":
+        return [value, value.lower()]
     return [value, ""] if value == "-" and field.lower() in _DASHED_FIELDS else [value]
 
 

@@ -11,8 +11,8 @@ from sketches._core.columns.buffers import to_arrow
 from sketches._core.jit.compiled import Flags, Floats, Integers
 from sketchmill.errors import UsageError, param
 from sketchmill.readers.batch import Column, ColumnSpec, ColumnType
-from sketchmill.readers.blocks import WHOLE_RECORD, OpenFile
-from sketchmill.readers.layout import Field, Layout
+from sketchmill.readers.blocks import WHOLE_RECORD, Block, OpenFile
+from sketchmill.readers.layout import Derivation, Field, Layout
 from sketchmill.readers.options import ReadOptions
 from sketchmill.readers.scan_stats import Anomaly, Occurrences, ScanStats
 from sketchmill.readers.splits import Split
@@ -27,6 +27,8 @@ from sketchmill.readers.values.times import as_times
 from sketchmill.readers.values.zones import parse_zone, to_microseconds
 
 Values = dict[str, Spans | pa.Array]
+ROWS = "\0rows"
+"""Under this key, Values have one entry for each record, also if no raw value was read."""
 
 # This many records are searched for a date or a number that can be read in only one way.
 _MAX_INFERENCE_RECORDS = 20_000_000
@@ -63,8 +65,8 @@ class Converter:
 
     def text(self, values: Values, name: str, field: Field) -> pa.Array:
         """Return a field as an Arrow array of large strings, with null for a missing value."""
-        given = values[field.sources[0]]
-        if not isinstance(given, Spans) and arrow.is_plain_text(given):
+        given = typed_values(values, field)
+        if given is not None and arrow.is_plain_text(given):
             text = given.cast(pa.large_string())
         elif field.power is None:
             text, repaired = as_text(self._spans(values, name, field))
@@ -88,6 +90,8 @@ class Converter:
 
         A date and a time of day in two raw fields are joined by a space.
         """
+        if field.derivation:
+            return self._derived(values, name, field.derivation)
         parts = [self._raw_spans(values, name, raw_name, field) for raw_name in field.sources]
         if len(parts) == 1:
             return parts[0]
@@ -101,6 +105,24 @@ class Converter:
         texts = [as_text(part)[0] for part in parts]
         return Spans.of_array(compute.binary_join_element_wise(*texts, text_array([" "])[0]))
 
+    def _derived(self, values: Values, name: str, derivation: Derivation) -> Spans:
+        from sketchmill.readers.derived import evaluation
+
+        inputs = evaluation.Inputs(
+            columns=[evaluation.padded(self._spans(values, *each)) for each in derivation.inputs],
+            names=[each for each, _ in derivation.inputs],
+            count=len(values[ROWS]),
+            argument=derivation.argument,
+            options=self._options.derived,
+            file_name=self._opened.file.name,
+            stats=self._stats,
+        )
+        derived = evaluation.evaluate(derivation.function, inputs)
+        if derivation.own is None:
+            return derived
+        own = self._spans(values, name, derivation.own)
+        return evaluation.with_own_values(name, own, derived, inputs)
+
     def _raw_spans(self, values: Values, name: str, raw_name: str, field: Field) -> Spans:
         spans = values[raw_name]
         if not isinstance(spans, Spans):
@@ -112,6 +134,8 @@ class Converter:
         return spans
 
     def _numbers(self, values: Values, name: str, field: Field) -> Floats:
+        if field.derivation:
+            return self._raw_numbers({name: self._spans(values, name, field)}, name, name, field)
         parts = [self._raw_numbers(values, name, raw_name, field) for raw_name in field.sources]
         if len(parts) == 1:
             return parts[0]
@@ -169,8 +193,8 @@ class Converter:
 
     def _times(self, values: Values, name: str, field: Field) -> Integers:
         zone = UTC if field.always_utc else self._zone
-        given = values[field.sources[0]]
-        if not isinstance(given, Spans) and arrow.is_temporal(given.type):
+        given = typed_values(values, field)
+        if given is not None and arrow.is_temporal(given.type):
             return arrow.times_of(given, zone)
         spans = self._spans(values, name, field)
         time_format = self._options.time_format or field.time_format
@@ -248,9 +272,20 @@ class Converter:
         seen = 0
         whole = Split.whole(self._opened.file._replace(first=0))
         for block in self._opened.blocks(whole, field.sources, ScanStats()):
-            yield self._spans(block.values, name, field).take(block.error_codes == 0)
+            yield self._spans(raw_values_of(block), name, field).take(block.error_codes == 0)
             if (seen := seen + len(block.error_codes)) > _MAX_INFERENCE_RECORDS:
                 return
+
+
+def raw_values_of(block: Block) -> Values:
+    """Return the raw values of a block, as a Converter takes them."""
+    return block.values | {ROWS: block.error_codes}
+
+
+def typed_values(values: Values, field: Field) -> pa.Array | None:
+    """Return a field's values if they are a column of a table, and else None."""
+    given = None if field.derivation else values.get(field.sources[0])
+    return given if isinstance(given, pa.Array) else None
 
 
 def _example(spans: Spans, rows: Flags) -> str:

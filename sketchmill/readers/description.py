@@ -6,6 +6,7 @@ from typing import Any
 from sketchmill.errors import UsageError
 from sketchmill.readers.batch import TIME, ColumnSpec, ColumnType
 from sketchmill.readers.blocks import OpenFile
+from sketchmill.readers.derived.resolution import Resolver
 from sketchmill.readers.opening import open_file
 from sketchmill.readers.options import ReadOptions
 from sketchmill.readers.reader import ScanRequest, TaskReader
@@ -46,6 +47,7 @@ def describe(
             except UsageError as error:  # The other fields are still worth showing.
                 warnings.append(str(error))
             descriptions[key] = {"files": [], **found, "first_time": first_time, "records": records}
+            descriptions[key]["derived_fields"] = Resolver(opened.schema, options.derived).offered()
         descriptions[key]["files"].append(file.name)
     stats.values.clear()  # A field that the first few records lack deserves no warning.
     return list(descriptions.values()), stats, warnings
@@ -63,6 +65,11 @@ def _first_records(
     opened: OpenFile, options: ReadOptions, count: int, stats: ScanStats
 ) -> list[dict[str, Any]]:
     names = [name for name in opened.schema.fields if name not in opened.schema.nested_fields]
+    # The user's own derived fields are shown too, so that their expressions can be tried here.
+    extracted = {each.name for each in options.derived.extractions}
+    given = {"route": options.derived.route, "country": options.derived.geoip}
+    offered = Resolver(opened.schema, options.derived).offered()
+    names += [name for name in offered if name in extracted or given.get(name)]
     columns: dict[str, list[Any]] = {}
     for start in range(0, len(names), _FIELDS_AT_ONCE):
         specs = [

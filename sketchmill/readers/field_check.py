@@ -5,8 +5,10 @@ from collections.abc import Iterable
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.readers.batch import RECORD, TIME, ColumnSpec
 from sketchmill.readers.blocks import OpenFile
-from sketchmill.readers.converter import Converter
+from sketchmill.readers.converter import Converter, Values, raw_values_of
+from sketchmill.readers.derived.registry import rule_for
 from sketchmill.readers.formats import lines
+from sketchmill.readers.layout import Field
 from sketchmill.readers.reader import ScanRequest
 from sketchmill.readers.scan_stats import ScanStats
 from sketchmill.readers.splits import Split
@@ -23,18 +25,21 @@ def check_fields(files: Iterable[OpenFile], request: ScanRequest) -> None:
     unknown = [spec for spec in request.all_specs if spec != RECORD]
     first: OpenFile | None = None
     names: dict[str, None] = {}
+    derived: dict[str, None] = {}
     budget = _MAX_SEARCHED_RECORDS
     for opened in files if unknown else ():
         schema = opened.schema
         first = opened if first is None or first.schema.format == lines.NAME else first
+        resolver = request.resolver(schema)
         names.update(dict.fromkeys(schema.fields))
+        derived.update(dict.fromkeys(resolver.offered()))
         for spec in list(unknown):
             name = request.name_in(schema, spec)
             if name is None or request.field_in(schema, spec) is None:
                 continue
             found = (
                 not schema.has_dynamic_fields
-                or schema.has_sampled_field(name)
+                or resolver.is_sampled(name)
                 or request.options.format is not None
             )
             if not found and budget > 0:
@@ -45,9 +50,8 @@ def check_fields(files: Iterable[OpenFile], request: ScanRequest) -> None:
         if not unknown:
             return
     if first is not None:
-        raise UsageError(
-            _unknown_field_message(first, request, unknown[0], list(names), budget <= 0)
-        )
+        known = list(names if unknown[0] == TIME else names | derived)
+        raise UsageError(_unknown_field_message(first, request, unknown[0], known, budget <= 0))
 
 
 def _search(
@@ -58,13 +62,22 @@ def _search(
     assert field is not None
     converter = Converter(opened, request.options, ScanStats())
     for block in opened.blocks(Split.whole(opened.file), field.sources, ScanStats()):
-        text = converter.text(block.values, spec.field, field)
-        searched += len(text)
-        if text.null_count < len(text):
+        searched += len(block.error_codes)
+        if _has_value(converter, raw_values_of(block), spec.field, field):
             return True, searched
         if searched >= budget:
             break
     return False, searched
+
+
+def _has_value(converter: Converter, values: Values, name: str, field: Field) -> bool:
+    """Return whether some records have a field, or else the fields that it is derived from."""
+    if (derivation := field.derivation) is None:
+        text = converter.text(values, name, field)
+        return bool(text.null_count < len(text))
+    if derivation.own and _has_value(converter, values, name, derivation.own):
+        return True
+    return all(_has_value(converter, values, *each) for each in derivation.required_inputs)
 
 
 def _unknown_field_message(
@@ -75,6 +88,9 @@ def _unknown_field_message(
     if name is None:
         message = f"{file} has no obvious time field; name one with {param('time_field')}"
         message += f": {suggestion('', names)}"
+    elif source := _missing_input(request, opened, name):
+        message = f'{file} has no field "{name}", nor the field "{source}" that it is derived from'
+        message += f"; {suggestion(source, [each for each in names if each != name])}"
     else:
         message = f'{file} has no field "{name}"; {suggestion(name, names)}'
     if format_name == lines.NAME and request.options.format is None:
@@ -93,3 +109,10 @@ def _unknown_field_message(
             f"with {param('format', format_name)}, any field name is accepted)"
         )
     return message
+
+
+def _missing_input(request: ScanRequest, opened: OpenFile, name: str) -> str | None:
+    """Return a field that a derived field needs and that a file lacks, if there is one."""
+    rule, resolver = rule_for(name, request.options.derived), request.resolver(opened.schema)
+    choices = rule.inputs if rule else ()
+    return next((each[0] for each in choices if not any(map(resolver.is_sampled, each))), None)

@@ -26,6 +26,15 @@ _TIME_NAMES = (
 )  # fmt: skip
 PATTERN_FORMAT, SERVER_FORMAT = "--pattern", "--log-format"
 """The results of `inspect` give these names to the formats that the user describes."""
+TABLE_FORMAT = "table"
+"""This is the format of a table in memory or in Spark, whose rows come from no file."""
+REQUEST_FIELDS = (
+    "client", "user", "time", "method", "path", "query", "protocol", "status", "bytes", "referrer",
+    "agent", "vhost", "latency",
+)  # fmt: skip
+"""These are the common fields of requests, in the order in which `read` gives them."""
+LOGGED_CLIENT = "\0client"
+"""A notice about this is shown to a run that reads `client` and names no trusted proxies."""
 _FORMAT_PARAMETERS = {PATTERN_FORMAT: "pattern", SERVER_FORMAT: "log_format"}
 NOT_A_RECORD = 255
 """This error code marks a header or directive, which counts as neither parsed nor rejected."""
@@ -57,6 +66,24 @@ class Sample(NamedTuple):
         return self.share_matching(pattern) >= 0.5
 
 
+class Derivation(NamedTuple):
+    """A Derivation computes a field from other fields. `readers.derived` makes and runs it."""
+
+    function: str
+    argument: str
+    inputs: "tuple[tuple[str, Field], ...]"
+    own: "Field | None"
+    """If some records may have a field of the same name, this is that field, which wins."""
+    is_costly: bool
+    optional_inputs: int = 0
+    """The field has values also without this many of the last inputs."""
+
+    @property
+    def required_inputs(self) -> "tuple[tuple[str, Field], ...]":
+        """Return the inputs without which the field has no values."""
+        return self.inputs[: len(self.inputs) - self.optional_inputs]
+
+
 class Field(NamedTuple):
     """A Field describes how to derive a field from the raw values that a parser finds."""
 
@@ -75,6 +102,13 @@ class Field(NamedTuple):
     """If this is set, it says why the field cannot be read as a time without a time format."""
     is_incidental: bool = False
     """This marks a field of requests in records that are not requests, as an error log's client."""
+    derivation: Derivation | None = None
+    """If this is set, it gives the values, and `sources` has the raw names of all its inputs."""
+
+    @property
+    def is_costly(self) -> bool:
+        """Return whether the values take long to compute, so that other filters should go first."""
+        return self.derivation is not None and self.derivation.is_costly
 
     @classmethod
     def of(cls, raw_name: str, *transforms: Callable[[Spans], Spans]) -> "Field":

@@ -1,6 +1,35 @@
 """ReadOptions hold what the user has specified about how to read the input."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from sketchmill.readers.derived.geoip import GeoDatabase
+
+DERIVED_PARAMETERS = ("route", "derive", "geoip", "trusted_proxy")
+"""These keywords become the DerivedOptions."""
+
+
+class Extraction(NamedTuple):
+    """An Extraction is a field that the user derives with a regular expression."""
+
+    name: str
+    source: str
+    regex: str
+    """This has exactly one group, which holds the value."""
+
+
+@dataclass(frozen=True)
+class DerivedOptions:
+    """DerivedOptions control how fields are derived from other fields."""
+
+    route: tuple[str, ...] = ()
+    """These templates are tried on a path in turn, before its ids are replaced."""
+    extractions: tuple[Extraction, ...] = ()
+    geoip: "GeoDatabase | None" = None
+    trusted_proxy: tuple[str, ...] = ()
+    own_names: frozenset[str] | None = None
+    """The input has fields of these names, so no file derives them. None means not yet known."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +60,7 @@ class ReadOptions:
     """This is the format of times, written with the directives of strptime."""
     year: int | None = None
     """Times without a year are read as being in this year."""
+    derived: DerivedOptions = DerivedOptions()
 
     @property
     def describes_format(self) -> bool:

@@ -1,30 +1,14 @@
 """This module recognizes an application's log among the access logs of a folder."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from sketchmill.readers.batch import ColumnSpec
 from sketchmill.readers.late_requests import can_reopen
-from sketchmill.readers.layout import Field
+from sketchmill.readers.layout import REQUEST_FIELDS, Field
 from sketchmill.readers.scan_stats import ScanStats
 from sketchmill.readers.splits import Split
 from sketchmill.readers.text_file import TextFile
 
-_REQUEST_FIELDS = frozenset(
-    [
-        "client",
-        "user",
-        "method",
-        "path",
-        "query",
-        "protocol",
-        "status",
-        "bytes",
-        "referrer",
-        "agent",
-        "vhost",
-        "latency",
-    ]
-)
 _LEVEL_NAMES = ("level", "severity", "lvl", "levelname", "log.level")
 _MAX_SEARCHED_RECORDS = 500_000
 
@@ -38,10 +22,11 @@ def has_no_requests(
     long for that, the result is False, and `stats` gets a notice.
     """
     schema = opened.schema
-    wanted = {spec.field: field for spec, field in fields.items() if spec.field not in ("", "time")}
     if opened.file.named or schema.is_web_log or not schema.has_dynamic_fields:
         return False
-    if not wanted or wanted.keys() - _REQUEST_FIELDS or any(map(schema.has_sampled_field, wanted)):
+    named = ((spec.field, field) for spec, field in fields.items())
+    wanted = {name: field for name, field in _underived(named) if name not in ("", "time")}
+    if not wanted or wanted.keys() - REQUEST_FIELDS or any(map(schema.has_sampled_field, wanted)):
         return False
     if not any(map(schema.has_sampled_field, _LEVEL_NAMES)):
         return False
@@ -59,3 +44,12 @@ def has_no_requests(
     notice = "the first records are messages without a request, and are counted all the same"
     stats.notices.setdefault(notice, opened.file.name)
     return False
+
+
+def _underived(fields: Iterable[tuple[str, Field | None]]) -> Iterator[tuple[str, Field | None]]:
+    """Yield the named fields, with each derived one replaced by its inputs."""
+    for name, field in fields:
+        if field and field.derivation:
+            yield from _underived(field.derivation.required_inputs)
+        else:
+            yield name, field

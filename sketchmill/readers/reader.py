@@ -3,30 +3,29 @@
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from sketches._core.columns.buffers import to_arrow
 from sketches._core.jit.compiled import Flags, Integers
 from sketchmill.errors import param
-from sketchmill.readers.batch import RECORD, TIME, Batch, Column, ColumnSpec, ColumnType
+from sketchmill.readers.batch import RECORD, TIME, Batch, ColumnSpec, ColumnType
 from sketchmill.readers.blocks import WHOLE_RECORD, Block, OpenFile
 from sketchmill.readers.conditions import Condition
 from sketchmill.readers.converter import Converter
+from sketchmill.readers.derived.registry import needed_names
+from sketchmill.readers.derived.resolution import Resolver
 from sketchmill.readers.formats import lines
-from sketchmill.readers.layout import IGNORED, NOT_A_RECORD, Field, Layout, Schema, find_name
+from sketchmill.readers.layout import IGNORED, NOT_A_RECORD, Field, Layout, Schema
 from sketchmill.readers.opening import open_file
 from sketchmill.readers.options import ReadOptions
 from sketchmill.readers.other_files import has_no_requests
 from sketchmill.readers.other_lines import OtherLines
 from sketchmill.readers.rejects import RejectsTarget, RejectsWriter
 from sketchmill.readers.scan_stats import MAX_SHOWN_REJECTIONS, Anomaly, Occurrences, ScanStats
+from sketchmill.readers.selection import FileColumns, Selection
 from sketchmill.readers.splits import Split, Task
 from sketchmill.readers.text_file import TextFile
 from sketchmill.readers.values.calendar import NO_TIME
-from sketchmill.readers.values.spans import Spans
 from sketchmill.storage.opening import prefetching
 
 _SHOWN_BYTES = 200
@@ -61,6 +60,12 @@ class ScanRequest:
         """Return the requested columns and those that the conditions test, each once."""
         return list(dict.fromkeys([*self.specs, *(each.spec for each in self.conditions)]))
 
+    @property
+    def names(self) -> list[str]:
+        """Return the names of the fields that the columns, the conditions and the options name."""
+        names = [*(spec.field for spec in self.all_specs), self.options.time_field]
+        return list(dict.fromkeys(filter(None, names)))
+
     def name_in(self, schema: Schema, spec: ColumnSpec) -> str | None:
         """Return the name of the field for a column, or None if no time field is known."""
         return (
@@ -72,11 +77,25 @@ class ScanRequest:
         if spec == RECORD:
             return Field.of(WHOLE_RECORD)
         name = self.name_in(schema, spec)
-        field = schema.field(name) if name else None
-        if field and field.is_incidental and self.has_web_logs:
-            others = {each.field for each in self.all_specs} - {name, "", "time"}
-            return field if any(map(schema.has_sampled_field, others)) else None
-        return field
+        return self.resolver(schema).field(name) if name else None
+
+    def resolver(self, schema: Schema) -> Resolver:
+        """Return what finds the fields of a schema, the derived ones included."""
+        hides_incidental = False
+        if self.has_web_logs and any(each.is_incidental for each in schema.fields.values()):
+            names = set(needed_names(self.names, self.options.derived)) - {"time"}
+            fields = map(schema.field, filter(schema.has_sampled_field, names))
+            hides_incidental = all(each.is_incidental for each in fields if each)
+        return Resolver(schema, self.options.derived, hides_incidental)
+
+    def columns_in(self, opened: OpenFile, stats: ScanStats) -> FileColumns:
+        """Return how a file supplies the columns, and record the notices about them in `stats`."""
+        schema = opened.schema
+        names = {spec: self.name_in(schema, spec) or "" for spec in self.all_specs}
+        for notice in self.resolver(schema).notices(filter(None, names.values())):
+            stats.notices.setdefault(notice, opened.file.name)
+        fields = {spec: self.field_in(schema, spec) for spec in names}
+        return FileColumns(fields, names, self.converter(opened, stats))
 
     def missing_fields(self, fields: dict[ColumnSpec, Field | None]) -> str | None:
         """Describe what a file lacks if that leaves nothing to measure in it, or return None."""
@@ -157,23 +176,23 @@ class TaskReader:
         self, opened: OpenFile, split: Split, others: OtherLines | None
     ) -> Iterator[Batch]:
         request = self._request
-        own = _FileColumns(request, opened, self.stats)
-        readers: dict[int, _FileColumns] = {}
+        own = request.columns_in(opened, self.stats)
+        readers: dict[int, FileColumns] = {}
         for block in opened.blocks(split, own.raw_names, self.stats):
             parts = [(own, block)]
             if others is not None and block.error_codes.any():
                 for other, records, rows in others.take_requests(block):
                     if id(other) not in readers:
-                        readers[id(other)] = _FileColumns(request, other, self.stats)
+                        readers[id(other)] = request.columns_in(other, self.stats)
                     columns = readers[id(other)]
                     found = other.block_of(records.take(rows), columns.raw_names, self.stats)
                     parts.append((columns, _taken_from(block, rows, found)))
                 others.ignore_known_kinds(block)
             for columns, part in parts:
-                if (batch := self._convert(part, columns.select(part))).size:
+                if (batch := self._convert(part, Selection(part, columns))).size:
                     yield batch
 
-    def _convert(self, block: Block, selection: "Selection") -> Batch:
+    def _convert(self, block: Block, selection: Selection) -> Batch:
         if block.error_codes.any():
             self._reject(block, (block.error_codes != 0) & (block.error_codes < IGNORED), None)
             self._count_ignored(block)
@@ -190,7 +209,8 @@ class TaskReader:
                 selection.keep(~untimed)
         self.stats.parsed += len(selection.rows)
         parsed = len(selection.rows)
-        for condition in self._request.conditions:
+        conditions = self._request.conditions
+        for condition in sorted(conditions, key=lambda each: selection.is_costly(each.spec)):
             exact = condition.for_values(selection.raw_values(condition.spec))
             selection.keep(exact.passes(selection.column(condition.spec)))
         self.stats.filtered += parsed - len(selection.rows)
@@ -234,73 +254,3 @@ def _taken_from(block: Block, rows: Integers, found: Block) -> Block:
     """Remove these rows from a block, and return `found`, which has their records instead."""
     block.error_codes[rows] = NOT_A_RECORD
     return found._replace(rejection=lambda row, why: block.rejection(int(rows[row]), why))
-
-
-class _FileColumns:
-    """A _FileColumns says how the records of a file in one format supply a request's columns.
-
-    Creating one records the format's notices about those columns in `stats`.
-    """
-
-    def __init__(self, request: ScanRequest, opened: OpenFile, stats: ScanStats) -> None:
-        self._request, self._schema = request, opened.schema
-        self._fields = {spec: request.field_in(self._schema, spec) for spec in request.all_specs}
-        self._converter = request.converter(opened, stats)
-        sources = (name for field in self._fields.values() if field for name in field.sources)
-        self.raw_names = list(dict.fromkeys(sources))
-        used = {"", *(request.name_in(self._schema, spec) for spec in self._fields)}
-        for about, notice in self._schema.notices:
-            if any(name == about or (name and find_name(name, {about: 0})) for name in used):
-                stats.notices.setdefault(notice, opened.file.name)
-
-    def select(self, block: Block) -> "Selection":
-        """Return the selection of all the rows of a block."""
-        return Selection(block, self._fields, self._converter, self._request, self._schema)
-
-
-class Selection:
-    """A Selection tracks the rows of a block that have not been rejected or filtered out.
-
-    Columns are converted on first use, so rows that were dropped before then cost nothing.
-    """
-
-    def __init__(
-        self,
-        block: Block,
-        fields: dict[ColumnSpec, Field | None],
-        converter: Converter,
-        request: ScanRequest,
-        schema: Schema,
-    ) -> None:
-        self.rows = np.arange(len(block.error_codes))
-        self._values, self._fields, self._converter = block.values, fields, converter
-        self._request, self._schema = request, schema
-        self._columns: dict[ColumnSpec, Column] = {}
-
-    def column(self, spec: ColumnSpec) -> Column:
-        """Return a column for the remaining rows."""
-        if spec not in self._columns:
-            values, field = self._values, self._fields[spec]
-            if field is None:
-                values, field = {"none": Spans.missing(len(self.rows))}, Field.of("none")
-            name = self._request.name_in(self._schema, spec) or ""
-            self._columns[spec] = self._converter.column(values, name, field, spec)
-        return self._columns[spec]
-
-    def raw_values(self, spec: ColumnSpec) -> object:
-        """Return the unconverted values of a column, or None if the file lacks its field."""
-        field = self._fields[spec]
-        return self._values.get(field.sources[0]) if field and field.sources else None
-
-    def keep(self, kept: Flags) -> None:
-        """Drop each remaining row whose flag in `kept` is false."""
-        if not kept.all():
-            self.rows = self.rows[kept]
-            self._values = {name: _filtered(each, kept) for name, each in self._values.items()}
-            self._columns = {spec: _filtered(each, kept) for spec, each in self._columns.items()}
-
-
-def _filtered(column: Any, kept: Flags) -> Any:
-    if isinstance(column, pa.Array):
-        return column.filter(to_arrow(kept))
-    return column.take(kept) if isinstance(column, Spans) else column[kept]

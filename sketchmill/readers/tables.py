@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from sketchmill.errors import cause_of, param
 from sketchmill.readers.blocks import WHOLE_RECORD, Block
-from sketchmill.readers.layout import NOT_A_RECORD, Field, Schema, raw_fields
+from sketchmill.readers.layout import NOT_A_RECORD, TABLE_FORMAT, Field, Schema, raw_fields
 from sketchmill.readers.orc_zone import writer_zone
 from sketchmill.readers.scan_stats import Rejection, ScanStats
 from sketchmill.readers.splits import Split
@@ -220,7 +220,7 @@ class StreamedTable(TableFile):
     """
 
     def __init__(self, name: str, columns: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
-        super().__init__(InputFile(name, "", 0, 0.0), "table", columns)
+        super().__init__(InputFile(name, "", 0, 0.0), TABLE_FORMAT, columns)
         self._unread: Iterable[pa.RecordBatch] | None = batches
         self._first: list[pa.RecordBatch] = []
 

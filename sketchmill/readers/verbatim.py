@@ -37,9 +37,10 @@ from sketchmill.readers.formats.csv_table import CsvLayout
 from sketchmill.readers.layout import NOT_A_RECORD, Layout, Schema, raw_fields
 from sketchmill.readers.opening import open_file
 from sketchmill.readers.plain import is_plain, open_plain
-from sketchmill.readers.reader import ScanRequest, Selection, TaskReader
+from sketchmill.readers.reader import ScanRequest, TaskReader
 from sketchmill.readers.record_text import RecordText
 from sketchmill.readers.scan_stats import ScanStats
+from sketchmill.readers.selection import Selection
 from sketchmill.readers.source import RECORD_LIMIT, Source
 from sketchmill.readers.splits import Split, Task
 from sketchmill.readers.text_file import TextFile

@@ -15,6 +15,8 @@ from sketches._core.jit.compiled import Flags, Integers
 from sketchmill.engines.base import Block
 from sketchmill.engines.blocks import pack_batch, split_by_bucket
 from sketchmill.readers.batch import TIME, Batch, ColumnSpec, ColumnType, coalesce_batches
+from sketchmill.readers.derived.requests import are_assets
+from sketchmill.readers.values.spans import Spans
 from sketchmill.readers.values.text import text_array
 
 SORT_KEY = ("high", "low", "time", "position")
@@ -30,10 +32,6 @@ VIEW_SCHEMA = pa.schema(
 FIELD_SEPARATOR = "\x1f"
 """This control character joins the fields of a visitor, so that they cannot run together."""
 
-_ASSET = (
-    r"(?i)^[^?#]*\.(css|js|mjs|map|png|jpg|jpeg|gif|ico|svg|webp|avif|bmp"
-    r"|woff|woff2|ttf|otf|eot|swf|webmanifest)([?#]|$)"
-)
 _BATCH_ROWS = 1 << 18
 _BLOCK_BYTES = 1 << 20
 _POSITION_BITS = 40
@@ -88,7 +86,7 @@ class PageViews:
         kept = flags_of(pages.is_valid()) & flags_of(user.is_valid())
         left_out.incomplete += batch.size - int(kept.sum())
         if not self.with_assets:
-            is_asset = kept & flags_of(compute.match_substring_regex(pages, _ASSET))
+            is_asset = kept & are_assets(Spans.of_array(pages))
             left_out.assets += int(is_asset.sum())
             kept &= ~is_asset
         return np.flatnonzero(kept)

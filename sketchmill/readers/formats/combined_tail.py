@@ -13,7 +13,7 @@ from sketchmill.readers.formats import web_fields as web
 from sketchmill.readers.formats.combined_parser import RAW_NAMES, CombinedLayout
 from sketchmill.readers.formats.nesting import NestedLayout, settings_of
 from sketchmill.readers.formats.template import TemplateLayout, Variable, VariableKind
-from sketchmill.readers.layout import Field, Layout
+from sketchmill.readers.layout import LOGGED_CLIENT, Field, Layout
 
 _QUOTED = r'"[^"\\]*+(?:\\.[^"\\]*+)*+"'
 _REFERRER_AND_AGENT = re.compile(rf"(?:{_QUOTED}(?: |$)){{0,2}}")
@@ -29,7 +29,7 @@ _TIMING = re.compile(
 _NGINX_TIMING, _RATIO = re.compile(r"\d+\.\d{3}"), re.compile(r"\d+\.\d\d")
 _ENDS_IN_DECIMAL = re.compile(r"(?:^| )\d+\.\d+$")
 _ADDRESS = r"(?:\d+\.\d+\.\d+\.\d+|[\da-fA-F]*:[\da-fA-F]*:[\da-fA-F:.]*|unknown)"
-_ADDRESSES = re.compile(rf"{_ADDRESS}(?:, ?{_ADDRESS})*")
+_LAST_HOP = re.compile(rf"\[?{_ADDRESS}\]?(?::\d+)?")
 _LATENCY_LABELS = ("request_time", "rt", "req_time", "reqtime")
 _LIKELY_LATENCY_LABELS = ("response_time", "duration", "latency", "elapsed", "took", "time")
 _FORWARDED = "http_x_forwarded_for"
@@ -50,6 +50,14 @@ class _Column(NamedTuple):
     def fits(self, pattern: re.Pattern[str]) -> bool:
         """Return whether there are values, and all of them match the pattern."""
         return bool(self.values) and all(map(pattern.fullmatch, self.values))
+
+    @property
+    def may_be_forwarded_list(self) -> bool:
+        """Return whether most values end in an address. A client can put any text before it."""
+        lasts = (value.rpartition(",")[2].strip() for value in self.values)
+        return 2 * sum(bool(_LAST_HOP.fullmatch(last)) for last in lasts) > len(self.values) or (
+            not self.values
+        )
 
     @property
     def is_gzip_ratio(self) -> bool:
@@ -88,13 +96,14 @@ def with_tail(found: CombinedLayout, tails: list[str]) -> Layout:
         )
         notices += [("referrer", guess), ("agent", guess)]
     # nginx's default configuration logs X-Forwarded-For right after the agent.
-    if after_agent in quoted and (
-        columns[after_agent].fits(_ADDRESSES) or not columns[after_agent].values
-    ):
+    if after_agent in quoted and columns[after_agent].may_be_forwarded_list:
         names[after_agent] = _FORWARDED
-        if columns[after_agent].values:
-            hint = f'"client" names a proxy; the origin of each request is in "{_FORWARDED}"'
-            notices += [] if columns[after_agent].has_gaps else [("client", hint)]
+        if columns[after_agent].values and not columns[after_agent].has_gaps:
+            hint = (
+                f'"client" names a proxy; the origin of each request is in "{_FORWARDED}", from '
+                f"which {param('trusted_proxy')} takes it"
+            )
+            notices.append((LOGGED_CLIENT, hint))
 
     index, guess = _latency_column(columns, names)
     if guess:

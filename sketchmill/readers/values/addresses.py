@@ -24,10 +24,19 @@ def in_networks(spans: Spans, networks: Sequence[Network]) -> Flags:
     """
     # The searches load whole words, so they need room after the last value.
     padded = frozen(np.concatenate([spans.data, np.zeros(64, np.uint8)]))
-    spans = address(spans._replace(data=padded))
+    return within_networks(*packed_addresses(address(spans._replace(data=padded))), networks)
+
+
+def packed_addresses(spans: Spans) -> tuple[Bytes, Bytes]:
+    """Return the 16 bytes of each bare address, and its version, which is 0 for any other text."""
     packed = np.zeros((len(spans.starts), 16), np.uint8)
     versions = np.zeros(len(packed), np.uint8)
     _parse_addresses(*spans, packed.reshape(-1), versions)
+    return packed, versions
+
+
+def within_networks(packed: Bytes, versions: Bytes, networks: Sequence[Network]) -> Flags:
+    """Return, for each result of `packed_addresses`, whether it lies in one of the networks."""
     high, low = packed.view(">u8").T.astype(np.uint64, order="C")
     found = np.zeros(len(packed), bool)
     for network in networks:

@@ -41,7 +41,7 @@ def test_a_web_log_gives_its_typed_common_fields(write, name):
     _, header, record, values = SAMPLES[name]
     [row] = sm.read(write([*header, record])).read_all().to_pylist()
     convert = {"status": int, "bytes": int, "latency": float}
-    for field in values.keys() & columns._REQUEST_FIELDS:
+    for field in values.keys() & columns.REQUEST_FIELDS:
         expected = values[field] and convert.get(field, str)(values[field])
         assert (row.get(field), type(row.get(field))) == (expected, type(expected))
     assert row["time"].timestamp() * 10**6 == TIME

@@ -1,0 +1,73 @@
+"""A Selection converts the columns of a block for those of its rows that are still wanted."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from sketches._core.columns.buffers import to_arrow
+from sketches._core.jit.compiled import Flags
+from sketchmill.readers.batch import Column, ColumnSpec
+from sketchmill.readers.blocks import Block
+from sketchmill.readers.converter import Converter, raw_values_of, typed_values
+from sketchmill.readers.layout import Field
+from sketchmill.readers.values.spans import Spans
+
+
+class FileColumns(NamedTuple):
+    """FileColumns say how the records of a file in one format supply a request's columns."""
+
+    fields: dict[ColumnSpec, Field | None]
+    names: dict[ColumnSpec, str]
+    converter: Converter
+
+    @property
+    def raw_names(self) -> list[str]:
+        """Return the names of the raw values that the parser must find."""
+        fields = filter(None, self.fields.values())
+        return list(dict.fromkeys(name for field in fields for name in field.sources))
+
+
+class Selection:
+    """A Selection tracks the rows of a block that have not been rejected or filtered out.
+
+    Columns are converted on first use, so rows that were dropped before then cost nothing.
+    """
+
+    def __init__(self, block: Block, columns: FileColumns) -> None:
+        self.rows = np.arange(len(block.error_codes))
+        self._values = raw_values_of(block)
+        self._fields, self._names, self._converter = columns
+        self._columns: dict[ColumnSpec, Column] = {}
+
+    def column(self, spec: ColumnSpec) -> Column:
+        """Return a column for the remaining rows."""
+        if spec not in self._columns:
+            values, field = self._values, self._fields[spec]
+            if field is None:
+                values, field = {"none": Spans.missing(len(self.rows))}, Field.of("none")
+            self._columns[spec] = self._converter.column(values, self._names[spec], field, spec)
+        return self._columns[spec]
+
+    def raw_values(self, spec: ColumnSpec) -> pa.Array | None:
+        """Return the unconverted values of a column if they have a type, and else None."""
+        field = self._fields[spec]
+        return typed_values(self._values, field) if field else None
+
+    def is_costly(self, spec: ColumnSpec) -> bool:
+        """Return whether a column takes long to compute."""
+        field = self._fields[spec]
+        return field is not None and field.is_costly
+
+    def keep(self, kept: Flags) -> None:
+        """Drop each remaining row whose flag in `kept` is false."""
+        if not kept.all():
+            self.rows = self.rows[kept]
+            self._values = {name: _filtered(each, kept) for name, each in self._values.items()}
+            self._columns = {spec: _filtered(each, kept) for spec, each in self._columns.items()}
+
+
+def _filtered(column: Any, kept: Flags) -> Any:
+    if isinstance(column, pa.Array):
+        return column.filter(to_arrow(kept))
+    return column.take(kept) if isinstance(column, Spans) else column[kept]
