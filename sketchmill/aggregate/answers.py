@@ -1,26 +1,27 @@
 """This module runs measures over a dataset, and turns their sketches into result rows."""
 
-import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
-from sketches import Estimate, Sketch, SketchError
+import numpy as np
+
+from sketches import SketchError
+from sketches._core.jit.compiled import Integers
+from sketches._core.sketch_columns.answers import Answers, Numbers
 from sketchmill.aggregate.exact import ExactPasses
-from sketchmill.aggregate.fold import Partial, Records, SketchFold, refusing_values
-from sketchmill.aggregate.grouping import GroupBy, GroupKey, in_order
+from sketchmill.aggregate.fold import SketchFold
+from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.groups import Groups
+from sketchmill.aggregate.keys import GroupKey, KeyColumns, in_order
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.datasets.base import Dataset
+from sketchmill.engines.inline import side_by_side
 from sketchmill.errors import UsageError, param
-from sketchmill.garbage import collector_paused
 from sketchmill.options import DEFAULT_MAX_GROUPS
 from sketchmill.writers.document import COUNT_MEASURE, Document, Row
-from sketchmill.writers.measure_rows import Answers, MeasureAnswers, MeasureRows
+from sketchmill.writers.measure_rows import MeasureAnswers, MeasureRows
 from sketchmill.writers.presentation import Chart, Figure, Presentation
-
-# For fewer groups, their sketches take less time than loading the kernels that replace them.
-_MIN_GROUPS_AT_ONCE = 32
 
 _COUNT_PRESENTATION = Presentation(
     title="Records",
@@ -30,18 +31,49 @@ _COUNT_PRESENTATION = Presentation(
     chart=Chart("bars"),
 )
 
-_GroupResult: TypeAlias = tuple[int, Sequence[Answers], Mapping[int, str] | None]
-"""This is a group's count, the answers of each measure, and any warnings by measure index.
 
-It is a plain tuple, because executors send one for each of perhaps a million groups.
-"""
+class _Warning(NamedTuple):
+    measure: int
+    key: GroupKey
+    text: str
 
 
-class _MeasureResult(NamedTuple):
-    """This holds one measure's answers for some groups, and its first warning with the key."""
+@dataclass(frozen=True)
+class Answered:
+    """Answered groups have their answers in place of their sketches, and are much smaller."""
 
+    keys: KeyColumns
+    counts: Integers
     answers: Sequence[Answers]
-    warning: tuple[GroupKey, str] | None = None
+    """These are the answers of each measure."""
+    warnings: Sequence[_Warning] = ()
+    """These include the warning of each measure's first group that has one."""
+
+    @classmethod
+    def concat(cls, parts: Sequence["Answered"]) -> "Answered":
+        """Return the groups of one or more parts, one part after the other."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(
+            KeyColumns.concat([part.keys for part in parts]),
+            np.concatenate([part.counts for part in parts]),
+            list(map(Answers.concat, zip(*(part.answers for part in parts), strict=True))),
+            [warning for part in parts for warning in part.warnings],
+        )
+
+    def __len__(self) -> int:
+        return self.keys.size
+
+    def take(self, rows: Integers) -> "Answered":
+        """Return the groups in some rows."""
+        if len(rows) == len(self) and np.array_equal(rows, np.arange(len(rows))):
+            return self
+        answers = side_by_side(lambda each: each.take(rows), self.answers, len(rows))
+        return Answered(self.keys.at(rows), self.counts[rows], answers, self.warnings)
+
+    def in_order(self) -> "Answered":
+        """Sort the groups by key."""
+        return self.take(self.keys.sort_order())
 
 
 @dataclass(frozen=True)
@@ -61,127 +93,85 @@ class Summary:
         return not any(map(self._needs_exact_passes, self.aggregators))
 
     def run(self, dataset: Dataset) -> Document:
-        """Return the rows. All measures share one pass, and only exact answers take more."""
-        if self.is_single_pass:
-            fold = SketchFold(self.aggregators, self.group_by, self.max_groups)
-            return self._document(
-                dataset.fold_by_key(fold, functools.partial(self._answer_shard, fold))
-            )
-        collectors = [
-            each.first_exact_pass() if self._needs_exact_passes(each) else each
-            for each in self.aggregators
-        ]
-        passes = ExactPasses(dataset, SketchFold(collectors, self.group_by, self.max_groups))
-        return self.present(passes.fold.over(dataset), passes)
+        """Return the rows, in the order of their groups' keys."""
+        return self.document(self.answer_input(dataset).in_order())
+
+    def present(self, groups: Groups) -> Document:
+        """Return the rows of groups that have a sketch for each measure, in order of key."""
+        return self.document(self.answer(groups).in_order())
 
     def sketch(self, dataset: Dataset) -> Groups:
         """Return the sketches of each group, for a caller that merges them further."""
         return SketchFold(self.aggregators, self.group_by, self.max_groups).over(dataset)
 
-    def present(self, groups: Groups, passes: ExactPasses | None = None) -> Document:
-        """Return the rows of groups that have a sketch for each measure."""
-        return self._document(self._answer_sketches(groups, passes))
+    def answer_input(self, dataset: Dataset) -> Answered:
+        """Answer each group. All measures share one pass, and only exact answers take more."""
+        collectors = [
+            each.first_exact_pass() if self._needs_exact_passes(each) else each
+            for each in self.aggregators
+        ]
+        fold = SketchFold(collectors, self.group_by, self.max_groups)
+        if self.is_single_pass:
+            # Each shard is answered where it was merged, so that the driver gets no sketches.
+            return Answered.concat(dataset.fold_by_key(fold, lambda part: self.answer(part.groups)))
+        groups = fold.over(dataset)
+        return self.answer(groups, ExactPasses(dataset, fold, groups.keys))
 
-    def _needs_exact_passes(self, aggregator: Aggregator[Any]) -> bool:
-        return aggregator.always_verifies or (self.exact and not aggregator.is_exact)
+    def answer(self, groups: Groups, passes: ExactPasses | None = None) -> Answered:
+        """Answer groups that have a sketch for each measure."""
 
-    def _answer_shard(self, fold: SketchFold, partial: Partial) -> dict[GroupKey, _GroupResult]:
-        """Answer a shard. This may run on an executor, so that the driver gets no sketches."""
-        answered = self._answer_sketches(partial.sketched, None)
-        for records in fold.buffered_records(partial):
-            results = [_answer_records(each, fold, records) for each in self.aggregators]
-            answered |= _by_group(records.keys, records.grouping.sizes.tolist(), results)
-        return answered
-
-    def _answer_sketches(
-        self, groups: Groups, passes: ExactPasses | None
-    ) -> dict[GroupKey, _GroupResult]:
-        counts, results = [group.count for group in groups.values()], []
-        for index, aggregator in enumerate(self.aggregators):
-            sketches = {key: group.sketches[index] for key, group in groups.items()}
+        def answer_measure(index: int) -> tuple[Answers, _Warning | None]:
+            aggregator, column = self.aggregators[index], groups.sketches[index]
             if passes is not None and self._needs_exact_passes(aggregator):
-                exact = aggregator.exact_answers(sketches, passes)
-                results.append(_MeasureResult([exact[key] for key in groups]))
-            else:
-                result = _answer_each(aggregator, sketches, counts)
-                # A measure that a store added later must not claim 0 for the time before.
-                pairs = zip(groups.values(), result.answers, strict=True)
-                answers = [[] if group.lacks(index) else each for group, each in pairs]
-                results.append(result._replace(answers=answers))
-        return _by_group(list(groups), counts, results)
+                return aggregator.exact_answers(column, passes), None
+            try:
+                answers = aggregator.answers(column, groups.counts)
+            except SketchError as error:
+                raise UsageError(f"{aggregator.name} of {aggregator.field}: {error}") from error
+            # A measure that a store added later must not claim 0 for the time before.
+            answers = answers.where(~np.repeat(groups.lacks(index), answers.sizes))
+            return answers, _first_warning(aggregator, groups, index)
 
-    @collector_paused()
-    def _document(self, answered: Mapping[GroupKey, _GroupResult]) -> Document:
-        keys = sorted(answered, key=in_order)
-        groups = [answered[key] for key in keys]
-        # Groups of the same size share one answer, which saves memory and speeds up the JSON.
-        count_answers = functools.cache(_count_answers)
+        indices = range(len(self.aggregators))
+        results = side_by_side(answer_measure, indices, 0 if passes else len(groups))
+        warnings = [warning for _, warning in results if warning]
+        return Answered(groups.keys, groups.counts, [each for each, _ in results], warnings)
+
+    def document(self, answered: Answered) -> Document:
+        """Return the rows of answered groups, in the order in which they are given."""
         leading: Row = {"measure": COUNT_MEASURE, "field": None, "method": "exact"}
-        measures = [MeasureAnswers(leading, {}, [count_answers(count) for count, _, _ in groups])]
+        edges, counts = np.arange(len(answered) + 1), [Numbers.of_array(answered.counts)] * 3
+        measures = [MeasureAnswers(leading, {}, Answers.of_columns(edges, counts))]
         presentations = {(leading["measure"], leading["field"]): _COUNT_PRESENTATION}
-        for index, each in enumerate(self.aggregators):
+        for each, answers in zip(self.aggregators, answered.answers, strict=True):
             is_made_exact = self._needs_exact_passes(each) and not each.always_verifies
             method = "exact" if is_made_exact else each.method
             leading = {"measure": each.name, "field": each.field or None, "method": method}
             trailing = {"weight": each.weight} if each.weight else {}
-            by_group = [answers[index] for _, answers, _ in groups]
-            measures.append(MeasureAnswers(leading, trailing, by_group))
+            measures.append(MeasureAnswers(leading, trailing, answers))
             presentations[leading["measure"], leading["field"]] = each.presentation
-        return Document(
-            MeasureRows(measures, list(map(self.group_by.describe, keys))),
-            self._warnings([warnings for _, _, warnings in groups if warnings]),
-            presentations=presentations,
-        )
+        rows = MeasureRows(measures, self.group_by.describe(answered.keys))
+        return Document(rows, self._warnings(answered.warnings), presentations=presentations)
 
-    def _warnings(self, by_group: Sequence[Mapping[int, str]]) -> list[str]:
+    def _needs_exact_passes(self, aggregator: Aggregator[Any]) -> bool:
+        return aggregator.always_verifies or (self.exact and not aggregator.is_exact)
+
+    def _warnings(self, found: Sequence[_Warning]) -> list[str]:
         where = ", in at least one group" if self.group_by else ""
         remedy = param("error") + (f" or {param('exact', True)}" if self.can_be_exact else "")
+        ordered = sorted(found, key=lambda each: in_order(each.key), reverse=True)
+        first = {each.measure: each.text for each in ordered}
         return [
-            f"{aggregator.name} {aggregator.field}: {warning}{where}; "
+            f"{aggregator.name} {aggregator.field}: {first[index]}{where}; "
             f"a smaller {remedy} settles that."
             for index, aggregator in enumerate(self.aggregators)
-            if (warning := next((each[index] for each in by_group if index in each), None))
+            if index in first
         ]
 
 
-def _count_answers(count: int) -> Answers:
-    return [(None, Estimate.exact(count))]
-
-
-def _answer_records(
-    aggregator: Aggregator[Any], fold: SketchFold, records: Records
-) -> _MeasureResult:
-    if len(records.keys) >= _MIN_GROUPS_AT_ONCE:
-        with refusing_values():
-            if answers := aggregator.answers_at_once(records.batch, records.grouping):
-                return _MeasureResult(answers)
-    sketches = dict(zip(records.keys, fold.sketches_of(aggregator, records), strict=True))
-    return _answer_each(aggregator, sketches, records.grouping.sizes.tolist())
-
-
-@collector_paused()
-def _answer_each(
-    aggregator: Aggregator[Any], sketches: Mapping[GroupKey, Sketch], counts: Iterable[int]
-) -> _MeasureResult:
-    try:
-        answers = list(map(aggregator.answers, sketches.values(), counts))
-    except SketchError as error:
-        raise UsageError(f"{aggregator.name} of {aggregator.field}: {error}") from error
-    # Only the warning of the first group is shown, so the search ends there.
-    for key in sorted(sketches, key=in_order):
-        if warning := aggregator.warning(sketches[key]):
-            return _MeasureResult(answers, (key, warning))
-    return _MeasureResult(answers)
-
-
-def _by_group(
-    keys: Sequence[GroupKey], counts: Sequence[int], results: Sequence[_MeasureResult]
-) -> dict[GroupKey, _GroupResult]:
-    """Rearrange the results of each measure into a result for each group."""
-    warnings: dict[GroupKey, dict[int, str]] = {}
-    for index, result in enumerate(results):
-        if result.warning:
-            key, warning = result.warning
-            warnings.setdefault(key, {})[index] = warning
-    groups = zip(keys, counts, *(result.answers for result in results), strict=True)
-    return {group[0]: (group[1], group[2:], warnings.get(group[0])) for group in groups}
+def _first_warning(aggregator: Aggregator[Any], groups: Groups, index: int) -> _Warning | None:
+    suspects = groups.only([index]).take(aggregator.may_warn(groups.sketches[index])).in_order()
+    for row, sketch in enumerate(suspects.sketches[0]):
+        if text := aggregator.warning(sketch):
+            return _Warning(index, suspects.keys.at(np.array([row])).as_keys()[0], text)
+    return None

@@ -1,28 +1,28 @@
 """These are the further passes with which a measure turns its bounds into exact answers."""
 
 import functools
-from collections import Counter, defaultdict
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from sketches import Estimate, MisraGries, Sketch
+from sketches import MisraGries, Sketch
 from sketches._core.columns.buffers import present_in, to_arrow, values_of
-from sketches._core.columns.items import as_items
+from sketches._core.columns.items import ItemType, as_items
 from sketches._core.hashing.murmur import hash_items
-from sketches.estimate import plain_number
+from sketches._core.jit.compiled import Integers
+from sketches._core.sketch_columns.answers import Answers, Numbers
+from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.fold import Collector, SketchFold
-from sketchmill.aggregate.grouping import GroupBy, GroupKey
-from sketchmill.aggregate.groups import Groups
-from sketchmill.datasets.base import Dataset
+from sketchmill.aggregate.grouping import GroupBy
+from sketchmill.aggregate.keys import KeyColumns, KeyIndex
+from sketchmill.datasets.base import Dataset, input_changed
 from sketchmill.engines.base import Block, Output, Received
 from sketchmill.engines.blocks import bucket_count, pack_batch, split_by_bucket, unpack_batch
 from sketchmill.readers.batch import Batch, ColumnSpec, coalesce_batches
 from sketchmill.readers.values.text import text_array
-from sketchmill.writers.measure_rows import Answers
 
 _BATCH_ROWS = 1 << 19
 _TOTALS = pa.schema([("group", pa.int64()), ("item", pa.large_string()), ("total", pa.float64())])
@@ -36,8 +36,6 @@ class Recount:
     prototype: Sketch
     candidates: tuple[str, ...] | None = None
     """If there are candidates, all other values are left out."""
-    groups: frozenset[GroupKey] | None = None
-    """If there are groups, all other groups get a sketch of the least size."""
 
     @property
     def specs(self) -> list[ColumnSpec]:
@@ -54,63 +52,65 @@ class Recount:
         wanted = text_array(self.candidates)
         return wanted.take(compute.index_in(values, value_set=wanted)), weights
 
-    def new_sketch(self, key: GroupKey, task_number: int) -> Sketch:
-        """Return an empty sketch for a group."""
-        is_wanted = self.groups is None or key in self.groups
-        return self.prototype.spawn() if is_wanted else MisraGries(1)
-
 
 @dataclass(frozen=True)
 class ExactPasses:
-    """ExactPasses read a dataset again, with the groups of the fold that made the first pass.
+    """ExactPasses read a dataset again, for some of the groups that the first pass has found.
 
-    A method that is asked about no groups makes no pass.
+    A group is given by its row in `keys`. A method that is asked about no groups makes no pass.
     """
 
     dataset: Dataset
     fold: SketchFold
+    keys: KeyColumns
 
-    def fold_again(self, collectors: Sequence[Collector]) -> Groups:
-        """Return the sketches of other collectors for each group."""
-        return replace(self.fold, collectors=collectors).over(self.dataset)
+    def index_of(self, groups: Integers) -> KeyIndex:
+        """Return the index that finds the position of a key among some groups."""
+        return KeyIndex(self.keys.at(groups))
+
+    def fold_again(self, collectors: Sequence[Collector], index: KeyIndex) -> list[SketchColumn]:
+        """Return the sketches of other collectors, for the groups of an index and in its order."""
+        groups = replace(self.fold, collectors=collectors, only=index).over(self.dataset)
+        if len(groups) != index.size:
+            raise input_changed(index.size, len(groups), "groups")
+        return list(groups.take(np.argsort(index.find(groups.keys))).sketches)
 
     def recount(
-        self, source: Collector, candidates: Mapping[GroupKey, Iterable[Any]]
-    ) -> dict[GroupKey, Any]:
-        """Return for each group an exact Misra-Gries sketch of the candidates of all groups."""
-        if not candidates:
-            return {}
-        items = tuple(sorted({item for each in candidates.values() for item in each}))
-        recount = Recount(source, MisraGries(len(items)), items, frozenset(candidates))
-        groups: Mapping[GroupKey, Any] = self.fold_again([recount])
-        return {key: groups[key].sketches[0] for key in candidates}
+        self, source: Collector, groups: Integers, candidates: Iterable[str]
+    ) -> SketchColumn:
+        """Return an exact Misra-Gries sketch of the same candidates for each of some groups."""
+        if not len(groups):
+            return SketchColumn.blank(MisraGries(1), 0)
+        items = tuple(sorted(set(candidates)))
+        recount = Recount(source, MisraGries(len(items)), items)
+        return self.fold_again([recount], self.index_of(groups))[0]
 
-    def count_distinct(self, source: Collector, keys: Sequence[GroupKey]) -> dict[GroupKey, int]:
-        """Count the distinct values in some groups, however many there are."""
-        counts: Counter[GroupKey] = Counter()
-        for bucket in self._by_bucket(source, keys, _count_rows):
-            counts.update({keys[group]: count for group, count in bucket.items()})
-        return dict(counts)
+    def count_distinct(self, source: Collector, groups: Integers) -> Integers:
+        """Count the distinct values in each of some groups, however many there are."""
+        counts = np.zeros(len(groups), np.int64)
+        for found, sizes in self._by_bucket(source, groups, _count_rows):
+            counts[found] += sizes
+        return counts
 
-    def find_top(
-        self, source: Collector, keys: Sequence[GroupKey], k: int
-    ) -> dict[GroupKey, Answers]:
-        """Find the k most frequent values in some groups by counting every value."""
-        buckets = self._by_bucket(source, keys, functools.partial(_largest, k=k))
-        answers: dict[GroupKey, Answers] = defaultdict(list)
-        for row in _largest(pa.concat_tables(buckets), k).to_pylist() if buckets else ():
-            count = Estimate.exact(plain_number(row["total"]))
-            answers[keys[row["group"]]].append((row["item"], count))
-        return dict(answers)
+    def find_top(self, source: Collector, groups: Integers, k: int) -> Answers:
+        """Find the k most frequent values in each of some groups by counting every value."""
+        buckets = self._by_bucket(source, groups, functools.partial(_largest, k=k))
+        if not buckets:
+            return Answers.of_lists([])
+        top = _largest(pa.concat_tables(buckets), k)
+        edges = _groups_of(top).searchsorted(np.arange(len(groups) + 1))
+        totals = Numbers.plain(values_of(top["total"].combine_chunks(), np.float64))
+        items = top["item"].combine_chunks().view(pa.large_binary()), ItemType.TEXT
+        return Answers.of_columns(edges, [totals] * 3, items=items)
 
     def _by_bucket(
-        self, source: Collector, keys: Sequence[GroupKey], finish: Callable[[pa.Table], Output]
+        self, source: Collector, groups: Integers, finish: Callable[[pa.Table], Output]
     ) -> list[Output]:
         """Add up the weights of each value in some groups, and finish each bucket of totals."""
-        if not keys:
+        if not len(groups):
             return []
         group_by, engine = self.fold.group_by, self.dataset.engine
-        totals = _Totals(source, group_by, keys, bucket_count(self.dataset.size))
+        totals = _Totals(source, group_by, self.index_of(groups), bucket_count(self.dataset.size))
         specs = list(dict.fromkeys([*source.specs, *group_by.specs]))
         exchange, _ = self.dataset.exchange(specs, totals.send)
         buckets = exchange.by_key(range(totals.buckets))
@@ -121,14 +121,12 @@ class ExactPasses:
 class _Totals:
     source: Collector
     group_by: GroupBy
-    keys: Sequence[GroupKey]
+    index: KeyIndex
     buckets: int
 
     def send(self, batches: Iterable[Batch], task_number: int) -> Generator[Block, None, None]:
-        indices = {key: index for index, key in enumerate(self.keys)}
         for batch in coalesce_batches(batches, _BATCH_ROWS):
-            numbers, found = self.group_by.groups_of(batch)
-            groups = np.array([indices.get(key, -1) for key in found], np.int64)[numbers]
+            groups = self.index.find(self.group_by.keys_of(batch))
             items, weights = self.source.columns(batch)
             amounts = np.ones(batch.size) if weights is None else weights
             kept, present = (groups >= 0) & (amounts > 0), present_in(items)
@@ -159,9 +157,8 @@ def _add_blocks(blocks: Iterator[Received]) -> pa.Table:
     return _add_up(tables)
 
 
-def _count_rows(totals: pa.Table) -> dict[int, int]:
-    groups, counts = np.unique(_groups_of(totals), return_counts=True)
-    return dict(zip(groups.tolist(), counts.tolist(), strict=True))
+def _count_rows(totals: pa.Table) -> tuple[Integers, Integers]:
+    return np.unique(_groups_of(totals), return_counts=True)
 
 
 def _largest(totals: pa.Table, k: int) -> pa.Table:

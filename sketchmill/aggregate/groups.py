@@ -1,71 +1,179 @@
-"""This module holds groups with their sketches, and merges them into coarser groups."""
+"""This module holds groups with their sketches in columns, and merges them into coarser groups."""
 
-import functools
-import itertools
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
+import numpy as np
+
 from sketches import Sketch
-from sketchmill.aggregate.grouping import GroupKey, in_order
+from sketches._core.jit.compiled import Flags, Integers
+from sketches._core.merge_tree import merge_in_blocks
+from sketches._core.sketch_columns.column import SketchColumn
+from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.aggregate.windows import Window
+from sketchmill.engines.inline import side_by_side
+
+_PENDING_BYTES = 64 << 20
 
 
 @dataclass(slots=True)
-class Group:
-    """A Group has its number of records, and a sketch for each measure."""
+class OpenGroup:
+    """An OpenGroup has its number of records, and single sketches that still take more."""
 
     count: int
     sketches: list[Sketch]
-    unmeasured: tuple[int, ...] = ()
-    """For each sketch, this many records were stored before its measure was added to the store.
-
-    The tuple is empty if every sketch has seen all the records.
-    """
-
-    def measured(self, index: int) -> int:
-        """Return the number of records that one of the sketches covers."""
-        return self.count - (self.unmeasured[index] if self.unmeasured else 0)
-
-    def lacks(self, index: int) -> bool:
-        """Tell whether the group has records, but one of the sketches covers none of them."""
-        return self.count > 0 and not self.measured(index)
-
-    def only(self, indices: Sequence[int]) -> "Group":
-        """Return the same group with only some of its sketches."""
-        unmeasured = self.unmeasured and tuple(self.unmeasured[index] for index in indices)
-        return Group(self.count, [self.sketches[index] for index in indices], unmeasured)
 
     def merge(self, other: Self) -> Self:
         """Add the records of another group to this one."""
         self.count += other.count
-        if other.unmeasured:
-            pairs = itertools.zip_longest(self.unmeasured, other.unmeasured, fillvalue=0)
-            self.unmeasured = tuple(map(sum, pairs))
         for sketch, theirs in zip(self.sketches, other.sketches, strict=True):
             sketch.merge(theirs)
         return self
 
 
-Groups = dict[GroupKey, Group]
+@dataclass(frozen=True)
+class Groups:
+    """Groups have a key, a number of records, and a serialized sketch of each measure.
+
+    Each of these is a column. Operations return new groups, and change none.
+    """
+
+    keys: KeyColumns
+    counts: Integers
+    sketches: Sequence[SketchColumn] = ()
+    unmeasured: Mapping[int, Integers] = field(default_factory=dict)
+    """These records were stored before a measure was added to the store, by the measure's index."""
+
+    @classmethod
+    def of(
+        cls, keys: KeyColumns, prototypes: Sequence[Sketch], groups: Sequence[OpenGroup]
+    ) -> "Groups":
+        """Serialize the sketches of some open groups, one for each key."""
+        sketches = [
+            SketchColumn.of(prototype, (group.sketches[index] for group in groups))
+            for index, prototype in enumerate(prototypes)
+        ]
+        return cls(keys, np.array([group.count for group in groups], np.int64), sketches)
+
+    @classmethod
+    def blank(cls, keys: KeyColumns, prototypes: Sequence[Sketch]) -> "Groups":
+        """Return a group without records for each key."""
+        sketches = [SketchColumn.blank(prototype, keys.size) for prototype in prototypes]
+        return cls(keys, np.zeros(keys.size, np.int64), sketches)
+
+    @classmethod
+    def concat(cls, parts: Sequence["Groups"]) -> "Groups":
+        """Return the groups of one or more parts, one part after the other."""
+        if len(parts) == 1:
+            return parts[0]
+        added = {index for part in parts for index in part.unmeasured}
+        return cls(
+            KeyColumns.concat([part.keys for part in parts]),
+            np.concatenate([part.counts for part in parts]),
+            list(map(SketchColumn.concat, zip(*(part.sketches for part in parts), strict=True))),
+            {i: np.concatenate([part.counts - part.measured(i) for part in parts]) for i in added},
+        )
+
+    def __len__(self) -> int:
+        return self.keys.size
+
+    @property
+    def records(self) -> int:
+        """The number of records in all groups."""
+        return int(self.counts.sum())
+
+    @property
+    def byte_size(self) -> int:
+        """The size of the sketches, with a rough allowance for each key."""
+        return 64 * len(self) + sum(column.array.nbytes for column in self.sketches)
+
+    def measured(self, index: int) -> Integers:
+        """Return the number of records that the sketches of one measure cover."""
+        return self.counts - self.unmeasured.get(index, 0)
+
+    def lacks(self, index: int) -> Flags:
+        """Tell which groups have records, none of which the sketch of one measure covers."""
+        return (self.counts > 0) & (self.measured(index) <= 0)
+
+    def only(self, indices: Sequence[int]) -> "Groups":
+        """Return the same groups with the sketches of only some measures."""
+        known = self.unmeasured
+        unmeasured = {new: known[old] for new, old in enumerate(indices) if old in known}
+        return Groups(self.keys, self.counts, [self.sketches[i] for i in indices], unmeasured)
+
+    def take(self, rows: Integers) -> "Groups":
+        """Return the groups in some rows."""
+        if len(rows) == len(self) and np.array_equal(rows, np.arange(len(rows))):
+            return self
+        sketches = [column.take(rows) for column in self.sketches]
+        unmeasured = {index: counts[rows] for index, counts in self.unmeasured.items()}
+        return Groups(self.keys.at(rows), self.counts[rows], sketches, unmeasured)
+
+    def where(self, kept: Flags) -> "Groups":
+        """Return the flagged groups."""
+        return self.take(np.flatnonzero(kept))
+
+    def in_order(self) -> "Groups":
+        """Sort the groups by key."""
+        return self.take(self.keys.sort_order())
+
+    def regrouped(self, keys: KeyColumns) -> "Groups":
+        """Give each group a new key, and merge those that share one, in the order of their rows."""
+        grouping = keys.grouping()
+        if len(grouping.sizes) == len(self):
+            return replace(self, keys=keys)
+
+        def sums(counts: Integers) -> Integers:
+            return np.add.reduceat(counts[grouping.order], grouping.edges[:-1])
+
+        return Groups(
+            keys.at(grouping.first_rows),
+            sums(self.counts),
+            side_by_side(lambda column: column.merged(grouping), self.sketches, len(self)),
+            {index: sums(counts) for index, counts in self.unmeasured.items()},
+        )
+
+    def in_windows(self, window: Window) -> "Groups":
+        """Merge groups that have windows into longer windows."""
+        return self.regrouped(self.keys.with_windows(self.keys.map_windows(window.start)))
+
+    def shards(self, count: int) -> Iterator[tuple[int, "Groups"]]:
+        """Divide the groups by a hash of their key, and yield the shards that are not empty."""
+        shards = self.keys.shards(count)
+        for shard in np.flatnonzero(shards.sizes).tolist():
+            yield shard, self.take(shards.rows_of(shard))
 
 
-def regrouped(
-    sources: Iterable[Groups], new_key: Callable[[GroupKey], GroupKey | None] = tuple
-) -> Groups:
-    """Merge groups under new keys, and drop those whose new key is None. No source is changed."""
-    merged: Groups = {}
-    for groups in sources:
-        for key in sorted(groups, key=in_order):
-            group, target = groups[key], new_key(key)
-            if target is not None:
-                if target not in merged:
-                    merged[target] = Group(0, [sketch.spawn() for sketch in group.sketches])
-                merged[target].merge(group)
-    return merged
+class GroupMerger:
+    """A GroupMerger merges parts, in each of which a key appears once, from left to right.
+
+    It waits until the parts outweigh what it has merged, so that no sketch is rewritten for every
+    part. Up to one block of the merge tree, the result does not depend on when it merges.
+    """
+
+    def __init__(self, parts: Iterable[Groups] = ()) -> None:
+        self.parts: list[Groups] = []
+        for part in parts:
+            self.add(part)
+
+    def add(self, part: Groups) -> None:
+        """Add the next part."""
+        self.parts.append(part)
+        pending = sum(each.byte_size for each in self.parts[1:])
+        if pending > max(_PENDING_BYTES, 2 * self.parts[0].byte_size):
+            self.merged()
+
+    def merged(self) -> Groups:
+        """Return the merge of all parts so far, of which there must be one."""
+        if len(filled := list(filter(len, self.parts))) > 1:
+            groups, self.parts = Groups.concat(filled), []
+            filled.clear()  # This frees the parts before the merge needs the memory.
+            filled = [groups.regrouped(groups.keys)]
+        self.parts = filled or self.parts[:1]
+        return self.parts[0]
 
 
-def in_windows(groups: Groups, window: Window) -> Groups:
-    """Merge groups that have windows into longer windows."""
-    start_of = functools.cache(window.start)
-    return regrouped([groups], lambda key: (start_of(key[0]), *key[1:]))
+def merge_groups(parts: Iterable[Groups], count: int) -> Groups:
+    """Merge `count` parts, at least one, in the fixed tree. A key appears once in each part."""
+    return merge_in_blocks(parts, count, lambda block: GroupMerger(block).merged())

@@ -6,7 +6,7 @@ from datetime import datetime
 
 from sketchmill.aggregate.answers import Summary
 from sketchmill.aggregate.grouping import GroupBy
-from sketchmill.aggregate.groups import in_windows, regrouped
+from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.aggregate.windows import Window
 from sketchmill.datasets.base import Dataset
 from sketchmill.errors import UsageError
@@ -69,7 +69,8 @@ def summarize_for_report(dataset: Dataset, summary: Summary) -> tuple[Document, 
         if groups is None:
             return list(coarser.run(dataset).rows)
         kept = slice(bool(own.window), None) if wanted.by else slice(bool(wanted.window))
-        return list(coarser.present(regrouped([groups], lambda key: key[kept])).rows)
+        keys = KeyColumns(len(groups), groups.keys.columns[kept])
+        return list(coarser.present(groups.regrouped(keys)).rows)
 
     overview = overview_of(dataset.name, own, timezone, rows_for)
     has_time = (dataset.request.field_in(opened.schema, TIME) for opened in dataset.opened())
@@ -86,14 +87,14 @@ def _add_time(overview: Overview, dataset: Dataset, summary: Summary) -> None:
     hours = Window.parse("1h", overview.timezone)
     charted = [each for each in summary.aggregators if each.is_charted]
     groups = Summary(charted, GroupBy(hours)).sketch(dataset)
-    if starts := [key[0] for key in groups]:
+    if starts := groups.keys.windows.tolist():
         finest, charts = hours, [each.presentation.chart for each in charted]
         # An application often runs for less than a few hours, which would give too few bars.
         is_short = max(starts) - min(starts) < 6 * HOUR
         if is_short and any(chart and chart.kind == "stacked" for chart in charts):
             finest = Window.parse("1m", overview.timezone)
             groups = Summary(charted, GroupBy(finest)).sketch(dataset)
-            starts = [key[0] for key in groups]
+            starts = groups.keys.windows.tolist()
         window = window_for_chart(min(starts), max(starts), overview.timezone, finest)
-        rows = Summary(charted, GroupBy(window)).present(in_windows(groups, window)).rows
+        rows = Summary(charted, GroupBy(window)).present(groups.in_windows(window)).rows
         _set_windows(overview, window, list(rows))

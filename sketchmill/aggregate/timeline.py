@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from sketchmill.aggregate.answers import Summary
 from sketchmill.aggregate.grouping import GroupBy
-from sketchmill.aggregate.groups import Groups, in_windows
+from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.windows import Window
 from sketchmill.datasets.base import Dataset
 from sketchmill.errors import UsageError, counted
@@ -47,7 +47,7 @@ def _rows(dataset: Dataset, field: str, document: Document) -> list[Row]:
     windows = [Window.parse(name, timezone) for name in names]
     fitting = (each for each in windows if _span(groups) < _MAX_WINDOWS * (each.length or 30 * DAY))
     window = next(fitting, windows[-1])
-    counts = Summary([], GroupBy(window, (field,))).present(in_windows(groups, window)).rows
+    counts = Summary([], GroupBy(window, (field,))).present(groups.in_windows(window)).rows
     return [
         row | {"measure": _MEASURE, "field": field, "group": {}, "item": row["group"][field]}
         for row in counts
@@ -70,5 +70,4 @@ def _count(dataset: Dataset, window: Window, field: str, document: Document) -> 
 
 
 def _span(groups: Groups) -> int:
-    starts: list[int] = [key[0] for key in groups]
-    return max(starts) - min(starts)
+    return int(groups.keys.windows.max() - groups.keys.windows.min())

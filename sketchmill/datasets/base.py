@@ -78,30 +78,26 @@ class Dataset(ABC):
 
         return self._pass(fold.specs, run, lambda scan, start: scan.fold(fold, 0, start))
 
-    def fold_by_key(
-        self, fold: KeyedFold[State], finish: Callable[[State], dict[Any, Value]]
-    ) -> dict[Any, Value]:
-        """Fold and merge in the same tree, and return what `finish` makes of each key.
+    def fold_by_key(self, fold: KeyedFold[State], finish: Callable[[State], Value]) -> list[Value]:
+        """Fold and merge in the same tree, and return what `finish` makes of each shard.
 
-        `finish` gets any share of the keys, and may run on an executor.
+        `finish` gets any share of the keys, and may run on an executor. The length of what it
+        returns is its number of keys.
         """
         keyed = KeyedReduce(fold, finish)
 
-        def run(plan: Plan[Any]) -> Scanned[dict[Any, Value]]:
+        def run(plan: Plan[Any]) -> Scanned[list[Value]]:
             work = functools.partial(plan.scan.fold, fold)
-            if not fold.has_keys:
-                return keyed.finish(self.engine.reduce(work, plan.tasks, keyed.merge))
-            (stats, values), *shards = self.engine.reduce_by_key(
-                work, plan.tasks, keyed.merge, keyed
-            )
-            for shard in shards:
-                values |= shard.state
-            return Scanned(stats, values)
+            if fold.has_keys:
+                shards = self.engine.reduce_by_key(work, plan.tasks, keyed.merge, keyed)
+            else:
+                shards = [keyed.finish(self.engine.reduce(work, plan.tasks, keyed.merge))]
+            return Scanned(shards[0].stats, [shard.state for shard in shards])
 
         values = self._pass(
             fold.specs, run, lambda scan, start: keyed.finish(scan.fold(fold, 0, start))
         )
-        fold.check_size(len(values))
+        fold.check_size(sum(map(len, values)))
         return values
 
     def exchange(
@@ -201,9 +197,9 @@ class Dataset(ABC):
             raise UsageError(next(iter(stats.skipped.values())))
 
 
-def input_changed(before: int, after: int) -> JobError:
+def input_changed(before: int, after: int, things: str = "records") -> JobError:
     """Return the error for two passes that found different numbers of records."""
     return JobError(
-        f"the input changed between two passes, from {before:,} records to {after:,}; "
+        f"the input changed between two passes, from {before:,} {things} to {after:,}; "
         "run again when no rotation is under way"
     )

@@ -1,20 +1,19 @@
 """A pass reads each record of a dataset once. This module has what its tasks run."""
 
 import functools
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence, Sized
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from sketchmill.engines.base import Block, Input, Output, State
 from sketchmill.engines.inline import interruptible
 from sketchmill.errors import UsageError
-from sketchmill.garbage import collector_paused
 from sketchmill.readers.batch import Batch, ColumnSpec
 from sketchmill.readers.reader import ScanRequest, TaskReader
 from sketchmill.readers.scan_stats import ScanStats
 
-Value = TypeVar("Value")
+Value = TypeVar("Value", bound=Sized)
 
 BatchSender: TypeAlias = Callable[[Iterable[Batch], int], Generator[Block, None, Output]]
 """A BatchSender turns a task's batches and its number into blocks, and returns a small result."""
@@ -118,7 +117,7 @@ class KeyedReduce(Generic[State, Value]):
     """A KeyedReduce is the merge and the Sharding of a keyed fold."""
 
     fold: KeyedFold[State]
-    finish_state: Callable[[State], dict[Any, Value]]
+    finish_state: Callable[[State], Value]
 
     # The driver merges this many keys of each task in less time than a shuffle takes.
     FEW_KEYS = 128
@@ -142,7 +141,6 @@ class KeyedReduce(Generic[State, Value]):
                 first = state
         yield 0, Scanned(part.stats, first)
 
-    def finish(self, part: Scanned[State]) -> Scanned[dict[Any, Value]]:
-        """Turn the merged state of a shard into a value for each key."""
-        with collector_paused():
-            return Scanned(part.stats, self.finish_state(part.state))
+    def finish(self, part: Scanned[State]) -> Scanned[Value]:
+        """Turn the merged state of a shard into what the driver needs."""
+        return Scanned(part.stats, self.finish_state(part.state))

@@ -28,6 +28,7 @@ from sketchmill.errors import JobError, cause_of
 
 # Beyond this, threads wait for the interpreter lock more than they work.
 MAX_THREADS = 8
+_MIN_ROWS_FOR_THREADS = 4096
 
 _STOP: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("stop")
 
@@ -45,6 +46,19 @@ def interruptible(steps: Iterable[Output]) -> Iterator[Output]:
         if stop is not None and stop.is_set():
             raise CancelledError
         yield step
+
+
+def side_by_side(
+    function: Callable[[Input], Output], inputs: Sequence[Input], rows: int
+) -> list[Output]:
+    """Call a function on each of a few columns of `rows` rows, in threads if that pays.
+
+    This is for work outside of tasks, such as the last merge, while the other cores are idle.
+    """
+    if rows < _MIN_ROWS_FOR_THREADS or len(inputs) < 2 or _STOP.get(None) is not None:
+        return list(map(function, inputs))
+    tasks = _Tasks(len(inputs), inputs.__getitem__)
+    return list(_run(lambda _, each: function(each), tasks, logs_progress=False))
 
 
 @dataclass(frozen=True)
@@ -82,7 +96,7 @@ class InlineEngine(Engine):
 
 
 def _run(
-    work: Callable[[int, Input], Output], tasks: _Tasks[Input]
+    work: Callable[[int, Input], Output], tasks: _Tasks[Input], logs_progress: bool = True
 ) -> Generator[Output, None, None]:
     """Yield the results in task order. The threads stop when the generator is closed."""
     threads, stop = min(core_count(), MAX_THREADS), threading.Event()
@@ -98,7 +112,8 @@ def _run(
             # Only a few tasks run ahead of the merge, so that results do not pile up.
             for number in range(done + len(running), min(done + 2 * threads, tasks.count)):
                 running.append(pool.submit(contextvars.copy_context().run, run_task, number))
-            log_progress(done, tasks.count)
+            if logs_progress:
+                log_progress(done, tasks.count)
             yield running.popleft().result()
     finally:
         stop.set()

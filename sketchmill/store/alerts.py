@@ -8,9 +8,12 @@ from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
+
 from sketchmill.aggregate.answers import Summary
-from sketchmill.aggregate.grouping import GroupBy, GroupKey, in_order
-from sketchmill.aggregate.groups import Group, Groups
+from sketchmill.aggregate.grouping import GroupBy
+from sketchmill.aggregate.groups import Groups
+from sketchmill.aggregate.keys import GroupKey, KeyColumns, in_order
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.errors import UsageError, param
 from sketchmill.options import Names, as_texts
@@ -60,12 +63,13 @@ class Alert:
         are tested if they lie in the range `watched`.
         """
         indices = [] if self.position is None else [positions.index(self.position)]
-        chosen = {key: group.only(indices) for key, group in groups.items()}
-        empty = Group(0, [self.aggregator.prototype] if self.aggregator else [])
+        prototypes = [self.aggregator.prototype] if self.aggregator else []
         keys: list[GroupKey] = []
-        if any(self._holding({(): empty}, GroupBy())):
-            keys += itertools.islice(_empty_keys(groups, group_by, watched), _MAX_EMPTY + 1)
-        chosen |= dict.fromkeys(keys[:_MAX_EMPTY], empty)
+        if any(self._holding(Groups.blank(KeyColumns(1), prototypes), GroupBy())):
+            known = set(groups.keys.as_keys())
+            keys += itertools.islice(_empty_keys(known, group_by, watched), _MAX_EMPTY + 1)
+        empty = Groups.blank(group_by.as_columns(keys[:_MAX_EMPTY]), prototypes)
+        chosen = Groups.concat([groups.only(indices), empty])
         messages = list(map(self._message, self._holding(chosen, group_by)))
         if len(keys) > _MAX_EMPTY:
             messages.append(f"Alert: {self.text.strip()}, in further windows without records.")
@@ -74,7 +78,13 @@ class Alert:
     def _holding(self, groups: Groups, group_by: GroupBy) -> Iterator[Row]:
         summary = Summary([self.aggregator] if self.aggregator else [], group_by)
         name = self.aggregator.name if self.aggregator else "count"
-        for row in summary.present(groups).rows:
+        answered = summary.answer(groups)
+        # Rows are made only for the groups in which some answer meets the test.
+        values, owners = answered.counts.astype(np.float64), np.arange(len(groups))
+        for answers in answered.answers:
+            values, owners = answers.values, answers.owners
+        suspects = answered.take(np.unique(owners[self.compare(values, self.threshold)]))
+        for row in summary.document(suspects.in_order()).rows:
             is_tested = row["measure"] == name and self.item in (None, row["item"])
             if is_tested and self.compare(row["estimate"], self.threshold):
                 yield row
@@ -91,7 +101,9 @@ def parse_alerts(fail_if: Names | None, stored: Sequence[Aggregator[Any]]) -> li
     return [_parse(text, stored) for text in as_texts("fail_if", fail_if)]
 
 
-def _empty_keys(groups: Groups, group_by: GroupBy, watched: TimeRange | None) -> Iterator[GroupKey]:
+def _empty_keys(
+    groups: set[GroupKey], group_by: GroupBy, watched: TimeRange | None
+) -> Iterator[GroupKey]:
     """Yield a key for each window that has ended, and each group that has no records in it."""
     window = group_by.window
     labels = sorted({key[bool(window) :] for key in groups}, key=in_order)

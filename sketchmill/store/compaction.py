@@ -37,11 +37,8 @@ def compact(snapshot: Snapshot, keep: str | None, grace_hours: int, dry_run: boo
 
 
 def _commit(snapshot: Snapshot, horizon: int | None) -> None:
-    finest = snapshot.levels[0]
     with snapshot.table.committing():
-        for period, files in snapshot.files_by_period(finest).items():
-            if len(files) > 1 and (horizon is None or period >= horizon):
-                snapshot.rewrite(finest, files[0].period, {})
+        snapshot.merge_runs(horizon)
         if horizon is not None:
             snapshot.drop(ALL_TIME.start, horizon)
             snapshot.state.horizon = horizon

@@ -7,9 +7,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sketches import Theta
-from sketchmill.aggregate.grouping import GroupBy, in_order
-from sketchmill.aggregate.measures.distinct import whole_count
+from sketches._core.sketch_columns.answers import Answers
+from sketchmill.aggregate.grouping import GroupBy
+from sketchmill.aggregate.groups import Groups
+from sketchmill.aggregate.keys import KeyColumns, KeyIndex
+from sketchmill.aggregate.measures.distinct import whole_counts
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, param
 from sketchmill.options import MAX_K, Time, check_integer, check_text
@@ -24,7 +29,7 @@ from sketchmill.store.ranges import (
     parse_edge,
     stored_window,
 )
-from sketchmill.writers.document import MEASURE_COLUMNS, Document, Row
+from sketchmill.writers.document import ESTIMATE_COLUMNS, MEASURE_COLUMNS, Document, Row
 
 _TRENDING_COLUMNS = (*MEASURE_COLUMNS, "before", "after", "significant")
 
@@ -81,30 +86,39 @@ def _compare(
     query = _bounded(query, stored)
     ranges = _baseline_range(query, stored, baseline), query.times
     _LOG.info("Comparing %s with %s.", *(describe_range(snapshot, each) for each in ranges[::-1]))
-    sides = [query.selection.groups(each, group_by) for each in ranges]
-    keys = sorted({*sides[0], *sides[1]}, key=in_order)
+    sides = _aligned([query.selection.groups(each, group_by) for each in ranges])
     rows: list[Row] = []
     for index, aggregator in enumerate(query.aggregators.values()):
-        for key in keys:
-            if any(key in side and side[key].lacks(index) for side in sides):
-                continue
-            before, after = (
-                side[key].sketches[index] if key in side else aggregator.prototype for side in sides
-            )
+        is_measured = ~(sides[0].lacks(index) | sides[1].lacks(index))
+        old, new = (side.only([index]).where(is_measured) for side in sides)
+        _, groups = group_by.describe(old.keys).to_lists()
+        for group, before, after in zip(groups, old.sketches[0], new.sketches[0], strict=True):
             head = {
                 "field": aggregator.field,
                 "method": aggregator.method,
                 "window": stored.label(query.times.start),
-                "group": group_by.describe(key)[1],
+                "group": group,
             }
             rows += (
                 {name: (head | row)[name] for name in columns} for row in rows_of(before, after)
             )
     document = Document(rows, columns=columns)
-    if not any(group.count for group in sides[0].values()):
+    if not sides[0].records:
         document.warnings.append("The store has no records in the range to compare with.")
     reach = TimeRange(min(each.start for each in ranges), max(each.end for each in ranges))
     return query.with_counters(document, reach)
+
+
+def _aligned(sides: list[Groups]) -> list[Groups]:
+    """Give each side the same keys in order, with an empty group for those that it lacks."""
+    keys = KeyColumns.concat([side.keys for side in sides])
+    keys = keys.at(keys.grouping().first_rows)
+    prototypes = [column.prototype for column in sides[0].sketches]
+    aligned = []
+    for side in sides:
+        lacking = keys.at(np.flatnonzero(KeyIndex(side.keys).find(keys) < 0))
+        aligned.append(Groups.concat([side, Groups.blank(lacking, prototypes)]).in_order())
+    return aligned
 
 
 def _bounded(query: Query, stored: Window) -> Query:
@@ -173,12 +187,8 @@ def _set_sizes(before: Theta, after: Theta) -> list[Row]:
         "returning": after.intersection(before),
         "lost": before.difference(after),
     }
-    names = ("estimate", "lower", "upper", "confidence")
+    estimated = Answers.of_lists([[(item, sketch.estimate()) for item, sketch in sets.items()]])
     return [
-        {
-            "measure": "overlap",
-            "item": item,
-            **dict(zip(names, whole_count(sketch.estimate()), strict=True)),
-        }
-        for item, sketch in sets.items()
+        {"measure": "overlap", "item": item, **dict(zip(ESTIMATE_COLUMNS, size or (), strict=True))}
+        for item, size in whole_counts(estimated).to_lists()[0]
     ]

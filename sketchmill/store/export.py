@@ -1,8 +1,5 @@
 """This module converts a store's distinct counts to the bytes of Apache DataSketches."""
 
-from typing import Any
-
-from sketchmill.aggregate.grouping import in_order
 from sketchmill.errors import UsageError
 from sketchmill.store.definition import measure_param
 from sketchmill.store.query import Query
@@ -20,18 +17,16 @@ def export(query: Query, window: str | None) -> Document:
             f"fill a store with {measure_param('distinct', 'FIELD')}"
         )
     group_by, groups = query.groups(window)
+    groups = groups.in_order()
     rows: list[Row] = []
     for index, aggregator in enumerate(query.aggregators.values()):
-        for key in sorted(groups, key=in_order):
-            if groups[key].lacks(index):
-                continue
-            sketch: Any = groups[key].sketches[index]
+        own = groups.only([index]).where(~groups.lacks(index))
+        cells = zip(*group_by.describe(own.keys).to_lists(), own.measured(0).tolist(), strict=True)
+        for sketch, (label, group, records) in zip(own.sketches[0], cells, strict=True):
             try:
                 data = sketch.to_datasketches()
             except ValueError as error:
                 raise UsageError(f"{query.stores.name}: {error}") from error
-            head = aggregator.name, aggregator.field, aggregator.method, *group_by.describe(key)
-            rows.append(
-                dict(zip(_COLUMNS, (*head, groups[key].measured(index), data), strict=True))
-            )
+            head = aggregator.name, aggregator.field, aggregator.method, label, group
+            rows.append(dict(zip(_COLUMNS, (*head, records, data), strict=True)))
     return query.with_counters(Document(rows, columns=_COLUMNS))

@@ -3,8 +3,6 @@
 import time
 from dataclasses import dataclass, replace
 
-from sketchmill.aggregate.fold import SketchFold
-from sketchmill.aggregate.groups import Groups
 from sketchmill.datasets.files import FileDataset
 from sketchmill.errors import JobError, UsageError, param
 from sketchmill.readers.splits import in_reading_order
@@ -15,6 +13,7 @@ from sketchmill.store.ledger.ledger import Ledger
 from sketchmill.store.ledger.owed import OwedFile
 from sketchmill.store.ledger.owing import Owing
 from sketchmill.store.ledger.plan import Plan, Planner
+from sketchmill.store.new_groups import NewGroups, Sketcher
 from sketchmill.store.state import Totals
 
 
@@ -24,7 +23,7 @@ class Increment:
 
     ledger: Ledger
     """The ledger takes the increment as counted, but has not been saved."""
-    groups: Groups
+    groups: NewGroups
     """These are the sketches of the new records, without those of files that are held back."""
     totals: Totals
     """These count the input of those sketches."""
@@ -43,14 +42,14 @@ class Increment:
 
 
 def read_increment(
-    ledger: Ledger, listed: FileDataset, fold: SketchFold, rewritten: str, max_rejected: float
+    ledger: Ledger, listed: FileDataset, sketcher: Sketcher, rewritten: str, max_rejected: float
 ) -> Increment:
     """Compare the listed files with the ledger, and read what is new in those that can be read.
 
     `rewritten` and `max_rejected` are as for `Store.ingest`.
     """
     now = time.time()
-    owing = Owing(ledger, (listed.request_for(fold.specs), max_rejected), now)
+    owing = Owing(ledger, (listed.request_for(sketcher.fold.specs), max_rejected), now)
     changed = [
         file
         for file in listed.files
@@ -61,7 +60,7 @@ def read_increment(
     if len(listed.files) == 1:
         _refuse_only_file(planner, ledger.store_name)
     first = dataset = _dataset_of(plan, listed)
-    groups, stats = _read(fold, dataset, plan)
+    groups, stats = _read(sketcher, dataset, plan)
     fits_known_files = True
     while problems := _problems(plan, stats, max_rejected):
         known = {each.examined.file.location for each in plan.matches if each.counted}
@@ -74,7 +73,7 @@ def read_increment(
         # The records of a file cannot be taken out of the sketches again.
         if plan.parts != rest or any(stats.parsed_in[location] for location in problems):
             dataset.request = replace(dataset.request, rejects=None)
-            groups, stats = _read(fold, dataset, plan)
+            groups, stats = _read(sketcher, dataset, plan)
 
     read = {part.location for part in plan.parts}
     totals = Totals(
@@ -123,11 +122,11 @@ def _dataset_of(plan: Plan, listed: FileDataset) -> FileDataset:
     )
 
 
-def _read(fold: SketchFold, dataset: FileDataset, plan: Plan) -> tuple[Groups, FileStats]:
+def _read(sketcher: Sketcher, dataset: FileDataset, plan: Plan) -> tuple[NewGroups, FileStats]:
     if not plan.parts:
         dataset.stats = FileStats()
-        return fold.fold([], 0).sketched, dataset.stats
-    groups, stats = fold.over(dataset), dataset.stats
+        return sketcher.nothing(), dataset.stats
+    groups, stats = sketcher.over(dataset), dataset.stats
     assert isinstance(stats, FileStats)
     examined = {each.examined.file.location: each.examined for each in plan.matches}
     for location, name in {

@@ -8,7 +8,6 @@ from typing import Any, cast
 from sketchmill.aggregate.answers import Summary
 from sketchmill.aggregate.choice import MeasureChoice
 from sketchmill.aggregate.fold import SketchFold
-from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.datasets.files import FileDataset
 from sketchmill.datasets.opening import is_table
@@ -26,9 +25,10 @@ from sketchmill.store.delta import StoreTable
 from sketchmill.store.increment import Increment, read_increment
 from sketchmill.store.ledger.ledger import Ledger
 from sketchmill.store.ledger.sources import adopt_files, check_source_name
+from sketchmill.store.new_groups import NewGroups, Sketcher
 from sketchmill.store.outcome import add_counters, describe_saved
 from sketchmill.store.query import Query, check_display
-from sketchmill.store.ranges import TimeRange
+from sketchmill.store.ranges import ALL_TIME, TimeRange
 from sketchmill.store.recount import old_window_warnings, recount, recount_range
 from sketchmill.store.scope import Scope
 from sketchmill.store.snapshot import Snapshot
@@ -87,24 +87,28 @@ def ingest(job: Job, location: str, source: Source, keywords: Mapping[str, Any])
     if not table.files:  # In later runs, the new records alone may well lack a field.
         check_fields(filter(_has_sound_start, probed.opened()), probed.request_for(fold.specs))
     warnings = adopt_files(ledger, listed.files)
-    increment = read_increment(ledger, listed, fold, rewritten, job.max_rejected)
+    shown = _displayed(definition, choice, probed, display)
+    summary = Summary(shown, definition.group_by, can_be_exact=False)
+    sketcher = Sketcher(fold, summary, snapshot.sketch_files, job.cleanup)
+    increment = read_increment(ledger, listed, sketcher, rewritten, job.max_rejected)
     if times is None:
-        warnings += old_window_warnings(snapshot, increment.groups)
+        warnings += old_window_warnings(snapshot, increment.groups.counted)
     else:
-        increment = recount(snapshot, increment, listed, fold, times, job.max_rejected)
-    groups, expired = _within_retention(increment.groups, snapshot.state.horizon)
-    if expired:
+        increment = recount(snapshot, increment, listed, sketcher, times, job.max_rejected)
+    groups, horizon = increment.groups, snapshot.state.horizon
+    if horizon is not None:
+        groups = groups.without(range(ALL_TIME.start, horizon))
+    if expired := increment.groups.counted.records - groups.counted.records:
         warnings.append(f"{expired:,} records are older than the store keeps, and were left out.")
 
-    shown = _displayed(definition, choice, probed, display)
-    document = Summary(shown, definition.group_by, can_be_exact=False).present(groups)
+    document = summary.document(groups.answered.in_order())
     add_counters(job, document, increment)
     document.warnings += warnings
     if not (increment.is_complete or increment.totals.parsed):
         document.warnings.append(f"Nothing was saved to {location}.")
     if times is not None or _is_worth_saving(snapshot, increment):
         _commit(snapshot, increment, groups, job.options, times)
-    document.input["saved"] = describe_saved(snapshot, groups)
+    document.input["saved"] = describe_saved(snapshot, groups.counted)
     if table.files:
         document.overview = functools.cache(Query.of(snapshot, Scope()).overview)
     return document
@@ -206,12 +210,6 @@ def _displayed(
     return shown
 
 
-def _within_retention(groups: Groups, horizon: int | None) -> tuple[Groups, int]:
-    """Return the groups that the store still keeps, and the number of records in the others."""
-    kept = {key: group for key, group in groups.items() if horizon is None or key[0] >= horizon}
-    return kept, sum(group.count for key, group in groups.items() if key not in kept)
-
-
 def _is_worth_saving(snapshot: Snapshot, increment: Increment) -> bool:
     if snapshot.table.files:
         return increment.ledger.has_changed or has_unsaved_measures(snapshot)
@@ -225,7 +223,7 @@ def _is_worth_saving(snapshot: Snapshot, increment: Increment) -> bool:
 def _commit(
     snapshot: Snapshot,
     increment: Increment,
-    groups: Groups,
+    groups: NewGroups,
     options: Mapping[str, Any],
     replaced: TimeRange | None,
 ) -> None:
@@ -238,8 +236,7 @@ def _commit(
     state.totals.size += totals.size
     state.totals.parsed += totals.parsed
     state.totals.rejected += totals.rejected
-    filled = {key: group for key, group in groups.items() if group.count}
     with snapshot.table.committing():
-        snapshot.replace(*(replaced or TimeRange(0, 0)), filled)
+        snapshot.replace(*(replaced or TimeRange(0, 0)), groups)
         increment.ledger.save()
         snapshot.save_state()

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from sketchmill.aggregate.groups import Groups
 from sketchmill.job import Job
 from sketchmill.store.increment import Increment
@@ -27,9 +29,9 @@ def add_counters(job: Job, document: Document, increment: Increment) -> None:
 def describe_saved(snapshot: Snapshot, groups: Groups) -> dict[str, Any]:
     """Return the `saved` counters of a result, for the groups that its run has added."""
     window = snapshot.window
-    starts = {key[0] for key in groups} if window else set()
+    starts = np.unique(groups.keys.windows).tolist() if window else []
     return {
-        "records": sum(group.count for group in groups.values()),
+        "records": groups.records,
         "windows": len(starts),
         "from": window.label(min(starts)) if window and starts else None,
         "to": window.label(window.after(max(starts))) if window and starts else None,

@@ -130,14 +130,14 @@ class Query:
             length = Window.parse(rolling, self.timezone, "rolling")
             group_by, groups = self._rolling_groups(window, length, watched)
             span, step = self.stores.span, group_by.window
-            shown = {key: group for key, group in groups.items() if span and key[0] <= span[1]}
+            shown = groups.where(groups.keys.windows <= (span[1] if span else ALL_TIME.start))
             if step and groups:
                 reach = TimeRange(
-                    length.before(step.after(min(key[0] for key in groups))), reach.end
+                    length.before(step.after(int(groups.keys.windows.min()))), reach.end
                 )
         document = self.with_counters(self._present(group_by, shown), reach)
         document.overview = functools.cache(functools.partial(self.overview, group_by.window))
-        if self.conditions and not any(group.count for group in groups.values()):
+        if self.conditions and not groups.records:
             document.warnings.append(
                 f"The filters keep no record; check {param('where')} and the range of time."
             )
@@ -187,7 +187,7 @@ class Query:
         step = window or ("1d" if is_daily else stored.name)
         group_by = GroupBy.parse(self.by, step, self.timezone)
         if (span := self.stores.span) is None:
-            return group_by, {}
+            return group_by, self.selection.parts[0].nothing(group_by)
         end = max(stored.after(span[1]), watched.end if watched else span[1])
         times = TimeRange(max(self.times.start, span[0]), min(self.times.end, end))
         return group_by, self.selection.rolling(times, group_by, length)
@@ -197,16 +197,16 @@ class Query:
         added = {key: each for key, each in self.aggregators.items() if self.stores.additions(key)}
         if not added:
             return []
-        [total] = replace(self, aggregators=added).selection.groups(times, GroupBy()).values()
+        total = replace(self, aggregators=added).selection.groups(times, GroupBy())
         warnings = []
         for index, (position, aggregator) in enumerate(added.items()):
-            if (measured := total.measured(index)) < total.count:
+            if (measured := int(total.measured(index)[0])) < total.records:
                 edges = [each.since for each in self.stores.additions(position) if each.since]
                 whole = edges and stored_window(self.snapshot).label(max(edges))
                 part = f"only {measured:,}" if measured else "none"
                 warnings.append(
                     f"{short_name(aggregator)} was added to the store later, and covers "
-                    f"{part} of these {total.count:,} records"
+                    f"{part} of these {total.records:,} records"
                     + (f"; it is complete from {whole}." if whole else ".")
                 )
         return warnings
@@ -218,7 +218,8 @@ class Query:
 
     def _present(self, group_by: GroupBy, groups: Groups) -> Document:
         aggregators = list(self.aggregators.values())
-        return Summary(aggregators, group_by, can_be_exact=False).present(groups)
+        with self.snapshot.sketch_files.decoding():
+            return Summary(aggregators, group_by, can_be_exact=False).present(groups)
 
 
 def check_display(keywords: Mapping[str, Any]) -> dict[str, Any]:

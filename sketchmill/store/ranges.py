@@ -88,7 +88,9 @@ def _newest_start(snapshot: Snapshot, now: int) -> int | None:
     if (span := snapshot.state.span) is None or span[1] <= now:
         return span[1] if span else None
     for period, files in reversed(snapshot.files_by_period(snapshot.levels[0]).items()):
-        found = snapshot.read(files, ()) if period <= now else ()
-        if starts := [key[0] for groups in found for key in groups if key[0] <= now]:
+        found = snapshot.counts(files) if period <= now else ()
+        if starts := [
+            start for each in found for start in each.keys.windows.tolist() if start <= now
+        ]:
             return int(max(starts))
     return None

@@ -5,14 +5,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from sketchmill.aggregate.fold import SketchFold
 from sketchmill.aggregate.groups import Groups
+from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.datasets.files import FileDataset
 from sketchmill.errors import UsageError, counted, param
 from sketchmill.readers.batch import TIME
 from sketchmill.readers.conditions import Condition
 from sketchmill.store.increment import Increment, read_increment
 from sketchmill.store.ledger.ledger import Ledger
+from sketchmill.store.new_groups import NewGroups, Sketcher
 from sketchmill.store.ranges import TimeRange, describe_range, latest_edge, parse_edge
 from sketchmill.store.snapshot import Snapshot
 
@@ -56,7 +57,7 @@ def recount(
     snapshot: Snapshot,
     increment: Increment,
     listed: FileDataset,
-    fold: SketchFold,
+    sketcher: Sketcher,
     times: TimeRange,
     max_rejected: float,
 ) -> Increment:
@@ -64,7 +65,11 @@ def recount(
     limits = Condition(TIME, ">=", (times.start,)), Condition(TIME, "<", (times.end,))
     request = replace(listed.request, conditions=(*listed.request.conditions, *limits))
     whole = read_increment(
-        increment.ledger.emptied(), replace(listed, request=request), fold, "count", max_rejected
+        increment.ledger.emptied(),
+        replace(listed, request=request),
+        sketcher,
+        "count",
+        max_rejected,
     )
     for each in (each for each in [*increment.owed, *whole.owed] if each.is_failure):
         raise UsageError(
@@ -74,9 +79,9 @@ def recount(
     period = snapshot.levels[0].period
     assert period is not None
     # A recount is also the remedy for a stored file that can no longer be read.
-    before, after = snapshot.records_by_period(*times, skips_damaged=True), Counter[int]()
-    for key, group in whole.groups.items():
-        after[period.start(key[0])] += group.count
+    before, found = snapshot.records_by_period(*times, skips_damaged=True), whole.groups.counted
+    periods = found.regrouped(KeyColumns(len(found), [found.keys.map_windows(period.start)]))
+    after = Counter(dict(zip(periods.keys.windows.tolist(), periods.counts.tolist(), strict=True)))
     if missing := sorted(
         start for start, records in before.items() if records and not after[start]
     ):
@@ -85,12 +90,12 @@ def recount(
             f"which the store has {before[missing[0]]:,}, so nothing was changed; name the logs of "
             "all the days, or recount a shorter range"
         )
-    outside = {key: each for key, each in increment.groups.items() if key[0] not in range(*times)}
-    replaced = sum(before.values()) + _records(increment.groups) - _records(outside)
+    outside = increment.groups.without(range(*times))
+    replaced = sum(before.values()) + increment.groups.counted.records - outside.counted.records
     totals = replace(increment.totals, parsed=increment.totals.parsed + after.total() - replaced)
     warnings = [
         *increment.warnings,
-        *old_window_warnings(snapshot, outside),
+        *old_window_warnings(snapshot, outside.counted),
         f"Recounted {describe_range(snapshot, times)}: {counted(after.total(), 'record')}, where "
         f"the store had {sum(before.values()):,}.",
     ]
@@ -99,7 +104,7 @@ def recount(
             f"The count fell in {counted(len(fewer), 'period')} of {period.name}, first in that "
             f"from {period.label(fewer[0])}. If logs were missing, recount again with them."
         )
-    groups = outside | whole.groups
+    groups = NewGroups.concat([outside, whole.groups])
     return replace(
         increment, groups=groups, totals=totals, dataset=whole.dataset, warnings=warnings
     )
@@ -111,17 +116,12 @@ def old_window_warnings(snapshot: Snapshot, groups: Groups) -> Iterator[str]:
     if window is None or span is None:
         return
     limit = window.start(latest_edge(snapshot) - _LONG_PAST)
-    old = {key: group for key, group in groups.items() if span[0] <= key[0] < limit}
-    if (records := _records(old)) >= _MANY_RECORDS:
-        starts = [key[0] for key in old]
-        times = TimeRange(min(starts), window.after(max(starts)))
+    old = groups.where((span[0] <= groups.keys.windows) & (groups.keys.windows < limit))
+    if (records := old.records) >= _MANY_RECORDS:
+        times = TimeRange(int(old.keys.windows.min()), window.after(int(old.keys.windows.max())))
         yield (
             f"{records:,} records were added to windows long past, from "
             f"{describe_range(snapshot, times)}. If they had been counted before, in files that "
             f"were since edited or divided, correct those days with {param('recount_from')} and "
             f"{param('recount_to')}."
         )
-
-
-def _records(groups: Groups) -> int:
-    return sum(group.count for group in groups.values())

@@ -1,11 +1,14 @@
 """This module finds the fewest stored sketches that cover a range of time, and merges them."""
 
-import bisect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from sketchmill.aggregate.grouping import GroupBy, GroupKey
-from sketchmill.aggregate.groups import Group, Groups, regrouped
+import numpy as np
+
+from sketches._core.jit.compiled import Flags
+from sketchmill.aggregate.grouping import GroupBy
+from sketchmill.aggregate.groups import Groups, merge_groups
+from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.readers.batch import ColumnType
@@ -13,9 +16,9 @@ from sketchmill.readers.conditions import Condition
 from sketchmill.readers.layout import find_name
 from sketchmill.readers.values.numbers import as_numbers
 from sketchmill.readers.values.spans import Spans
-from sketchmill.readers.values.text import text_array
-from sketchmill.store.delta import DataFile
+from sketchmill.store.data_files import DataFile
 from sketchmill.store.ranges import TimeRange, stored_window
+from sketchmill.store.sketch_files import by_commit
 from sketchmill.store.snapshot import Snapshot
 
 
@@ -27,15 +30,15 @@ class Selection:
 
     def groups(self, times: TimeRange, group_by: GroupBy) -> Groups:
         """Merge the sketches of a range into the windows and groups that are asked for."""
-        found = [part.groups(times, group_by) for part in self.parts]
-        return found[0] if len(found) == 1 else regrouped(found)
+        return merge_groups((part.groups(times, group_by) for part in self.parts), len(self.parts))
 
     def rolling(self, times: TimeRange, group_by: GroupBy, length: Window) -> Groups:
         """Merge, for each window of a bounded range, everything within `length` before its end."""
         step = group_by.window
         assert step is not None
+        nothing = self.parts[0].nothing(group_by)
         if times.start >= times.end:
-            return {}
+            return nothing
 
         def earliest(start: int) -> int:
             first = length.before(step.after(start))
@@ -47,20 +50,18 @@ class Selection:
             return first
 
         start = step.start(times.start)
-        by_window: dict[int, Groups] = {}
-        for key, group in self.groups(TimeRange(earliest(start), times.end), group_by).items():
-            by_window.setdefault(key[0], {})[key] = group
-        stored = sorted(by_window)
-        rolled: Groups = {}
+        groups = self.groups(TimeRange(earliest(start), times.end), group_by)
+        order, rolled = np.argsort(groups.keys.windows, kind="stable"), [nothing]
+        stored = groups.keys.windows[order]
         while start < times.end:
-            first, end = bisect.bisect_left(stored, earliest(start)), bisect.bisect(stored, start)
+            first, end = stored.searchsorted([earliest(start), start + 1]).tolist()
             if first < end:
-                within = (by_window[each] for each in stored[first:end])
-                rolled |= regrouped(within, _moved_to(start))
+                within = groups.take(order[first:end])
+                rolled.append(within.regrouped(within.keys.with_windows(start)))
                 start = step.after(start)
             else:  # A gap is skipped at once, because one stray record can make it decades long.
-                start = stored[end] if end < len(stored) else times.end
-        return rolled
+                start = int(stored[end]) if end < len(stored) else times.end
+        return Groups.concat(rolled)
 
 
 @dataclass(frozen=True)
@@ -79,25 +80,26 @@ class StoreSelection:
     def groups(self, times: TimeRange, group_by: GroupBy) -> Groups:
         """Merge the sketches of a range into the windows and groups that are asked for."""
         indices = [self._index_of(name) for name in group_by.by]
-        window, has_windows = group_by.window, self.snapshot.window is not None
-        starts: dict[int, int] = {}
-        passing: dict[GroupKey, bool] = {}
+        window, files = group_by.window, self.snapshot.sketch_files
 
-        def new_key(key: GroupKey) -> GroupKey | None:
-            labels = key[has_windows:]
-            if labels not in passing:
-                passing[labels] = self._passes(labels)
-            if not passing[labels] or (has_windows and not times.start <= key[0] < times.end):
-                return None
-            if window and key[0] not in starts:
-                starts[key[0]] = self._coarser_start(window, key[0])
-            return (*([starts[key[0]]] if window else []), *(labels[index] for index in indices))
+        def regrouped(bundle: Sequence[DataFile]) -> Groups:
+            groups = Groups.concat([files.read(file, self.positions) for file in bundle])
+            groups = groups.where(self._passing(groups.keys, times))
+            groups = groups.in_order() if len(bundle) > 1 else groups
+            columns = [groups.keys.labels.columns[index] for index in indices]
+            if window:
+                columns.insert(0, groups.keys.map_windows(lambda at: self._coarser(window, at)))
+            return groups.regrouped(KeyColumns(len(groups), columns))
 
-        groups = regrouped(self.snapshot.read(self._cover(times, window), self.positions), new_key)
-        if not group_by and not groups:
-            stored = self.snapshot.definition.aggregators
-            return {(): Group(0, [stored[each].prototype.spawn() for each in self.positions])}
-        return groups
+        bundles = by_commit(self._cover(times, window))
+        with files.decoding():
+            groups = merge_groups(map(regrouped, bundles), len(bundles)) if bundles else None
+        return groups or self.nothing(group_by)
+
+    def nothing(self, group_by: GroupBy) -> Groups:
+        """Return the groups of a range without records: none, or an empty one if all are merged."""
+        prototypes = [self.snapshot.definition.aggregators[i].prototype for i in self.positions]
+        return Groups.blank(group_by.as_columns([] if group_by else [()]), prototypes)
 
     def _cover(self, times: TimeRange, window: Window | None) -> list[DataFile]:
         """Return the files to read. A roll-up serves if it lies in the range and in one window."""
@@ -118,7 +120,7 @@ class StoreSelection:
                     cover.append(file)
                     periods.add(start)
             served.append((level.period, periods))
-        return sorted(cover, key=lambda file: (file.period, file.version))
+        return cover
 
     def _periods(self, kind: str, period: Window) -> Iterator[tuple[DataFile, int, int]]:
         """Yield each file of a level, with the start and the end of its period."""
@@ -131,7 +133,7 @@ class StoreSelection:
                 ends[file.period] = period.after(file.period)
             yield file, file.period, ends[file.period]
 
-    def _coarser_start(self, window: Window, start: int) -> int:
+    def _coarser(self, window: Window, start: int) -> int:
         stored = stored_window(self.snapshot, param("window"))
         if window.start(stored.after(start) - 1) != window.start(start):
             raise UsageError(
@@ -151,9 +153,13 @@ class StoreSelection:
             )
         return by.index(found)
 
-    def _passes(self, labels: GroupKey) -> bool:
+    def _passing(self, keys: KeyColumns, times: TimeRange) -> Flags:
+        """Tell which stored groups lie in a range and pass the conditions."""
+        passing = np.ones(keys.size, bool)
+        if self.snapshot.window:
+            passing &= (times.start <= keys.windows) & (keys.windows < times.end)
         for condition in self.conditions:
-            column = text_array([labels[self._index_of(condition.spec.field)] or ""])
+            column = keys.labels.columns[self._index_of(condition.spec.field)]
             if condition.spec.type is ColumnType.TIME:
                 raise UsageError(
                     f"{param('where')} cannot compare stored groups as times; "
@@ -161,10 +167,5 @@ class StoreSelection:
                 )
             if condition.spec.type is ColumnType.NUMBER:
                 column = as_numbers(Spans.of_array(column))[0]
-            if not condition.passes(column)[0]:
-                return False
-        return True
-
-
-def _moved_to(start: int) -> Callable[[GroupKey], GroupKey]:
-    return lambda key: (start, *key[1:])
+            passing &= condition.passes(column)
+        return passing

@@ -3,21 +3,24 @@
 With these roll-ups, a query over a year merges twelve sketches and not 8,760 hourly ones.
 """
 
-import functools
-import itertools
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext, suppress
 from typing import NamedTuple
 
-from sketchmill.aggregate.groups import Groups, in_windows, regrouped
+import numpy as np
+
+from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import NAMES_AS_FLAGS, JobError, UsageError, param
 from sketchmill.readers.values import clock
 from sketchmill.readers.values.calendar import DAY
+from sketchmill.store.data_files import DataFile
 from sketchmill.store.definition import Definition
-from sketchmill.store.delta import DataFile, StoreTable
-from sketchmill.store.sketch_files import read_groups, row_groups_of
+from sketchmill.store.delta import StoreTable
+from sketchmill.store.new_groups import NewGroups
+from sketchmill.store.rewriting import Target, write_targets
+from sketchmill.store.sketch_files import SketchFiles, by_commit
 from sketchmill.store.state import FORMAT_VERSION, LastRun, State
 
 _WINDOW, _DAY, _MONTH, _STATE = "window", "day", "month", "state"
@@ -31,15 +34,15 @@ class Level(NamedTuple):
     window: Window | None
     """Each row covers one such window."""
     period: Window | None
-    """Each file covers one such period. A run adds a file to a period that is longer than the
-    window, and otherwise replaces the period's file."""
+    """Each file covers one such period. A run adds files to a period that is longer than the
+    window, and otherwise replaces the period's files."""
 
 
 class Snapshot:
     """A Snapshot is one version of a store. Its changes take effect when its table commits.
 
-    A change reads only committed files, so a commit takes at most one of `add`, `replace` and
-    `drop`, and then `save_state`.
+    A change reads only committed files, so a commit takes at most one of `replace` and `drop`, and
+    then `save_state`.
     """
 
     def __init__(self, table: StoreTable, state: State) -> None:
@@ -74,13 +77,14 @@ class Snapshot:
         )
         raise UsageError(f"there is no store at {location}; fill one with: {example}")
 
-    def read(
-        self, files: Iterable[DataFile], positions: Sequence[int] | None = None
-    ) -> Iterator[Groups]:
-        """Yield each file's groups, with the sketches of all measures or those at `positions`."""
-        positions = range(len(self.definition.aggregators)) if positions is None else positions
-        for file in files:
-            yield read_groups(self.table, self.state, file, positions)
+    @property
+    def sketch_files(self) -> SketchFiles:
+        """The reader and writer of this version's sketch files."""
+        return SketchFiles(self.table.folder, self.state)
+
+    def counts(self, files: Iterable[DataFile]) -> Iterator[Groups]:
+        """Yield each file's groups, without their sketches."""
+        return (self.sketch_files.read(file, ()) for file in files)
 
     def files_by_period(self, level: Level) -> dict[int, list[DataFile]]:
         """Return the files of a level by the start of their period, from old to new."""
@@ -96,93 +100,89 @@ class Snapshot:
         records: Counter[int] = Counter()
         for period, files in self.files_by_period(self.levels[-2:][0]).items():
             with suppress(JobError) if skips_damaged else nullcontext():
-                for groups in self.read(files, ()) if start <= period < end else ():
-                    records[period] += sum(group.count for group in groups.values())
+                for groups in self.counts(files) if start <= period < end else ():
+                    records[period] += groups.records
         return dict(records)
 
-    def add(self, groups: Groups) -> None:
-        """Add the groups of a run to every level. The groups themselves are not changed."""
-        self.replace(0, 0, groups)
-
-    def replace(self, start: int, end: int, groups: Groups) -> None:
+    def replace(self, start: int, end: int, groups: NewGroups) -> None:
         """Drop all that is stored from `start` up to `end`, and add the groups of a run.
 
         Both times must be edges of `levels[0].period`, which is a day unless the windows do not
         divide one. The groups may also lie outside the range. The caller corrects the totals.
         """
-        self.state.last_run = LastRun(clock.now(), sum(each.count for each in groups.values()))
+        self.state.last_run = LastRun(clock.now(), groups.counted.records)
         self._change(range(start, end), groups)
 
     def drop(self, start: int, end: int) -> None:
         """Drop all that is stored in a range, whose ends are as for `replace`."""
-        self._change(range(start, end), {})
+        self._change(range(start, end))
 
-    def rewrite(self, level: Level, period: int | None, more: Groups) -> None:
-        """Replace all files of a period with one, into which more groups are merged."""
-        files = [file for file in self.table.files_of(level.kind) if file.period == period]
-        merged = regrouped([*self.read(files), more]) if files else more
-        self.table.remove(files)
-        self.write(level, period, merged)
-
-    def write(self, level: Level, period: int | None, groups: Groups) -> None:
-        """Add a file with some groups of one period, unless there are none."""
-        if groups:
-            self.table.add(level.kind, period, row_groups_of(self.state, groups))
+    def merge_runs(self, since: int | None) -> None:
+        """Merge the files of several runs, in each period of the finest level from `since` on."""
+        finest = self.levels[0]
+        targets = [
+            Target(finest.kind, finest.window, files[0].period, files)
+            for period, files in self.files_by_period(finest).items()
+            if len(by_commit(files)) > 1 and (since is None or period >= since)
+        ]
+        self.table.remove(file for target in targets for file in target.files)
+        self._write(targets, None)
 
     def save_state(self) -> None:
         """Replace the stored state with this snapshot's, which upgrades the store's format."""
         if self.stale:
-            self._change(range(0), {})
+            self._change(range(0))
         self.state.format_version = FORMAT_VERSION
         self.table.remove(self.table.files_of(_STATE))
         self.table.add_entries(_STATE, {_STATE: self.state.to_bytes()})
 
-    def _change(self, dropped: range, groups: Groups) -> None:
+    def _change(self, dropped: range, groups: NewGroups | None = None) -> None:
         """Drop the periods that start in a range, add groups, and bring the roll-ups up to date."""
         finest, *roll_ups = self.levels
-        stored = self.files_by_period(finest)
+        stored, targets = self.files_by_period(finest), []
         self.table.remove(file for start in stored if start in dropped for file in stored[start])
-        for period, members in _by_period(groups, finest.period).items():
-            is_replaced = (period or 0) in dropped
-            if finest.period == finest.window and not is_replaced:
-                self.rewrite(finest, period, members)
-            else:
-                self.write(finest, period, members)
         # These are the committed files that remain valid, at the coarsest level so far.
         sources = {start: files for start, files in stored.items() if start not in dropped}
-        if self.window:
-            self._update_span(sources if dropped else None, groups)
+        starts = np.unique(groups.counted.keys.windows).tolist() if groups and self.window else []
+        periods: Iterable[int | None] = [None] if groups and groups.counted else []
+        if finest.period:
+            periods = sorted(set(map(finest.period.start, starts)))
+            self._update_span(sources if dropped else None, starts)
+        for period in periods:
+            files = sources.get(period or 0, []) if finest.period == finest.window else []
+            self.table.remove(files)
+            targets.append(Target(finest.kind, finest.window, period, files))
         cut = {start for start in stored if start in dropped}
         for level in roll_ups:
             assert level.window is not None
-            groups, start_of = in_windows(groups, level.window), level.window.start
-            stored, finer = self.files_by_period(level), sources
+            stored, finer, start_of = self.files_by_period(level), sources, level.window.start
+            starts = list(set(map(start_of, starts)))
             cut = {*map(start_of, cut), *(start for start in stored if start in dropped)}
             outdated = cut | {start for kind, start in self.stale if kind == level.kind}
             sources = {start: files for start, files in stored.items() if start not in outdated}
             for start in finer if outdated else ():
                 if start_of(start) in outdated:
                     sources.setdefault(start_of(start), []).extend(finer[start])
-            added = _by_period(groups, level.period)
-            for start in sorted(outdated | {key[0] for key in groups}):
+            for start in sorted(outdated.union(starts)):
                 self.table.remove(stored.get(start, ()))
-                self._roll_up(level, start, sources.get(start, ()), added.get(start, {}))
+                targets.append(Target(level.kind, level.window, start, sources.get(start, ())))
+        self._write(targets, groups)
         self.stale = set()
 
-    def _roll_up(self, level: Level, start: int, files: Sequence[DataFile], more: Groups) -> None:
-        if files:
-            parts = itertools.chain(self.read(files), [more])
-            more = regrouped(parts, lambda key: (start, *key[1:]))
-        self.write(level, start, more)
+    def _write(self, targets: Sequence[Target], groups: NewGroups | None) -> None:
+        if targets:
+            self.table.prepare(target.kind for target in targets)
+            periods = {level.kind: level.period for level in self.levels}
+            self.table.add(write_targets(self.sketch_files, targets, periods, groups))
 
-    def _update_span(self, remaining: dict[int, list[DataFile]] | None, groups: Groups) -> None:
-        """Widen the span for new groups. If periods were dropped, `remaining` has the others."""
-        starts = [key[0] for key in groups]
+    def _update_span(self, remaining: dict[int, list[DataFile]] | None, new: list[int]) -> None:
+        """Widen the span for new windows. If periods were dropped, `remaining` has the others."""
+        starts = list(new)
         if remaining is None:
             starts += self.state.span or ()
         elif remaining:
-            outermost = [*remaining[min(remaining)], *remaining[max(remaining)]]
-            starts += (key[0] for each in self.read(outermost, ()) for key in each)
+            for groups in self.counts([*remaining[min(remaining)], *remaining[max(remaining)]]):
+                starts += int(groups.keys.windows.min()), int(groups.keys.windows.max())
         self.state.span = (min(starts), max(starts)) if starts else None
 
     def _suspect_roll_ups(self) -> set[tuple[str, int]]:
@@ -197,16 +197,6 @@ class Snapshot:
             return set()
         assert months.window is not None
         return {(_MONTH, months.window.start(horizon))}
-
-
-def _by_period(groups: Groups, period: Window | None) -> dict[int | None, Groups]:
-    if period is None:
-        return {None: groups}
-    periods: dict[int | None, Groups] = defaultdict(dict)
-    start_of = functools.cache(period.start)
-    for key, group in groups.items():
-        periods[start_of(key[0])][key] = group
-    return periods
 
 
 def _levels(window: Window | None) -> list[Level]:

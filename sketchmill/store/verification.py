@@ -2,14 +2,14 @@
 
 import json
 import logging
-from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from sketchmill.aggregate.grouping import GroupKey
+from sketchmill.aggregate.groups import Groups
 from sketchmill.errors import JobError, cause_of, counted, param
 from sketchmill.options import check_flag
-from sketchmill.store.delta import DataFile, StoreTable
+from sketchmill.store.data_files import DataFile
+from sketchmill.store.delta import StoreTable
 from sketchmill.store.sketch_files import DECODING_ERRORS
 from sketchmill.store.snapshot import Level, Snapshot
 from sketchmill.writers.document import Document
@@ -17,8 +17,8 @@ from sketchmill.writers.document import Document
 _COLUMNS = ("kind", "period", "file", "problem", "status")
 _REPAIRED, _REPAIRABLE, _LOST = "repaired", "repairable", "lost"
 
-_Counts = dict[int, Counter[GroupKey] | None]
-"""These are the records of each group, by period. They are None where a file is unreadable."""
+_Counts = dict[int, list[Groups] | None]
+"""These are the records of each label in each file, by period. None stands for unreadable ones."""
 
 _LOG = logging.getLogger(__name__)
 
@@ -89,10 +89,11 @@ def _sketch_problems(snapshot: Snapshot) -> list[_Problem]:
         finer = {}
         for period in sorted({*files, *expected}):
             counts, found = _read_period(snapshot, level, files.get(period, []))
-            wanted = expected.get(period, Counter()) if is_roll_up else None
-            if wanted is not None and counts is not None and counts != wanted:
+            wanted = expected.get(period, []) if is_roll_up else None
+            is_known = wanted is not None and counts is not None
+            if is_known and (difference := _difference(counts or [], wanted or [])):
                 path = files[period][0].path if period in files else None
-                found.append(_Problem(level.kind, period, path, _difference(counts, wanted)))
+                found.append(_Problem(level.kind, period, path, difference))
             problems += [each._replace(is_repairable=wanted is not None) for each in found]
             # Where the level below is unreadable, a sound roll-up still serves the level above.
             finer[period] = counts if wanted is None else wanted
@@ -101,38 +102,46 @@ def _sketch_problems(snapshot: Snapshot) -> list[_Problem]:
 
 def _read_period(
     snapshot: Snapshot, level: Level, files: list[DataFile]
-) -> tuple[Counter[GroupKey] | None, list[_Problem]]:
-    """Decode every sketch of a period. Return the records of each group, unless a file fails."""
-    counts: Counter[GroupKey] = Counter()
-    problems = []
+) -> tuple[list[Groups] | None, list[_Problem]]:
+    """Decode every sketch of a period. Return the records of each label, unless a file fails."""
+    counts, problems = [], []
     for file in files:
         try:
-            [groups] = snapshot.read([file])
+            snapshot.table.read(file)  # This also checks the pages that no query needs.
+            groups = snapshot.sketch_files.read(file)
+            with snapshot.sketch_files.decoding(file):
+                for column in groups.sketches:
+                    column.check()
         except JobError as error:
             problems.append(_Problem(level.kind, file.period, file.path, _unreadable(error)))
-            continue
-        for key, group in groups.items():
-            counts[key[1:]] += group.count
+        else:
+            counts.append(groups.only([]).regrouped(groups.keys.labels))
     return None if problems else counts, problems
 
 
 def _rolled_up(finer: _Counts, start_of: Callable[[int], int]) -> _Counts:
     coarser: _Counts = {}
     for period, counts in finer.items():
-        total = coarser.setdefault(start_of(period), Counter())
+        total = coarser.setdefault(start_of(period), [])
         if counts is None:
             coarser[start_of(period)] = None
         elif total is not None:
-            total.update(counts)
+            total += counts
     return coarser
 
 
-def _difference(counts: Counter[GroupKey], wanted: Counter[GroupKey]) -> str:
-    if not counts:
-        return f"the roll-up of {counted(wanted.total(), 'record')} is missing"
-    if counts.total() == wanted.total():
-        return "its groups differ from those of its windows"
-    return f"it has {counted(counts.total(), 'record')}, and its windows have {wanted.total():,}"
+def _difference(counts: list[Groups], wanted: list[Groups]) -> str | None:
+    """Say how the records of a roll-up differ from those of its windows, if they do."""
+    found, expected = (sum(groups.records for groups in each) for each in (counts, wanted))
+    if expected and not counts:
+        return f"the roll-up of {counted(expected, 'record')} is missing"
+    if found != expected:
+        return f"it has {counted(found, 'record')}, and its windows have {expected:,}"
+    if counts:
+        both = Groups.concat([*counts, *(Groups(each.keys, -each.counts) for each in wanted)])
+        if both.regrouped(both.keys).counts.any():
+            return "its groups differ from those of its windows"
+    return None
 
 
 def _unreadable(error: Exception) -> str:

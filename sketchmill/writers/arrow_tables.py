@@ -4,9 +4,13 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
+from sketches._core.columns.binary import column_of, taken
+from sketches._core.columns.buffers import to_arrow
 from sketchmill.writers.document import ESTIMATE_COLUMNS, Row
+from sketchmill.writers.measure_rows import GroupLabels, MeasureRows, RowSlice
 from sketchmill.writers.text_formats import as_plain_text, as_utf8, batched
 
 _GROUP_TYPE = pa.map_(pa.string(), pa.string())
@@ -18,11 +22,36 @@ def to_arrow_table(rows: Iterable[Row], columns: Sequence[str]) -> pa.Table:
     The columns of estimates are doubles, and `group` is a map. Any other column takes the type of
     its values. If they have no common type, it holds them as text, as a CSV file does.
     """
+    if isinstance(rows, MeasureRows) and rows.count():
+        batches = (_measure_batch(each, rows.labels, columns) for each in rows.slices())
+        return pa.Table.from_batches(batches).combine_chunks()
     values: dict[str, list[Any]] = {name: [] for name in columns}
     for batch in batched(rows):
         for name, column in values.items():
             column += [row.get(name) for row in batch]
     return pa.table({name: _to_array(name, column) for name, column in values.items()})
+
+
+def _measure_batch(rows: RowSlice, labels: GroupLabels, columns: Sequence[str]) -> pa.RecordBatch:
+    size, fields = len(rows.groups), labels.fields
+    texts = {"item": rows.items}
+    if labels.windows is not None:
+        texts["window"] = taken(labels.windows, rows.groups)
+    for name, value in (rows.leading | rows.trailing).items():
+        if value is not None:
+            texts[name] = taken(column_of([as_utf8(value)]), np.zeros(size, np.int64))
+    arrays = {name: array.cast(pa.string()) for name, array in texts.items()}
+    for name, numbers in zip(ESTIMATE_COLUMNS, rows.estimates.floats().T, strict=True):
+        arrays[name] = to_arrow(numbers, ~np.isnan(numbers))
+    # The entries of a map lie row by row, and the values of the fields lie column by column.
+    row_of, field_of = np.divmod(np.arange(size * len(fields)), len(fields) or 1)
+    names = taken(column_of(list(map(as_utf8, fields))), field_of).cast(pa.string())
+    by_field = [taken(each, rows.groups) for each in fields.values()]
+    values = taken(pa.concat_arrays(by_field), field_of * size + row_of) if fields else names
+    offsets = to_arrow(np.arange(size + 1, dtype=np.int32) * len(fields))
+    arrays["group"] = pa.MapArray.from_arrays(offsets, names, values.cast(pa.string()))
+    missing = pa.nulls(size, pa.string())
+    return pa.RecordBatch.from_arrays([arrays.get(name, missing) for name in columns], columns)
 
 
 def _to_array(name: str, values: list[Any]) -> pa.Array:

@@ -72,7 +72,9 @@ class Document:
     @property
     def all_columns(self) -> list[str]:
         """The names of all columns that any row has, in the order of their first appearance."""
-        shapes = dict.fromkeys(map(tuple, self.rows))
+        # Rows that are kept in columns know their names, which saves making them.
+        known = getattr(self.rows, "columns", None)
+        shapes = [known] if known else dict.fromkeys(map(tuple, self.rows))
         return list(dict.fromkeys([*self.columns, *(name for names in shapes for name in names)]))
 
     def load_overview(self) -> Overview | None:

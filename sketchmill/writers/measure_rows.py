@@ -1,19 +1,38 @@
-"""The rows of measures are made on demand, because they take five times the memory of answers."""
+"""The rows of measures stay in columns, and become dictionaries or text only on demand."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from json.encoder import encode_basestring_ascii
-from typing import NamedTuple, TypeAlias
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from sketches import Estimate
-from sketchmill.writers.document import ESTIMATE_COLUMNS, Row
+import numpy as np
+import pyarrow as pa
 
-Answers: TypeAlias = list[tuple[str | None, Estimate | None]]
-"""These are the item and the estimate of each row that one measure gives for one group."""
+from sketches._core.jit.compiled import Integers
+from sketches._core.sketch_columns.answers import Answers, Numbers
+from sketchmill.writers.document import MEASURE_COLUMNS, Row
 
-_NO_ESTIMATE = (None,) * len(ESTIMATE_COLUMNS)
-_MAX_CACHED_ESTIMATES = 1 << 16
+_SLICE_ROWS = 1 << 13
+
+
+@dataclass(frozen=True)
+class GroupLabels:
+    """GroupLabels hold the `window` and the `group` of `size` groups, as columns of text."""
+
+    size: int
+    windows: pa.Array | None = None
+    fields: Mapping[str, pa.Array] = field(default_factory=dict)
+
+    def to_lists(
+        self, start: int = 0, end: int | None = None
+    ) -> tuple[list[str | None], list[dict[str, str | None]]]:
+        """Return the `window` and the `group` of all groups, or of a range of them."""
+        size = (self.size if end is None else end) - start
+        values = [each.slice(start, size).to_pylist() for each in self.fields.values()]
+        rows = zip(*values, strict=True) if values else [()] * size
+        groups = [dict(zip(self.fields, row, strict=True)) for row in rows]
+        if self.windows is None:
+            return [None] * size, groups
+        return self.windows.slice(start, size).to_pylist(), groups
 
 
 class MeasureAnswers(NamedTuple):
@@ -23,7 +42,18 @@ class MeasureAnswers(NamedTuple):
     """Each row begins with these cells: the measure, the field and the method."""
     trailing: Row
     """Each row ends with these cells, such as the weight."""
-    by_group: Sequence[Answers]
+    answers: Answers
+
+
+class RowSlice(NamedTuple):
+    """A RowSlice holds some thousands of consecutive rows of one measure."""
+
+    leading: Row
+    trailing: Row
+    groups: Integers
+    """These ascend, and give the group of each row."""
+    items: pa.Array
+    estimates: Numbers
 
 
 @dataclass(frozen=True)
@@ -31,58 +61,43 @@ class MeasureRows:
     """MeasureRows yields the rows of some measures, in the order of measure and then of group."""
 
     measures: Sequence[MeasureAnswers]
-    labels: Sequence[tuple[str | None, dict[str, str | None]]]
-    """These are the `window` and the `group` of each group."""
+    labels: GroupLabels
 
     def __iter__(self) -> Iterator[Row]:
-        for leading, trailing, by_group in self.measures:
-            for (window, group), answers in zip(self.labels, by_group, strict=True):
-                for item, estimate in answers:
-                    value, lower, upper, confidence = estimate or _NO_ESTIMATE
-                    yield {
-                        **leading,
-                        "window": window,
-                        "group": group,
-                        "item": item,
-                        "estimate": value,
-                        "lower": lower,
-                        "upper": upper,
-                        "confidence": confidence,
-                        **trailing,
-                    }
+        for leading, trailing, groups, items, estimates in self.slices():
+            first = int(groups[0])
+            windows, labels = self.labels.to_lists(first, int(groups[-1]) + 1)
+            cells = zip(
+                (groups - first).tolist(), items.to_pylist(), estimates.to_list(), strict=True
+            )
+            for group, item, (value, lower, upper, confidence) in cells:
+                yield {
+                    **leading,
+                    "window": windows[group],
+                    "group": labels[group],
+                    "item": item,
+                    "estimate": value,
+                    "lower": lower,
+                    "upper": upper,
+                    "confidence": confidence,
+                    **trailing,
+                }
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of all columns that any row has."""
+        trailing = (each.trailing for each in self.measures if each.answers.edges[-1])
+        return list(dict.fromkeys([*MEASURE_COLUMNS, *(name for own in trailing for name in own)]))
 
     def count(self) -> int:
         """Return the number of rows, without making them."""
-        return sum(sum(map(len, each.by_group)) for each in self.measures)
+        return sum(int(each.answers.edges[-1]) for each in self.measures)
 
-    def estimates(self) -> Iterator[Estimate]:
-        """Yield the estimate of each row that has one, without making the rows."""
-        groups = (answers for each in self.measures for answers in each.by_group)
-        return (estimate for answers in groups for _, estimate in answers if estimate)
-
-    def as_json(self, encode: Callable[[object], str]) -> Iterator[str]:
-        """Yield what `encode` would make of each row.
-
-        Rows share most of their text, so this is several times as fast as encoding each row.
-        """
-        labels = [encode({"window": window, "group": group})[1:-1] for window, group in self.labels]
-        for leading, trailing, by_group in self.measures:
-            opening = encode(leading)[:-1]
-            closing = f", {encode(trailing)[1:]}" if trailing else "}"
-            # The cache goes by identity, because 1 equals 1.0 but is written differently.
-            suffixes: dict[int, str] = {}
-            for label, answers in zip(labels, by_group, strict=True):
-                if len(suffixes) > _MAX_CACHED_ESTIMATES:
-                    suffixes.clear()
-                for item, estimate in answers:
-                    if (suffix := suffixes.get(id(estimate))) is None:
-                        suffix = suffixes[id(estimate)] = _estimate_json(estimate, encode) + closing
-                    text = "null" if item is None else encode_basestring_ascii(item)
-                    yield f'{opening}, {label}, "item": {text}, {suffix}'
-
-
-def _estimate_json(estimate: Estimate | None, encode: Callable[[object], str]) -> str:
-    if estimate is None or not math.isfinite(sum(estimate)):
-        return encode(dict(zip(ESTIMATE_COLUMNS, estimate or _NO_ESTIMATE, strict=True)))[1:-1]
-    value, lower, upper, confidence = estimate
-    return f'"estimate": {value}, "lower": {lower}, "upper": {upper}, "confidence": {confidence}'
+    def slices(self) -> Iterator[RowSlice]:
+        """Yield all rows as slices of columns, none of them empty."""
+        for leading, trailing, answers in self.measures:
+            owners, items = answers.owners, answers.items.view(pa.large_string())
+            for start in range(0, len(owners), _SLICE_ROWS):
+                rows = np.s_[start : start + _SLICE_ROWS]
+                estimates = answers.estimates.at(rows)
+                yield RowSlice(leading, trailing, owners[rows], items[rows], estimates)

@@ -4,6 +4,8 @@ import itertools
 import operator
 from collections.abc import Iterable, Iterator, Sequence
 
+import numpy as np
+
 from sketchmill.writers.document import ESTIMATE_COLUMNS, Presentations, Row
 from sketchmill.writers.measure_rows import MeasureRows
 from sketchmill.writers.presentation import Presentation
@@ -38,7 +40,7 @@ class Section:
 def sections_of(rows: Iterable[Row], presentations: Presentations) -> Iterator[Section]:
     """Yield the sections of some rows. Those of MeasureRows are found without making the rows."""
     if isinstance(rows, MeasureRows):
-        answered = (each for each in rows.measures if any(each.by_group))
+        answered = (each for each in rows.measures if each.answers.edges[-1])
         runs = itertools.groupby(answered, lambda each: _section_key(each.leading | each.trailing))
         for _, measures in runs:
             yield Section(MeasureRows(list(measures), rows.labels), presentations)
@@ -56,13 +58,12 @@ def count_rows(rows: Iterable[Row]) -> int:
 
 def certainty_of(rows: Iterable[Row]) -> str:
     """Return "exact", "guaranteed bounds" or, say, "95% bounds", whichever holds for every row."""
-    estimates: Iterable[tuple[float, float, float, float]] = (
-        rows.estimates()
-        if isinstance(rows, MeasureRows)
-        else map(operator.itemgetter(*ESTIMATE_COLUMNS), rows)
-    )
-    cases = {(confidence, lower == upper) for _, lower, upper, confidence in estimates}
-    confidence, has_equal_bounds = min(cases)
+    if isinstance(rows, MeasureRows):
+        table = np.concatenate([each.answers.estimates.floats() for each in rows.measures])
+    else:
+        table = np.array(list(map(operator.itemgetter(*ESTIMATE_COLUMNS), rows)), np.float64)
+    _, lower, upper, confidences = table.T
+    confidence, has_equal_bounds = np.nanmin(confidences), not (lower < upper).any()
     if confidence < 1:
         return f"{100 * confidence:g}% bounds"
     return EXACT if has_equal_bounds else "guaranteed bounds"

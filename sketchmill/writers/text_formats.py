@@ -13,6 +13,7 @@ from typing import ClassVar, TypeVar
 
 from sketchmill.writers.document import Document, Row
 from sketchmill.writers.measure_rows import MeasureRows
+from sketchmill.writers.measure_text import csv_texts, json_texts
 
 _Item = TypeVar("_Item")
 
@@ -55,7 +56,13 @@ class TextFormat(ABC):
         return document.all_columns
 
     def _batch_texts(self, rows: Iterable[Row], columns: Sequence[str]) -> Iterator[str]:
+        if isinstance(rows, MeasureRows) and rows.count() > _BATCH_ROWS:
+            return self._measure_texts(rows, columns)
         return (self.batch_text(batch, columns) for batch in batched(rows))
+
+    @abstractmethod
+    def _measure_texts(self, rows: MeasureRows, columns: Sequence[str]) -> Iterator[str]:
+        """Yield the same text as for other rows, without making a dictionary of each."""
 
 
 class _JsonLines(TextFormat):
@@ -63,19 +70,14 @@ class _JsonLines(TextFormat):
 
     def batch_text(self, rows: list[Row], columns: Sequence[str]) -> str:
         """Return a line for each row."""
-        return self._join(map(as_json, rows))
-
-    def _join(self, objects: Iterable[str]) -> str:
-        return "".join(f"{text}\n" for text in objects)
+        return "".join(f"{as_json(row)}\n" for row in rows)
 
     def _columns(self, document: Document) -> Sequence[str]:
         # An object names its own keys, which saves a pass over the rows.
         return ()
 
-    def _batch_texts(self, rows: Iterable[Row], columns: Sequence[str]) -> Iterator[str]:
-        if isinstance(rows, MeasureRows):
-            return map(self._join, batched(rows.as_json(as_json)))
-        return super()._batch_texts(rows, columns)
+    def _measure_texts(self, rows: MeasureRows, columns: Sequence[str]) -> Iterator[str]:
+        return json_texts(rows, "\n")
 
 
 class _Json(_JsonLines):
@@ -96,8 +98,8 @@ class _Json(_JsonLines):
         """Return the elements of a list of rows, without its brackets."""
         return as_json(rows)[1:-1]
 
-    def _join(self, objects: Iterable[str]) -> str:
-        return self.separator.join(objects)
+    def _measure_texts(self, rows: MeasureRows, columns: Sequence[str]) -> Iterator[str]:
+        return (text.removesuffix(self.separator) for text in json_texts(rows, self.separator))
 
 
 class _Csv(TextFormat):
@@ -110,6 +112,9 @@ class _Csv(TextFormat):
     def batch_text(self, rows: list[Row], columns: Sequence[str]) -> str:
         """Return a line for each row, with an empty cell for a missing value."""
         return _csv_lines(map(row.get, columns) for row in rows)
+
+    def _measure_texts(self, rows: MeasureRows, columns: Sequence[str]) -> Iterator[str]:
+        return csv_texts(rows, columns, lambda cells: _csv_lines([cells]))
 
 
 JSON = _Json()

@@ -1,7 +1,8 @@
 """This module builds, takes and joins columns of byte strings, without Arrow's compute module."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
@@ -47,9 +48,10 @@ class Pieces(NamedTuple):
 
     def replaced(self, rows: Integers, others: "Pieces") -> "Pieces":
         """Return the same byte strings, but with `others` in the given rows."""
-        starts, ends, size = self.starts.copy(), self.ends.copy(), len(self.data)
-        starts[rows], ends[rows] = others.starts + size, others.ends + size
-        return Pieces(np.concatenate((self.data, others.data)), starts, ends)
+        first, last = self.starts.min(), self.ends.max()
+        starts, ends = self.starts - first, self.ends - first
+        starts[rows], ends[rows] = others.starts + last - first, others.ends + last - first
+        return Pieces(np.concatenate((self.data[first:last], others.data)), starts, ends)
 
     def packed(self) -> tuple[Bytes, Integers]:
         """Return a copy of the byte strings end to end, and their offsets in it."""
@@ -82,6 +84,11 @@ def joined(parts: Sequence[Pieces | bytes], size: int) -> tuple[Bytes, Integers]
 
     A part that is a Python byte string is the same in every row.
     """
+    parts = [
+        each
+        for is_constant, run in itertools.groupby(parts, lambda part: isinstance(part, bytes))
+        for each in ([b"".join(cast(Iterable[bytes], run))] if is_constant else run)
+    ]
     starts, ends = np.empty((2, size, len(parts)), np.int64)
     buffers, used = [], 0
     for index, part in enumerate(parts):

@@ -51,11 +51,6 @@ class Grouping:
         return self.edges[1:] - self.edges[:-1]
 
     @property
-    def largest(self) -> int:
-        """Return the number of rows in the largest group, or 0 if there are no groups."""
-        return int(self.sizes.max(initial=0))
-
-    @property
     def first_rows(self) -> Integers:
         """Return the first row of each group. No group may be empty."""
         return self.order[self.edges[:-1]]
@@ -63,6 +58,13 @@ class Grouping:
     def rows_of(self, group: int) -> Integers:
         """Return the rows of one group, in their original order."""
         return self.order[self.edges[group] : self.edges[group + 1]]
+
+    def where(self, kept: Flags) -> "Grouping":
+        """Return the grouping of only the flagged groups."""
+        if kept.all():
+            return self
+        edges = np.concatenate(([0], np.cumsum(self.sizes[kept])))
+        return Grouping(self.order[np.repeat(kept, self.sizes)], edges)
 
     def rows_for(
         self, sketch: Sketch, column: Column, weights: Column | None = None

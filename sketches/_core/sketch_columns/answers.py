@@ -97,7 +97,8 @@ class Answers:
     @classmethod
     def of_lists(cls, answers: Iterable[Answer]) -> "Answers":
         """Convert the answers of single sketches."""
-        sizes, items, numbers, item_type = [], [], [], ItemType.UNKNOWN
+        numbers: list[float] = []
+        sizes, items, item_type = [], [], ItemType.UNKNOWN
         for answer in answers:
             sizes.append(len(answer))
             for item, estimate in answer:
@@ -137,6 +138,11 @@ class Answers:
         """The sketch to which each row belongs."""
         return np.repeat(np.arange(len(self)), self.sizes)
 
+    @property
+    def values(self) -> Floats:
+        """The estimate in each row, without its bounds."""
+        return self.estimates.at((slice(None), 0)).floats()
+
     def take(self, sketches: Integers) -> "Answers":
         """Return the answers of some sketches."""
         return self._of_rows(*members_of(self.edges, sketches))
@@ -162,7 +168,8 @@ class Answers:
         return [rows[edges[index] : edges[index + 1]] for index in range(len(self))]
 
     def _of_rows(self, rows: Integers, edges: Integers) -> "Answers":
-        estimates = Numbers(*(array.take(rows, 0) for array in self.estimates))
+        words, is_integer = self.estimates
+        estimates = Numbers(words.take(rows, 0), is_integer.take(rows, 0))
         return Answers(edges, taken(self.items, rows), self.item_type, estimates)
 
 

@@ -99,7 +99,7 @@ def merge_counters(
                 slot = _slot_of(keys, rows, slots, mask, row)
                 if slots[slot] < 0:
                     if end - first == limit:
-                        cutoff = _reduce(hashes, table, first, end, capacity, np.bool_(False))
+                        cutoff = _reduce(hashes, table, first, end, capacity, False)
                         subtracted, end = max(subtracted, cutoff), first + capacity
                         _fill_slots(hashes, rows, first, end, slots, mask)
                         slot = _slot_of(keys, rows, slots, mask, row)
@@ -113,7 +113,7 @@ def merge_counters(
                 slack[entry] += 0.0 if seen_in[entry] == part else part_subtracted[part]
             total, subtracted = total + totals[part], subtracted + part_subtracted[part]
             if end - first > capacity:
-                cutoff = _reduce(hashes, table, first, end, capacity, np.bool_(True))
+                cutoff = _reduce(hashes, table, first, end, capacity, True)
                 subtracted, end = max(subtracted, cutoff), first + capacity
                 _fill_slots(hashes, rows, first, end, slots, mask)
         merged[0][group], merged[1][group], merged[2][group + 1] = total, subtracted, end
@@ -159,7 +159,7 @@ def choose_top(ranking: _Ranking, edges: Integers, top_edges: Integers, chosen: 
             _sink(ranking, chosen, first, size, index, edges[sketch] + index)
         for row in range(edges[sketch] + size, edges[sketch + 1] if size else 0):
             if _ranks_before(ranking, row, chosen[first]):
-                _sink(ranking, chosen, first, size, np.int64(0), row)
+                _sink(ranking, chosen, first, size, 0, row)
         for last in range(size - 1, 0, -1):
             row, chosen[first + last] = chosen[first + last], chosen[first]
-            _sink(ranking, chosen, first, last, np.int64(0), row)
+            _sink(ranking, chosen, first, last, 0, row)

@@ -89,7 +89,8 @@ def statistics_of(
     whole, is_whole = np.zeros_like(counts), np.zeros(len(counts), bool)
     scratch = np.empty(_SCRATCH_LIMBS, np.int64)
     _round_sums(*sums, counts, scale, scratch, significands, exponents, whole, is_whole)
-    require(_round_deviations(*sums[:3], *squares, counts, scale, scratch, significands, exponents))
+    totals = sums.limbs, sums.edges, sums.bases, *squares
+    require(_round_deviations(*totals, counts, scale, scratch, significands, exponents))
     with np.errstate(over="ignore", under="ignore"):
         rounded = np.ldexp(significands.astype(np.float64), exponents.astype(np.int32))
     # A subnormal result would have been rounded twice.
@@ -223,7 +224,7 @@ def _round_sums(
         is_whole[row] = length == 0 or (zeros >= one and length - one <= 63)
         for limb in range(3 if is_whole[row] else 0):
             whole[row] += sign * (_bits_at(own, one + _BITS * limb) << _BITS * limb)
-        bits, position = _leading_bits(own, np.bool_(False))
+        bits, position = _leading_bits(own, False)
         significands[0, row], exponents[0, row] = sign * bits, position - one
         if counts[row]:
             quotient = scratch[: _FRACTION_LIMBS + len(own)]

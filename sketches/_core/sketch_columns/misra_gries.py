@@ -57,11 +57,11 @@ def above(prototype: MisraGries, sketches: Pieces, share: float) -> Answers:
     return _largest(keys[kept], counts.where(kept), slack[kept], prototype.capacity)
 
 
-def totals(prototype: MisraGries, sketches: Pieces) -> Answers:
-    """Return the total of each sketch, and then the most that a key it lacks can have."""
+def untracked_limits(prototype: MisraGries, sketches: Pieces) -> Answers:
+    """Return the largest count that a key can have which a sketch does not track."""
     reader = ColumnReader(prototype, sketches)
-    numbers = Numbers.plain(np.column_stack((reader.number(), reader.number())).ravel())
-    return Answers.of_columns(np.arange(0, len(numbers.words) + 1, 2), [numbers] * 3)
+    _, limits = reader.number(), Numbers.plain(reader.number())
+    return Answers.of_columns(np.arange(len(limits.words) + 1), [limits] * 3)
 
 
 def read(prototype: MisraGries, sketches: Pieces) -> _States:

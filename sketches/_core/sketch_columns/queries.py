@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from sketches._core.jit.compiled import Integers
 from sketches._core.sketch_columns.answers import Answer, Answers
 from sketches._core.sketch_columns.column import SketchColumn
 from sketches.estimate import DEFAULT_CONFIDENCE, Estimate, plain_number
@@ -32,12 +35,13 @@ def above(column: SketchColumn, share: float) -> Answers:
     )
 
 
-def totals(column: SketchColumn) -> Answers:
-    """Return two rows for each sketch of frequent items: `total` and `untracked_limit`."""
-    return column.answers(
-        lambda sketch: [(None, Estimate.exact(x)) for x in (sketch.total, sketch.untracked_limit)],
-        lambda kernels, chunk: kernels.totals(column.prototype, chunk),
+def overflowed(column: SketchColumn) -> Integers:
+    """Return the rows whose sketch of frequent items has dropped a key."""
+    limits = column.answers(
+        lambda sketch: [(None, Estimate.exact(sketch.untracked_limit))],
+        lambda kernels, chunk: kernels.untracked_limits(column.prototype, chunk),
     )
+    return np.flatnonzero(limits.values)
 
 
 def count(column: SketchColumn) -> Answers:

@@ -6,11 +6,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
+import numpy as np
+
 from sketches import Sketch
-from sketches._core.groups.grouping import Grouping
+from sketches._core.jit.compiled import Integers
+from sketches._core.sketch_columns.answers import Answers
+from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.exact import ExactPasses
 from sketchmill.aggregate.fold import Collector
-from sketchmill.aggregate.grouping import GroupKey
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.options import (
     DEFAULT_SEED,
@@ -20,7 +23,6 @@ from sketchmill.options import (
     check_text,
 )
 from sketchmill.readers.batch import Batch, ColumnSpec, ColumnType
-from sketchmill.writers.measure_rows import Answers
 from sketchmill.writers.presentation import Presentation
 
 
@@ -148,17 +150,16 @@ class Aggregator(ABC, Generic[M]):
         values, *weights = (batch.columns[spec] for spec in self.specs)
         return values, weights[0] if weights else None
 
-    def new_sketch(self, key: GroupKey, task_number: int) -> Sketch:
-        """Return an empty sketch, whose random draws are independent of other tasks'."""
-        return self.prototype.spawn(task_number)
-
     @abstractmethod
-    def answers(self, sketch: Any, records: int) -> Answers:
-        """Return the answers for a group that has this sketch and this many records."""
+    def answers(self, column: SketchColumn, records: Integers) -> Answers:
+        """Return the answers for groups that have these sketches and these numbers of records.
 
-    def answers_at_once(self, batch: Batch, grouping: Grouping) -> list[Answers] | None:
-        """Return what a sketch of each small group would answer, if there is a faster way."""
-        return None
+        `queries` has the questions that kernels answer, and `column.answers` takes any other.
+        """
+
+    def may_warn(self, column: SketchColumn) -> Integers:
+        """Return the rows whose sketches `warning` must look at."""
+        return np.empty(0, np.int64)
 
     def warning(self, sketch: Any) -> str | None:
         """Return what a reader of this sketch's answers should know, if anything."""
@@ -171,11 +172,9 @@ class Aggregator(ABC, Generic[M]):
         """
         return replace(self, measure=replace(self.measure, method=None))
 
-    def exact_answers(
-        self, by_group: Mapping[GroupKey, Any], passes: ExactPasses
-    ) -> dict[GroupKey, Answers]:
+    def exact_answers(self, column: SketchColumn, passes: ExactPasses) -> Answers:
         """Return the true answers of each group, given the sketches of `first_exact_pass`."""
-        return {key: self.answers(sketch, 0) for key, sketch in by_group.items()}
+        return self.answers(column, np.zeros(len(column), np.int64))
 
     def with_display(self, settings: Mapping[str, Any]) -> Self:
         """Keep the sketch but choose other rows, if any of the `display_settings` is not None."""

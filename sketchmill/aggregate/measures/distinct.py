@@ -1,23 +1,21 @@
 """The distinct measure counts the different values of a field."""
 
-import functools
 import math
-from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
 import sketches
-from sketches import Estimate, Sketch
-from sketches._core.families.coupons import CouponSketch
-from sketches._core.groups import small_groups
-from sketches._core.groups.grouping import Grouping
+from sketches import Sketch
+from sketches._core.jit.compiled import Integers
+from sketches._core.sketch_columns import queries
+from sketches._core.sketch_columns.answers import Answers, Numbers
+from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.exact import ExactPasses, Recount
 from sketchmill.aggregate.fold import Collector
-from sketchmill.aggregate.grouping import GroupKey
 from sketchmill.aggregate.measures.base import Aggregator, Measure
 from sketchmill.options import check_integer
-from sketchmill.readers.batch import Batch
-from sketchmill.writers.measure_rows import Answers
 from sketchmill.writers.presentation import Chart, Figure, Presentation
 
 # An exact count of up to this many values in a group needs no second pass.
@@ -67,35 +65,19 @@ class DistinctAggregator(Aggregator[Distinct]):
             chart=Chart("line", starts_at_zero=True),
         )
 
-    def answers(self, sketch: Any, records: int) -> Answers:
+    def answers(self, column: SketchColumn, records: Integers) -> Answers:
         """Return the estimated count, which cannot exceed the number of records."""
-        return [(None, whole_count(sketch.estimate(), records))]
-
-    def answers_at_once(self, batch: Batch, grouping: Grouping) -> list[Answers] | None:
-        """Return the counts of all small groups from one kernel, if the method has one."""
-        if not isinstance(self.prototype, CouponSketch):
-            return None
-        found = small_groups.distinct_counts(self.prototype, grouping, self.columns(batch)[0])
-
-        @functools.cache
-        def answers(estimate: Estimate, records: int) -> Answers:
-            return [(None, whole_count(estimate, records))]
-
-        return None if found is None else list(map(answers, found, grouping.sizes.tolist()))
+        return whole_counts(queries.distinct(column), records)
 
     def first_exact_pass(self) -> Collector:
         """Keep the values themselves, as long as they fit in memory."""
         return Recount(self, sketches.MisraGries(_KEYS_IN_MEMORY))
 
-    def exact_answers(
-        self, by_group: Mapping[GroupKey, Any], passes: ExactPasses
-    ) -> dict[GroupKey, Answers]:
+    def exact_answers(self, column: SketchColumn, passes: ExactPasses) -> Answers:
         """Count the values that were kept, and use another pass where they did not fit."""
-        overflowed = [key for key, sketch in by_group.items() if sketch.untracked_limit]
-        counts = passes.count_distinct(self, overflowed)
-        for key in by_group.keys() - counts.keys():
-            counts[key] = len(by_group[key].top(_KEYS_IN_MEMORY))
-        return {key: [(None, Estimate.exact(count))] for key, count in counts.items()}
+        counts, overflowed = queries.top(column, _KEYS_IN_MEMORY).sizes, queries.overflowed(column)
+        counts[overflowed] = passes.count_distinct(self, overflowed)
+        return Answers.of_columns(np.arange(len(column) + 1), [Numbers.of_array(counts)] * 3)
 
     def _build_sketch(self, kind: Any) -> Sketch:
         if self.method == "kmv" and self.measure.k is not None:
@@ -103,9 +85,10 @@ class DistinctAggregator(Aggregator[Distinct]):
         return super()._build_sketch(kind)
 
 
-def whole_count(estimate: Estimate, maximum: float = math.inf) -> Estimate:
-    """Round an estimated count and its bounds to whole numbers, none above a known maximum."""
-    upper = min(estimate.upper, maximum)
-    upper = math.ceil(upper) if math.isfinite(upper) else upper
-    lower, value = min(math.floor(estimate.lower), upper), min(round(estimate.value), upper)
-    return Estimate(value, lower, upper, estimate.confidence)
+def whole_counts(answers: Answers, maximums: Integers | float = math.inf) -> Answers:
+    """Round estimated counts and their bounds to whole numbers, none above a known maximum."""
+    value, lower, upper, confidence = answers.estimates.floats().T
+    upper = np.ceil(np.minimum(upper, maximums))
+    rounded = np.minimum(np.round(value), upper), np.minimum(np.floor(lower), upper), upper
+    items = answers.items, answers.item_type
+    return Answers.of_columns(answers.edges, list(map(Numbers.plain, rounded)), confidence, items)

@@ -5,12 +5,14 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
 import sketches
+from sketches._core.jit.compiled import Integers
+from sketches._core.sketch_columns.answers import Answer, Answers
+from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.exact import Recount
 from sketchmill.aggregate.fold import Collector
 from sketchmill.aggregate.measures.base import Aggregator, Measure
 from sketchmill.errors import UsageError, param
 from sketchmill.options import check_text
-from sketchmill.writers.measure_rows import Answers
 
 
 @dataclass(frozen=True)
@@ -48,12 +50,14 @@ class FrequencyAggregator(Aggregator[Frequency]):
     measure_type = Frequency
     methods: ClassVar = {"count-min": sketches.CountMin}
 
-    def answers(self, sketch: Any, records: int) -> Answers:
+    def answers(self, column: SketchColumn, records: Integers) -> Answers:
         """Return the estimated count of each item."""
-        counts = {item: sketch.estimate(item) for item in self._items}
-        return [
-            (item, counts[item]) for item in sorted(counts, key=lambda i: (-counts[i].value, i))
-        ]
+
+        def answer(sketch: Any) -> Answer:
+            counts = [(item, sketch.estimate(item)) for item in self._items]
+            return sorted(counts, key=lambda row: (-row[1].value, row[0]))
+
+        return column.answers(answer)
 
     def first_exact_pass(self) -> Collector:
         """Count only the items that were asked for, which makes the first pass exact."""

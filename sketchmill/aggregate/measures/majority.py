@@ -1,15 +1,17 @@
 """The majority measure finds the value that more than half of the records have."""
 
-from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
 import sketches
+from sketches._core.jit.compiled import Integers
+from sketches._core.sketch_columns.answers import Answer, Answers
+from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.exact import ExactPasses
-from sketchmill.aggregate.grouping import GroupKey
 from sketchmill.aggregate.measures.base import Aggregator, Measure
 from sketchmill.options import check_text
-from sketchmill.writers.measure_rows import Answers
 
 
 @dataclass(frozen=True)
@@ -38,19 +40,24 @@ class MajorityAggregator(Aggregator[Majority]):
     methods: ClassVar = {"boyer-moore": sketches.BoyerMoore}
     always_verifies = True
 
-    def answers(self, sketch: Any, records: int) -> Answers:
-        """Return the candidate of the vote, which `exact_answers` has yet to verify."""
-        candidate = sketch.candidate()
-        return [] if candidate is None else [(candidate, sketch.estimate())]
+    def answers(self, column: SketchColumn, records: Integers) -> Answers:
+        """Return the candidate of each vote, which `exact_answers` has yet to verify."""
 
-    def exact_answers(
-        self, by_group: Mapping[GroupKey, Any], passes: ExactPasses
-    ) -> dict[GroupKey, Answers]:
+        def answer(sketch: Any) -> Answer:
+            candidate = sketch.candidate()
+            return [] if candidate is None else [(candidate, sketch.estimate())]
+
+        return column.answers(answer)
+
+    def exact_answers(self, column: SketchColumn, passes: ExactPasses) -> Answers:
         """Recount each candidate, and keep it if it has more than half of the total."""
-        voted = {key: sketch.candidate() for key, sketch in by_group.items()}
-        candidates = {key: [item] for key, item in voted.items() if item is not None}
-        answers: dict[GroupKey, Answers] = {key: [] for key in voted}
-        for key, counted in passes.recount(self, candidates).items():
-            if 2 * (count := counted.estimate(voted[key])).value > by_group[key].total:
-                answers[key] = [(voted[key], count)]
-        return answers
+        votes = [(sketch.candidate(), sketch.total) for sketch in column]
+        groups = [group for group, (item, _) in enumerate(votes) if item is not None]
+        candidates = (votes[group][0] for group in groups)
+        recounted = passes.recount(self, np.array(groups, np.int64), candidates)
+        answers: list[Answer] = [[] for _ in votes]
+        for group, sketch in zip(groups, recounted, strict=True):
+            item, total = votes[group]
+            if 2 * (count := sketch.estimate(item)).value > total:
+                answers[group] = [(item, count)]
+        return Answers.of_lists(answers)

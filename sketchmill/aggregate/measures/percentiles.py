@@ -1,26 +1,24 @@
 """The percentiles measure gives quantiles of a numeric field."""
 
-import functools
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 import sketches
-from sketches import Estimate, Sketch
-from sketches._core.groups import small_groups
-from sketches._core.groups.grouping import Grouping
-from sketches._core.jit.compiled import Floats
-from sketches.estimate import plain_number
+from sketches import Sketch
+from sketches._core.jit.compiled import Floats, Integers
+from sketches._core.sketch_columns import queries
+from sketches._core.sketch_columns.answers import Answers, Numbers
+from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.exact import ExactPasses
 from sketchmill.aggregate.fold import Collector
-from sketchmill.aggregate.grouping import GroupKey
+from sketchmill.aggregate.grouping import GroupBy
+from sketchmill.aggregate.keys import KeyIndex
 from sketchmill.aggregate.measures.base import Aggregator, Measure
 from sketchmill.options import DEFAULT_QUANTILES, as_quantiles
 from sketchmill.readers.batch import Batch, ColumnSpec, ColumnType
-from sketchmill.writers.measure_rows import Answers
 from sketchmill.writers.presentation import Chart, Figure, Presentation
 
 _TITLES = {"latency": "Latency", "bytes": "Response size"}
@@ -78,81 +76,62 @@ class PercentilesAggregator(Aggregator[Percentiles]):
             chart=Chart("bands"),
         )
 
-    def answers(self, sketch: Any, records: int) -> Answers:
+    def answers(self, column: SketchColumn, records: Integers) -> Answers:
         """Return the estimate of each quantile."""
-        return self._labelled(sketch.quantiles(self.quantiles) if sketch.count else [])
+        return queries.quantiles(column, self.quantiles)
 
-    def answers_at_once(self, batch: Batch, grouping: Grouping) -> list[Answers] | None:
-        """Return the quantiles of all small groups from one kernel, for DDSketch."""
-        if not isinstance(self.prototype, sketches.DDSketch):
-            return None
-        values, _ = self.columns(batch)
-        found = small_groups.quantiles(self.prototype, grouping, values, self.quantiles)
-        return None if found is None else list(map(self._labelled, found))
-
-    def exact_answers(
-        self, by_group: Mapping[GroupKey, Any], passes: ExactPasses
-    ) -> dict[GroupKey, Answers]:
+    def exact_answers(self, column: SketchColumn, passes: ExactPasses) -> Answers:
         """Narrow the bounds of each quantile, pass by pass, until they meet."""
-        answers = super().exact_answers(by_group, passes)
-        while self._narrow(answers, passes):
-            pass
-        return answers
+        answers = super().exact_answers(column, passes)
+        groups = np.flatnonzero(answers.sizes)
+        # These have a row for each group with values, and a column for each quantile.
+        _, lower, upper, _ = answers.estimates.floats().T.reshape(4, -1, len(self.quantiles))
+        while len(rows := np.flatnonzero((lower < upper).any(1))):
+            lower[rows], upper[rows] = self._narrow(groups[rows], lower[rows], upper[rows], passes)
+        exact, items = Numbers.plain(lower.ravel()), (answers.items, answers.item_type)
+        return Answers.of_columns(answers.edges, [exact] * 3, items=items)
 
-    def _narrow(self, answers: dict[GroupKey, Answers], passes: ExactPasses) -> bool:
-        """Make each open interval thousands of times narrower. Return False if none is open."""
-        intervals: dict[int, dict[GroupKey, Estimate]] = {}
-        for key, rows in answers.items():
-            for index, (_, found) in enumerate(rows):
-                if found and found.lower < found.upper:
-                    intervals.setdefault(index, {})[key] = found
-        if not intervals:
-            return False
-        groups = passes.fold_again([_Narrowing(self, bounds) for bounds in intervals.values()])
-        for number, (index, bounds) in enumerate(intervals.items()):
-            for key, before in bounds.items():
-                sketch: Any = groups[key].sketches[number]
-                found = sketch.quantile(self.quantiles[index])
-                lower, upper = max(found.lower, before.lower), min(found.upper, before.upper)
-                answers[key][index] = self._labels[index], Estimate(lower, lower, upper, 1.0)
-        return True
-
-    @functools.cached_property
-    def _labels(self) -> list[str]:
-        return [str(plain_number(quantile)) for quantile in self.quantiles]
-
-    def _labelled(self, found: list[Estimate]) -> Answers:
-        return list(zip(self._labels, found, strict=False))
-
-
-class _ClippedSketch(sketches.DDSketch):
-    """Clipping keeps every rank, and spends all bins on the interval in which the answer lies."""
-
-    def __init__(self, bounds: Estimate | None) -> None:
-        super().__init__(relative_error=1e-15, max_bins=8192)
-        lower, upper = (bounds.lower, bounds.upper) if bounds else (0, 0)
-        self._range = math.nextafter(lower, -math.inf), math.nextafter(upper, math.inf)
-
-    def _add(self, batch: Floats) -> None:
-        super()._add(np.clip(batch, *self._range) + 0.0)
+    def _narrow(
+        self, groups: Integers, lower: Floats, upper: Floats, passes: ExactPasses
+    ) -> tuple[Floats, Floats]:
+        """Make each open interval of some groups thousands of times narrower."""
+        index, wanted = passes.index_of(groups), np.flatnonzero((lower < upper).any(0)).tolist()
+        collectors = [
+            _Narrowing(self, passes.fold.group_by, index, lower[:, each], upper[:, each])
+            for each in wanted
+        ]
+        for each, column in zip(wanted, passes.fold_again(collectors, index), strict=True):
+            found = queries.quantiles(column, [self.quantiles[each]]).estimates.floats()
+            lower[:, each] = np.maximum(lower[:, each], found[:, 1])
+            upper[:, each] = np.minimum(upper[:, each], found[:, 2])
+        return lower, upper
 
 
 @dataclass(frozen=True)
 class _Narrowing:
-    """This Collector keeps a clipped sketch for the interval of one quantile in each group."""
+    """This Collector clips the values of each group to the interval of one quantile.
+
+    Clipping keeps every rank, and spends all bins on the interval in which the answer lies.
+    """
 
     source: Collector
-    bounds: Mapping[GroupKey, Estimate]
+    group_by: GroupBy
+    index: KeyIndex
+    lower: Floats
+    upper: Floats
 
     @property
     def specs(self) -> list[ColumnSpec]:
         """The columns that the measure reads."""
         return self.source.specs
 
-    def columns(self, batch: Batch) -> tuple[Any, Any]:
-        """Return the values of a batch, as the measure does."""
-        return self.source.columns(batch)
+    @property
+    def prototype(self) -> Sketch:
+        """An empty sketch whose bins are as narrow as their number allows."""
+        return sketches.DDSketch(relative_error=1e-15, max_bins=8192)
 
-    def new_sketch(self, key: GroupKey, task_number: int) -> Sketch:
-        """Return an empty sketch that is clipped to the interval of this group."""
-        return _ClippedSketch(self.bounds.get(key))
+    def columns(self, batch: Batch) -> tuple[Floats, None]:
+        """Return the values of a batch, clipped to just outside the interval of their group."""
+        groups = self.index.find(self.group_by.keys_of(batch))
+        lower, upper = np.nextafter(self.lower, -np.inf), np.nextafter(self.upper, np.inf)
+        return np.clip(self.source.columns(batch)[0], lower[groups], upper[groups]), None

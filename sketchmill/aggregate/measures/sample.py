@@ -5,9 +5,11 @@ from typing import Any, ClassVar
 
 import sketches
 from sketches import Sketch
+from sketches._core.jit.compiled import Integers
+from sketches._core.sketch_columns.answers import Answers
+from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.measures.base import Aggregator, Measure
 from sketchmill.options import DEFAULT_K, check_integer, check_text
-from sketchmill.writers.measure_rows import Answers
 from sketchmill.writers.presentation import Presentation
 
 
@@ -49,9 +51,11 @@ class SampleAggregator(Aggregator[Sample]):
         """A list of the records, without numbers."""
         return Presentation(item_heading=self.field or "record", layout="records")
 
-    def answers(self, sketch: Any, records: int) -> Answers:
-        """Return the first `n` records that the reservoir holds."""
-        return [(item, None) for item in sketch.items()[: self.measure.n]]
+    def answers(self, column: SketchColumn, records: Integers) -> Answers:
+        """Return the first `n` records that each reservoir holds."""
+        return column.answers(
+            lambda each: [(item, None) for item in each.items()[: self.measure.n]]
+        )
 
     def _build_sketch(self, kind: Any) -> Sketch:
         return sketches.Reservoir(self.measure.n or DEFAULT_K, self.seed)

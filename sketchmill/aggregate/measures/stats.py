@@ -4,10 +4,13 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import sketches
-from sketches import Estimate, Sketch
+from sketches import Sketch
+from sketches._core.jit.compiled import Integers
+from sketches._core.sketch_columns import queries
+from sketches._core.sketch_columns.answers import Answers
+from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.measures.base import Aggregator, Measure
 from sketchmill.readers.batch import ColumnType
-from sketchmill.writers.measure_rows import Answers
 from sketchmill.writers.presentation import Chart, Figure, Presentation
 
 
@@ -47,15 +50,9 @@ class StatsAggregator(Aggregator[Stats]):
             chart=chart,
         )
 
-    def answers(self, sketch: Any, records: int) -> Answers:
+    def answers(self, column: SketchColumn, records: Integers) -> Answers:
         """Return the count and the sum, and the other statistics if there are enough values."""
-        found = {"count": sketch.count, "sum": sketch.sum}
-        if sketch.count:
-            found["mean"] = sketch.mean
-            if sketch.count > 1:
-                found["std"] = sketch.standard_deviation
-            found |= {"min": sketch.minimum, "max": sketch.maximum}
-        return [(item, Estimate.exact(value)) for item, value in found.items()]
+        return queries.statistics(column)
 
     def _build_sketch(self, kind: Any) -> Sketch:
         return sketches.Moments()

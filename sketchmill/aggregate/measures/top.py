@@ -1,20 +1,20 @@
 """The top measure lists the most frequent values of a field."""
 
-from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
 import sketches
 from sketches import Sketch
-from sketches._core.groups import small_groups
-from sketches._core.groups.grouping import Grouping
+from sketches._core.jit.compiled import Integers
+from sketches._core.sketch_columns import queries
+from sketches._core.sketch_columns.answers import Answers
+from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.exact import ExactPasses
-from sketchmill.aggregate.grouping import GroupKey
 from sketchmill.aggregate.measures.base import Aggregator, Measure
 from sketchmill.options import DEFAULT_K, check_integer, check_share, check_text
-from sketchmill.readers.batch import Batch
 from sketchmill.readers.layout import find_name
-from sketchmill.writers.measure_rows import Answers
 from sketchmill.writers.presentation import Chart, Presentation
 
 LEVEL_FIELDS = (
@@ -22,6 +22,7 @@ LEVEL_FIELDS = (
 )  # fmt: skip
 """These are the usual names of the field that holds the level of an application log's record."""
 _DEFAULT_ERROR = 1 / 4096
+_ALL_KEYS = 2**31
 _TITLES = {
     "path": "Top pages",
     "client": "Top clients",
@@ -79,16 +80,14 @@ class TopAggregator(Aggregator[Top]):
         chart = Chart("stacked", "Levels") if is_level else None
         return Presentation(title=_TITLES.get(self.field, f"Top {self.field}"), chart=chart)
 
-    def answers(self, sketch: Any, records: int) -> Answers:
+    def answers(self, column: SketchColumn, records: Integers) -> Answers:
         """Return the `k` most frequent values, or all that may lie above `min_share`."""
         share = self.measure.min_share
-        return list(sketch.top(self.k) if share is None else sketch.above(share))
+        return queries.top(column, self.k) if share is None else queries.above(column, share)
 
-    def answers_at_once(self, batch: Batch, grouping: Grouping) -> list[Any] | None:
-        """Return the top values of all small groups from one kernel, for Misra-Gries."""
-        if isinstance(self.prototype, sketches.MisraGries) and self.measure.min_share is None:
-            return small_groups.top_items(self.prototype, grouping, *self.columns(batch), self.k)
-        return None
+    def may_warn(self, column: SketchColumn) -> Integers:
+        """Return the sketches that have dropped a key, or all if they estimate every count."""
+        return np.arange(len(column)) if self.method == "count-min" else queries.overflowed(column)
 
     def warning(self, sketch: Any) -> str | None:
         """Warn if the bounds leave the ranks, or the values above the share, uncertain."""
@@ -99,37 +98,36 @@ class TopAggregator(Aggregator[Top]):
             return f"the bounds cannot tell the ranks apart from rank {certain + 1} on"
         return None
 
-    def exact_answers(
-        self, by_group: Mapping[GroupKey, Any], passes: ExactPasses
-    ) -> dict[GroupKey, Answers]:
+    def exact_answers(self, column: SketchColumn, passes: ExactPasses) -> Answers:
         """Recount the candidates of each group whose sketch has dropped a key."""
         # A sketch that has dropped no key is exact already.
-        inexact = {key: sketch for key, sketch in by_group.items() if sketch.untracked_limit}
-        answers = super().exact_answers(by_group, passes)
+        answers, inexact = super().exact_answers(column, passes), queries.overflowed(column)
         if (share := self.measure.min_share) is None:
-            return answers | self._exact_top(inexact, passes)
-        candidates = {key: [item for item, _ in answers[key]] for key in inexact if answers[key]}
-        for key, counted in passes.recount(self, candidates).items():
-            rows = counted.top(counted.capacity)
-            answers[key] = [row for row in rows if row[1].value > share * by_group[key].total]
-        return answers
+            return self._exact_top(answers, column, inexact, passes)
+        groups = inexact[answers.sizes[inexact] > 0]
+        candidates = (item for answer in answers.take(groups).to_lists() for item, _ in answer)
+        recounted = queries.top(passes.recount(self, groups, candidates), _ALL_KEYS)
+        totals = np.array([sketch.total for sketch in column.take(groups)], np.float64)
+        is_above = recounted.values > share * totals[recounted.owners]
+        return answers.replaced(groups, recounted.where(is_above))
 
     def _exact_top(
-        self, by_group: Mapping[GroupKey, Any], passes: ExactPasses
-    ) -> dict[GroupKey, Answers]:
+        self, answers: Answers, column: SketchColumn, inexact: Integers, passes: ExactPasses
+    ) -> Answers:
         """Recount the candidates, and count all keys where a dropped one might beat them."""
-        candidates: dict[GroupKey, list[str]] = {}
-        for key, sketch in by_group.items():
+        limits: dict[int, float] = {}
+        candidates: set[str] = set()
+        for group, sketch in zip(inexact.tolist(), column.take(inexact), strict=True):
             rows = sketch.top(sketch.capacity)
             if sum(found.upper > sketch.untracked_limit for _, found in rows) >= self.k:
-                last = rows[self.k - 1][1]
-                candidates[key] = [item for item, found in rows if found.upper >= last.lower]
-        answers: dict[GroupKey, Answers] = {}
-        for key, counted in passes.recount(self, candidates).items():
-            if (rows := counted.top(self.k))[-1][1].value > by_group[key].untracked_limit:
-                answers[key] = list(rows)
-        unproved = [key for key in by_group if key not in answers]
-        return answers | passes.find_top(self, unproved, self.k)
+                limits[group], last = sketch.untracked_limit, rows[self.k - 1][1]
+                candidates.update(item for item, found in rows if found.upper >= last.lower)
+        groups = np.array(list(limits), np.int64)
+        recounted = queries.top(passes.recount(self, groups, candidates), self.k)
+        proved = groups[recounted.values[recounted.edges[1:] - 1] > list(limits.values())]
+        unproved = np.setdiff1d(inexact, proved)
+        answers = answers.replaced(groups, recounted)
+        return answers.replaced(unproved, passes.find_top(self, unproved, self.k))
 
     def _build_sketch(self, kind: Any) -> Sketch:
         # Whatever the error, there must be room for every row that is asked for.

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 
 from sketchmill.aggregate.answers import Summary
+from sketchmill.aggregate.groups import Groups
+from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.algorithms.clickstream.views import FIELD_SEPARATOR, LeftOut, PageViews
 from sketchmill.algorithms.clickstream.visits import Visit, VisitCutter, Visits
 from sketchmill.errors import counted, param
@@ -13,7 +15,9 @@ from sketchmill.writers.document import MEASURE_COLUMNS, Document, Row
 
 def present_visits(visits: Visits, cutter: VisitCutter, timezone: str) -> Document:
     """Return the totals, the answers of the sketches, and the sampled visits."""
-    document = Summary(cutter.aggregators, can_be_exact=False).present({(): visits.group})
+    prototypes = [each.prototype for each in cutter.aggregators]
+    groups = Groups.of(KeyColumns(1), prototypes, [visits.group])
+    document = Summary(cutter.aggregators, can_be_exact=False).present(groups)
     count = visits.group.count
     totals: dict[str, float] = {
         "visits": count,

@@ -16,7 +16,7 @@ from sketches._core.columns.buffers import to_arrow, values_of
 from sketches._core.columns.items import Items, ItemType
 from sketches._core.hashing.murmur import hash_items
 from sketches._core.jit.compiled import Integers
-from sketchmill.aggregate.groups import Group
+from sketchmill.aggregate.groups import OpenGroup
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.algorithms.clickstream.views import SORT_KEY, first_views
 from sketchmill.readers.values.calendar import SECOND
@@ -48,7 +48,7 @@ class Visit:
 class Visits:
     """Visits hold the totals, the sketches and a sample of the visits in some partitions."""
 
-    group: Group
+    group: OpenGroup
     """This has the number of visits, and a sketch for each of TOPS and PERCENTILES."""
     sample_size: int
     visitors: int = 0
@@ -91,8 +91,8 @@ class VisitCutter:
 
     def cut(self, views: Iterable[pa.RecordBatch], number: int) -> Visits:
         """Return the visits in the sorted views of the partition with this number."""
-        sketches = [each.new_sketch((), number) for each in self.aggregators]
-        found, last = Visits(Group(0, sketches), self.sample_size), None
+        sketches = [each.prototype.spawn(number) for each in self.aggregators]
+        found, last = Visits(OpenGroup(0, sketches), self.sample_size), None
         for table, is_final in _even_batches(views):
             last = self._add(found, table, last, is_final)
         return found

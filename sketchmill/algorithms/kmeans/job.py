@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Unpack, cast
+from typing import Unpack
 
 import numpy as np
 
 from sketches._core.numeric.k_means import MAX_CLUSTERS
 from sketches.k_means import Clustering
-from sketches.micro_clusters import MicroClusters
 from sketchmill.aggregate.fold import SketchFold
 from sketchmill.algorithms.kmeans.passes import LABEL_SCHEMA, Assignment, PointCollector
 from sketchmill.errors import UsageError, counted, param
@@ -72,8 +71,8 @@ def cluster(
 
         size = max(_MIN_MICRO_CLUSTERS, _MICRO_CLUSTERS_PER_CLUSTER * (k or 0))
         points = PointCollector(names, size)
-        group = SketchFold([points]).over(dataset)[()]
-        summary = cast(MicroClusters, group.sketches[0])
+        group = SketchFold([points]).over(dataset)
+        [summary] = group.sketches[0]
         found = Clustering(np.empty((0, len(names))), np.empty(0), np.empty(0), 0.0)
         if summary.total:
             try:
@@ -84,7 +83,7 @@ def cluster(
             sizes, costs = dataset.fold(Assignment(points, found.centres, file))
             found = found._replace(sizes=sizes, costs=costs)
 
-        warnings = _warnings(found, group.count - int(summary.total), k, radius)
+        warnings = _warnings(found, group.records - int(summary.total), k, radius)
         document = Document(list(_rows(found, names, exact)), list(warnings), _COLUMNS)
         if file:
             file.join_parts()

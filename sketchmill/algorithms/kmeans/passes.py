@@ -10,7 +10,6 @@ from sketches._core.columns.buffers import to_arrow
 from sketches._core.jit.compiled import Floats
 from sketches._core.numeric.k_means import nearest_centres
 from sketches.micro_clusters import MicroClusters
-from sketchmill.aggregate.grouping import GroupKey
 from sketchmill.readers.batch import RECORD, Batch, ColumnSpec, ColumnType, coalesce_batches
 from sketchmill.writers.large_files import LargeFile, write_or_discard
 
@@ -36,8 +35,9 @@ class PointCollector:
         """Return a row of coordinates for each record, and no weights."""
         return np.column_stack([batch.columns[spec] for spec in self.specs]), None
 
-    def new_sketch(self, key: GroupKey, task_number: int) -> MicroClusters:
-        """Return an empty summary."""
+    @property
+    def prototype(self) -> MicroClusters:
+        """An empty summary."""
         return MicroClusters(self.size)
 
 

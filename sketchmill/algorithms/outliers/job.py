@@ -3,6 +3,7 @@
 from typing import Unpack
 
 from sketchmill.aggregate.grouping import GroupBy
+from sketchmill.aggregate.keys import KeyIndex
 from sketchmill.algorithms.outliers.rows import COLUMNS, result_rows, unjudged_warnings
 from sketchmill.algorithms.outliers.search import OutlierSearch, records_schema
 from sketchmill.algorithms.outliers.thresholds import Rule, find_thresholds
@@ -74,7 +75,9 @@ def outliers(
         file = LargeFile.create(path, records_schema(group_by), job.cleanup) if path else None
 
         thresholds = find_thresholds(dataset, rule, group_by, max_groups, exact)
-        found = dataset.fold(OutlierSearch(field, group_by, thresholds.limits, limit, file))
+        index, limits = KeyIndex(thresholds.keys), thresholds.limits
+        search = OutlierSearch(field, group_by, index, limits, rule.max_score, limit, file)
+        found = dataset.fold(search)
 
         rows = result_rows(rule, group_by, thresholds, found, k)
         document = Document(rows, list(unjudged_warnings(rule, thresholds)), COLUMNS)

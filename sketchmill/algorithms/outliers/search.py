@@ -1,8 +1,7 @@
 """The second pass of the outliers job finds the records that lie beyond their group's limits."""
 
-import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,21 +9,21 @@ import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.buffers import to_arrow
-from sketches._core.jit.compiled import Integers
-from sketchmill.aggregate.grouping import GroupBy, GroupKey
+from sketchmill.aggregate.grouping import GroupBy
+from sketchmill.aggregate.keys import KeyIndex
 from sketchmill.algorithms.outliers.thresholds import Limits
+from sketchmill.datasets.base import input_changed
 from sketchmill.readers.batch import RECORD, Batch, ColumnSpec, ColumnType, coalesce_batches
-from sketchmill.readers.values.text import text_array
 from sketchmill.writers.large_files import LargeFile, write_or_discard
 
 _BATCH_ROWS = 1 << 16
-_NO_LIMITS = Limits(0, 0, 1, math.inf)
 
 
 class Outlier(NamedTuple):
     """An Outlier is one unusual record, with its group, its value and its score."""
 
-    key: GroupKey
+    group: int
+    """This is the row of its group in the thresholds."""
     value: float
     score: float
     record: str
@@ -34,7 +33,7 @@ class Outlier(NamedTuple):
 class Outliers:
     """Outliers hold the number of outliers in each group, and the most extreme ones in order."""
 
-    counts: Counter[GroupKey] = field(default_factory=Counter)
+    counts: Counter[int] = field(default_factory=Counter)
     extreme: list[Outlier] = field(default_factory=list)
 
 
@@ -44,7 +43,10 @@ class OutlierSearch:
 
     field: str
     group_by: GroupBy
-    limits: Mapping[GroupKey, Limits]
+    index: KeyIndex
+    """This finds the row of each group in `limits`."""
+    limits: Limits
+    max_score: float
     limit: int
     records_file: LargeFile | None
     """If there is a file, every outlier is written to it, with the columns of `records_schema`."""
@@ -78,33 +80,27 @@ class OutlierSearch:
 
     def _search(self, batch: Batch, found: Outliers) -> Iterator[list[pa.Array]]:
         """Add the outliers of a batch to `found`, and yield their columns if there is a file."""
-        numbers, keys = self.group_by.groups_of(batch)
-        values = batch.columns[self.specs[0]]
-        table = np.array([self.limits.get(key, _NO_LIMITS) for key in keys], np.float64)
-        low, high, scale, max_score = (column[numbers] for column in table.T)
+        keys, values = self.group_by.keys_of(batch), batch.columns[self.specs[0]]
+        groups = self.index.find(keys)
+        if (groups < 0).any():
+            raise input_changed(self.index.size, self.index.size + 1, "groups")
+        low, high, scale = (column[groups] for column in self.limits)
         with np.errstate(over="ignore"):
             scores = (values - np.clip(values, low, high)) / scale
-        rows = np.flatnonzero(np.abs(scores) > max_score)
+        rows = np.flatnonzero(np.abs(scores) > self.max_score)
         if not len(rows):
             return
-        numbers, values, scores = numbers[rows], values[rows], scores[rows]
+        groups, values, scores = groups[rows], values[rows], scores[rows]
         records = batch.columns[RECORD].take(to_arrow(rows))
-        for number, count in zip(*np.unique(numbers, return_counts=True), strict=True):
-            found.counts[keys[number]] += int(count)
+        found.counts.update(groups.tolist())
         top = np.argsort(-np.abs(scores), kind="stable")[: self.limit]
-        columns = (numbers[top].tolist(), values[top].tolist(), scores[top].tolist())
-        candidates = zip(*columns, records.take(to_arrow(top)).to_pylist(), strict=True)
-        self._keep_extreme(found, [Outlier(keys[number], *rest) for number, *rest in candidates])
+        columns = (groups[top].tolist(), values[top].tolist(), scores[top].tolist())
+        texts = records.take(to_arrow(top)).to_pylist()
+        self._keep_extreme(found, list(map(Outlier, *columns, texts)))
         if self.records_file:
-            yield [*self._group_columns(numbers, keys), to_arrow(values), to_arrow(scores), records]
-
-    def _group_columns(self, numbers: Integers, keys: Sequence[GroupKey]) -> list[pa.Array]:
-        """Return the window and the fields of each record's group, as columns of text."""
-        used, indices = np.unique(numbers, return_inverse=True)
-        labels = [self.group_by.describe(keys[number]) for number in used]
-        cells = [[window] * bool(window) + [*group.values()] for window, group in labels]
-        texts = [text_array([cell or "" for cell in each]) for each in zip(*cells, strict=True)]
-        return [each.take(to_arrow(indices)) for each in texts]
+            labels = self.group_by.describe(keys.at(rows))
+            windows = [] if labels.windows is None else [labels.windows]
+            yield [*windows, *labels.fields.values(), to_arrow(values), to_arrow(scores), records]
 
 
 def records_schema(group_by: GroupBy) -> pa.Schema:

@@ -1,14 +1,17 @@
 """The first pass of the outliers job finds the range of usual values in each group."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from sketches._core.jit.compiled import Floats, Integers
+from sketches._core.sketch_columns.answers import Answers
 from sketchmill.aggregate.answers import Summary
-from sketchmill.aggregate.exact import ExactPasses
-from sketchmill.aggregate.fold import SketchFold
-from sketchmill.aggregate.grouping import GroupBy, GroupKey, in_order
+from sketchmill.aggregate.grouping import GroupBy
+from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.aggregate.measures import Aggregator, Percentiles, Stats, aggregator_for
 from sketchmill.aggregate.measures.percentiles import PercentilesAggregator
 from sketchmill.datasets.base import Dataset
@@ -24,28 +27,24 @@ _ROUNDING = 2.0**-50
 
 
 class Limits(NamedTuple):
-    """Limits score a value by its distance from the range `low` to `high`, in units of `scale`."""
+    """Limits score a value by its distance from the range `low` to `high`, in units of `scale`.
 
-    low: float
-    high: float
-    scale: float
-    max_score: float
-    """A value is an outlier if the size of its score is above this."""
+    Each is an array with a number for each group. They are NaN for a group that is not judged,
+    because it has too few values or no spread.
+    """
 
-    @property
-    def usual_range(self) -> tuple[float, float]:
-        """The least and the greatest value that are not outliers."""
-        margin = self.max_score * self.scale
-        return self.low - margin, self.high + margin
+    low: Floats
+    high: Floats
+    scale: Floats
 
 
 class Thresholds(NamedTuple):
-    """Thresholds are what the first pass has found about each group."""
+    """Thresholds are what the first pass has found about each group, in the order of the keys."""
 
-    counts: dict[GroupKey, int]
-    """This has the number of values in every group, in the order of the keys."""
-    limits: dict[GroupKey, Limits]
-    """This leaves out the groups that have too few values, or no spread."""
+    keys: KeyColumns
+    counts: Integers
+    """This has the number of values in each group."""
+    limits: Limits
 
 
 @dataclass(frozen=True)
@@ -73,46 +72,43 @@ class Rule:
         return cls(check_field("field", field), method, threshold, min_count)
 
     @property
-    def aggregator(self) -> Aggregator[Any]:
-        """The aggregator whose sketch gives the limits of a group."""
+    def max_score(self) -> float:
+        """A value is an outlier if the size of its score is above this."""
+        return 0 if self.method == "quantile" else self.threshold
+
+    @property
+    def aggregators(self) -> list[Aggregator[Any]]:
+        """The aggregators whose answers give the limits of a group. The first is that of Stats."""
+        stats = aggregator_for(Stats(self.field))
         if self.method == "zscore":
-            return aggregator_for(Stats(self.field))
+            return [stats]
         upper = 0.75 if self.method == "iqr" else self.threshold
         measure = Percentiles(self.field, quantiles=(round(1 - upper, 15), upper))
-        return PercentilesAggregator(measure, parameters=_QUANTILE_SKETCH)
+        return [stats, PercentilesAggregator(measure, parameters=_QUANTILE_SKETCH)]
 
-    def limits(self, statistics: Mapping[Any, float]) -> Limits | None:
-        """Return the limits that the aggregator's answers give, or None if there is no spread."""
-        if self.method == "zscore":
-            low = high = statistics["mean"]
-            # This is the deviation of a population rather than a sample, as in NumPy and SciPy.
-            scale = statistics["std"] * math.sqrt(1 - 1 / statistics["count"])
-            spread = statistics["max"] - statistics["min"]
-        else:
-            low, high = statistics.values()
-            scale = spread = high - low
-        if spread <= _ROUNDING * max(abs(low), abs(high)) or not 0 < scale < math.inf:
-            return None
-        return Limits(low, high, scale, 0 if self.method == "quantile" else self.threshold)
+    def limits(self, answers: Sequence[Answers]) -> Floats:
+        """Return `low`, `high` and `scale` from the answers of groups with several values."""
+        count, _, mean, deviation, minimum, maximum = answers[0].values.reshape(-1, 6).T
+        with np.errstate(over="ignore"):
+            if self.method == "zscore":
+                low = high = mean
+                # This is the deviation of a population rather than a sample, as in NumPy and SciPy.
+                scale, spread = deviation * np.sqrt(1 - 1 / count), maximum - minimum
+            else:
+                low, high = answers[1].values.reshape(-1, 2).T
+                scale = spread = high - low
+        has_spread = spread > _ROUNDING * np.maximum(np.abs(low), np.abs(high))
+        return np.where(has_spread & (scale > 0) & (scale < math.inf), (low, high, scale), math.nan)
 
 
 def find_thresholds(
     dataset: Dataset, rule: Rule, group_by: GroupBy, max_groups: int, exact: bool
 ) -> Thresholds:
     """Return the limits of each group. That takes one pass, or more for exact quantiles."""
-    aggregator = rule.aggregator
-    groups = Summary([aggregator], group_by, max_groups).sketch(dataset)
-    sketches: dict[GroupKey, Any] = {
-        key: groups[key].sketches[0] for key in sorted(groups, key=in_order)
-    }
-    large = {key: sketch for key, sketch in sketches.items() if sketch.count >= rule.min_count}
-    if exact:
-        passes = ExactPasses(dataset, SketchFold([aggregator], group_by, max_groups))
-        answers = aggregator.exact_answers(large, passes)
-    else:
-        answers = {key: aggregator.answers(sketch, 0) for key, sketch in large.items()}
-    limits = {}
-    for key, rows in answers.items():
-        if own := rule.limits({item: found.value for item, found in rows if found is not None}):
-            limits[key] = own
-    return Thresholds({key: sketch.count for key, sketch in sketches.items()}, limits)
+    summary = Summary(rule.aggregators, group_by, max_groups, exact)
+    answered = summary.answer_input(dataset).in_order()
+    statistics = answered.answers[0]
+    counts = statistics.values[statistics.edges[:-1]].astype(np.int64)
+    large, limits = np.flatnonzero(counts >= rule.min_count), np.full((3, len(counts)), math.nan)
+    limits[:, large] = rule.limits(answered.take(large).answers)
+    return Thresholds(answered.keys, counts, Limits(*limits))

@@ -16,7 +16,7 @@ DYING = """
 import itertools, os, signal, sys
 from deltalake import DeltaTable
 from jobs.__main__ import main
-from sketchmill.store import delta
+from sketchmill.store import data_files
 
 steps, last = itertools.count(), int(sys.argv.pop())
 
@@ -30,7 +30,7 @@ def dying(function):
         return result
     return step
 
-delta._write = dying(delta._write)
+data_files._write = dying(data_files._write)
 DeltaTable.create_write_transaction = dying(DeltaTable.create_write_transaction)
 main()
 """

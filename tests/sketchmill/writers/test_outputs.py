@@ -1,4 +1,5 @@
 import csv
+import itertools
 import json
 import math
 
@@ -6,8 +7,12 @@ import pyarrow.parquet
 import pytest
 
 from sketches import Estimate
-from sketchmill.writers.measure_rows import MeasureAnswers, MeasureRows
-from sketchmill.writers.text_formats import as_json
+from sketches._core.sketch_columns.answers import Answers
+from sketchmill import Result
+from sketchmill.readers.values.text import text_array
+from sketchmill.writers.document import Document
+from sketchmill.writers.measure_rows import GroupLabels, MeasureAnswers, MeasureRows
+from sketchmill.writers.text_formats import TEXT_FORMATS
 from tests.logs import SAMPLE_LOG
 
 HOSTILE = ["=1+1", "@SUM(A1)", "-2+3", "[bold red]x[/]", "\x1b[2Jwiped", "a\u202eb", "-5"]
@@ -78,17 +83,30 @@ def test_tables_show_the_bounds(sketchmill):
     assert shown.split()[-3:] == [f"{row[name]:,}" for name in ("estimate", "lower", "upper")]
 
 
-def test_the_fast_json_of_measures_is_that_of_their_rows():
-    shared, leading = Estimate(1, 1, 1, 1.0), {"measure": "top", "field": 'a"b', "method": "m"}
-    answers = [
-        [("é\x7f", shared), ("\\", Estimate(1.0, 0.1, math.inf, 0.95)), ("x", None)],
-        [(None, shared), ("y", Estimate(1.0, 1.0, 1.0, 1.0)), ("z", Estimate.exact(2**70))],
+@pytest.mark.parametrize("is_grouped", [True, False])
+def test_columns_are_written_as_their_rows_would_be(is_grouped):
+    texts = [*HOSTILE, "é\x7f", "\\", 'a,"b"', "two\nlines", " =1", "😀", "plain", "", None]
+    estimates = [
+        *(Estimate(1, 1, 1, 1.0), Estimate(1.0, 0.1, math.inf, 0.95), None),
+        *map(Estimate.exact, (0, 0.0, 2**62 + 1, 1e-7, -1e22, 1 / 3)),
     ]
+    rows = list(itertools.product(texts, estimates))
+    answers = Answers.of_lists([rows, [], rows * 70, rows[:1]] if is_grouped else [rows * 70])
+    labels = GroupLabels(1)
+    if is_grouped:
+        fields = {"a": text_array(["", "x", 'é"\n', "="]), 'ü"': text_array(["{", "1", "2", "3"])}
+        labels = GroupLabels(4, text_array(["2026-03-01T00:00:00+01:00"] * 4), fields)
     measures = [
-        MeasureAnswers(leading, trailing, answers) for trailing in ({}, {"weight": "bytes"})
+        MeasureAnswers({"measure": "top", "field": field, "method": "m"}, trailing, answers)
+        for field, trailing in [('=a"b', {}), (None, {"weight": "by,tes"})]
     ]
-    rows = MeasureRows(measures, [(None, {}), ("2026-03-01", {"a": None, "ü": "{"})])
-    assert list(rows.as_json(as_json)) == list(map(as_json, rows))
+    columns = Document(MeasureRows(measures, labels))
+    listed = Document(list(columns.rows))
+    assert columns.all_columns == listed.all_columns
+    for text_format in TEXT_FORMATS.values():
+        same = "".join(text_format.text_of(columns)) == "".join(text_format.text_of(listed))
+        assert same, text_format
+    assert Result(columns).to_arrow().equals(Result(listed).to_arrow())
 
 
 @pytest.mark.parametrize("extension", ["json", "jsonl", "csv", "parquet"])

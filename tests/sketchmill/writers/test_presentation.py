@@ -34,7 +34,10 @@ class UnstyledSpreadAggregator(Aggregator[Spread]):
     methods: ClassVar = {"moments": sketches.Moments}
     column_type = ColumnType.NUMBER
 
-    def answers(self, sketch, records):
+    def answers(self, column, records):
+        return column.answers(self.answer)
+
+    def answer(self, sketch):
         width, middle = sketch.maximum - sketch.minimum, (sketch.maximum + sketch.minimum) / 2
         exact = sketches.Estimate.exact
         return [("width", exact(width)), ("middle", exact(middle))]

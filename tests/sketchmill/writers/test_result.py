@@ -10,9 +10,10 @@ import pytest
 
 import sketchmill as sm
 from sketches import Estimate
+from sketches._core.sketch_columns.answers import Answers
 from sketchmill.result import document_of
 from sketchmill.writers.document import Document
-from sketchmill.writers.measure_rows import MeasureAnswers, MeasureRows
+from sketchmill.writers.measure_rows import GroupLabels, MeasureAnswers, MeasureRows
 from tests.logs import SAMPLE_LOG, line
 
 MEASURES = [sm.Top("path", k=2), sm.Percentiles("latency"), sm.Stats("bytes")]
@@ -60,8 +61,10 @@ class TestBothPreviews:
             MeasureRows, "__iter__", lambda rows: (made.append(1) or row for row in all_rows(rows))
         )
         answers = [("early", Estimate.exact(1))] * 99_999 + [("last", Estimate(5, 4, 6, 0.95))]
-        top = MeasureAnswers({"measure": "top", "field": "f", "method": "m"}, {}, [answers])
-        text = show(sm.Result(Document(MeasureRows([top], [(None, {})]))))
+        top = MeasureAnswers(
+            {"measure": "top", "field": "f", "method": "m"}, {}, Answers.of_lists([answers])
+        )
+        text = show(sm.Result(Document(MeasureRows([top], GroupLabels(1)))))
         assert "These are the first 20 of 100,000 rows" in text
         assert (text.count("early"), text.count("last")) == (20, 0)
         assert "top f (m, 95% bounds)" in text, "the title covers the rows that are cut off"

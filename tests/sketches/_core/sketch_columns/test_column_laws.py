@@ -76,8 +76,7 @@ def single_answers(sketch):
     if isinstance(sketch, HyperLogLog | Theta):
         return [[(None, sketch.estimate(0.9))]]
     if isinstance(sketch, MisraGries):
-        totals = [(None, Estimate.exact(n)) for n in (sketch.total, sketch.untracked_limit)]
-        return [sketch.top(0), sketch.top(3), sketch.top(2**62), sketch.above(0.51), totals]
+        return [sketch.top(0), sketch.top(3), sketch.top(2**62), sketch.above(0.51)]
     count = [(None, Estimate.exact(sketch.count))]
     if isinstance(sketch, Moments):
         needs = {
@@ -100,7 +99,7 @@ def column_answers(column):
         return [queries.distinct(column, 0.9)]
     if isinstance(column.prototype, MisraGries):
         tops = [queries.top(column, k) for k in (0, 3, 2**62)]
-        return [*tops, queries.above(column, 0.51), queries.totals(column)]
+        return [*tops, queries.above(column, 0.51)]
     if isinstance(column.prototype, Moments):
         return [queries.count(column), queries.statistics(column)]
     return [queries.count(column), queries.quantiles(column, QUANTILES)]
@@ -109,6 +108,9 @@ def column_answers(column):
 def check(column, sketches):
     assert column.array.to_pylist() == [sketch.to_bytes() for sketch in sketches]
     column.check()
+    if isinstance(column.prototype, MisraGries):
+        overflowed = [row for row, sketch in enumerate(sketches) if sketch.untracked_limit]
+        assert queries.overflowed(column).tolist() == overflowed
     found = list(map(list, zip(*(each.to_lists() for each in column_answers(column)), strict=True)))
     expected = list(map(single_answers, sketches))
     assert found == expected
