@@ -77,6 +77,10 @@ class Adapter(ABC):
         """Apply a function, as it is at this moment, to the batches of each partition."""
         return frame.mapInArrow(function, schema)
 
+    def cut_plan(self, frame: "DataFrame") -> "DataFrame":
+        """Return the same rows without their plan. The executors keep them once computed."""
+        return frame.localCheckpoint(eager=False)
+
     def logging_progress(self) -> AbstractContextManager[None]:
         """Log the progress of the running stage, if anybody listens."""
         return nullcontext()
@@ -189,6 +193,21 @@ class _Connect(Adapter):
         # then, and the server finds a cached result only if the bytes are the same.
         data = _pickled(function)
         return frame.mapInArrow(lambda batches: pickle.loads(data)(batches), schema)
+
+    def cut_plan(self, frame: "DataFrame") -> "DataFrame":
+        from google.protobuf.message import DecodeError
+        from pyspark.errors import PySparkException
+
+        # PySpark binds a checkpoint to the thread's active session, and not to the frame's own.
+        # The caller may have none or another, and Connect has no public way to choose one.
+        active: Any = type(self.spark)._active_session
+        before, active.session = getattr(active, "session", None), self.spark
+        try:
+            return super().cut_plan(frame)
+        except DecodeError as error:  # A caller's DataFrame may bring a deep plan of its own.
+            raise PySparkException("the plan is nested too deeply for Protobuf") from error
+        finally:
+            active.session = before
 
 
 def adapter_for(spark: "SparkSession") -> Adapter:

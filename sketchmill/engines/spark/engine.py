@@ -172,14 +172,16 @@ class _Shuffle(Exchange[Output]):
     def _keep(self) -> bool:
         """Ask Spark to keep the rows, and tell whether it will. Serverless platforms refuse."""
         if self._planned_stages > self._engine.adapter.max_planned_stages:
-            with suppress(Exception):  # Protobuf, too, refuses a plan that is nested too deeply.
-                self._rows, self._planned_stages = self._rows.localCheckpoint(eager=False), 0
+            try:
+                self._rows, self._planned_stages = self._engine.adapter.cut_plan(self._rows), 0
                 return True
-        if self._planned_stages > _MAX_UNCUT_STAGES:
-            raise JobError(
-                "this job takes several rounds on this input, and needs `localCheckpoint` for "
-                "them, which the session refuses; run it on a classic session"
-            )
+            except session.spark_errors() as error:
+                if self._planned_stages > _MAX_UNCUT_STAGES:
+                    raise JobError(
+                        "this job takes several rounds on this input, and needs `localCheckpoint` "
+                        f"for them, which the session refuses ({session.spark_cause(str(error))}); "
+                        "run it on a classic session"
+                    ) from error
         with suppress(*session.spark_errors()):
             self._engine.cleanup.callback(self._rows.persist().unpersist)
             return True

@@ -3,11 +3,14 @@
 import shutil
 import subprocess
 from contextlib import ExitStack
+from functools import reduce
+from types import SimpleNamespace
 
 import pandas
 import psutil
 import pyspark
 import pytest
+from pyspark.errors import PySparkException
 
 import sketchmill as sm
 from sketchmill.engines.spark import adapters, session
@@ -152,7 +155,26 @@ def test_kept_blocks_are_sent_once_and_as_they_were_planned(remote, tmp_path):
 
 
 def test_a_job_of_many_rounds_cuts_its_plan(remote, monkeypatch):
+    assert remote.getActiveSession() is None
     check_contraction(monkeypatch, spark=remote)
+    assert remote.getActiveSession() is None
+
+
+def test_a_plan_is_cut_on_its_own_session_while_another_is_active(remote, monkeypatch):
+    other = SimpleNamespace(is_stopped=False)
+    monkeypatch.setattr(type(remote)._active_session, "session", other, raising=False)
+    cut = adapters.adapter_for(remote).cut_plan(remote.range(3))
+    assert (cut.sparkSession, remote.getActiveSession(), cut.count()) == (remote, other, 3)
+
+
+def test_a_plan_that_is_too_deep_to_cut_runs_uncut(remote):
+    frame = remote.createDataFrame([("a", "x y z"), ("b", "x y z"), ("c", "u v")], ["id", "text"])
+    for _ in range(20):
+        frame = frame.where("id != ''")
+    with pytest.raises(PySparkException, match="nested too deeply"):
+        adapters.adapter_for(remote).cut_plan(reduce(type(frame).limit, [9] * 40, frame))
+    found = sm.similar(frame, field="text", id_field="id", clusters=True)
+    assert [(row["id"], row["size"]) for row in found.rows] == [("a", 2), ("b", 2)]
 
 
 def test_a_missing_table_is_refused(remote):

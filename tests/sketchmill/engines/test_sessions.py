@@ -13,7 +13,7 @@ from sketches import HyperLogLog
 from sketches import spark as sketched
 from sketchmill.engines.base import Block
 from sketchmill.engines.spark import engine as spark_engine
-from sketchmill.engines.spark import preflight, session, shipping
+from sketchmill.engines.spark import adapters, preflight, session, shipping
 from sketchmill.engines.spark.adapters import adapter_for
 from sketchmill.engines.spark.partitioning import partition_count
 from sketchmill.engines.spark.settings import sql_settings
@@ -123,8 +123,9 @@ def test_what_a_serverless_session_cannot_do_is_refused(spark, monkeypatch):
     with pytest.raises(sm.UsageError, match=r"refuses to set spark\.sql\.files\.openCostInBytes"):
         sm.summarize(SAMPLE_LOG, spark=spark, reader="spark")
     monkeypatch.setattr(spark_engine, "_MAX_UNCUT_STAGES", 1)
+    monkeypatch.setattr(adapters.Adapter, "max_planned_stages", 1)
     with ExitStack() as cleanup:
         engine = spark_engine.SparkEngine(spark, cleanup)
         second = engine.exchange(send, engine.exchange(send, engine.tasks([0])).by_key(range(1)))
-        with pytest.raises(sm.JobError, match="run it on a classic session"):
+        with pytest.raises(sm.JobError, match=r"not supported on serverless.*on a classic session"):
             second.results()
