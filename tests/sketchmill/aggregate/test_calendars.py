@@ -1,5 +1,6 @@
 """Window arithmetic agrees with zoneinfo, in every zone and around every change of its clock."""
 
+import functools
 import itertools
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo, available_timezones
@@ -7,7 +8,9 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 import pytest
 
+from sketchmill.aggregate import windows
 from sketchmill.aggregate.windows import Window
+from sketchmill.readers.values import clock
 
 SECOND = 10**6
 QUARTER, HOUR, DAY = 900 * SECOND, 3600 * SECOND, 86400 * SECOND
@@ -76,8 +79,10 @@ def check_dates(zone, years, days):
 def check_hours(zone, day, lengths):
     """Windows tile the time around a change of the clock, and begin where the clock says."""
     times = np.arange(day - 4 * HOUR, day + 28 * HOUR, 5 * 60 * SECOND)
-    clocks = [local(time, zone).replace(tzinfo=UTC) for time in times.tolist()]
-    minutes = np.array([int(clock.timestamp()) // 60 for clock in clocks])
+    shown = [local(time, zone).replace(tzinfo=UTC) for time in times.tolist()]
+    minutes = np.array([int(each.timestamp()) // 60 for each in shown])
+    dates = Window.parse("1d", zone)
+    midnights = dates.starts(times).tolist()
     for length in lengths:
         window, size = Window.parse(length, zone), MINUTES[length]
         edges = np.array(list(window.between(int(times[0]), int(times[-1]) + 1)))
@@ -92,8 +97,7 @@ def check_hours(zone, day, lengths):
             expected = np.diff(minutes // size) > 0
             assert is_new[steps == 5].tolist() == expected[steps == 5].tolist(), (zone, length)
         if 1440 % size == 0:  # The roll-ups of a store rely on this.
-            dates = Window.parse("1d", zone)
-            assert dates.starts(starts).tolist() == dates.starts(times).tolist(), (zone, length)
+            assert dates.starts(starts).tolist() == midnights, (zone, length)
 
 
 def test_every_zone_for_one_year():
@@ -117,12 +121,19 @@ def test_every_length_in_the_hardest_zones(zone):
 
 
 @pytest.mark.slow
-def test_every_zone_and_length_for_many_years():
+def test_every_zone_and_length_for_many_years(monkeypatch):
+    # These functions are pure, and every length asks them about the same times.
+    remember = functools.lru_cache(1 << 13)
+    monkeypatch.setattr(Window, "start", remember(Window.start))
+    for name in ("offset_at", "first_reached", "clock_change", "to_datetime"):
+        remembering = remember(getattr(clock, name))
+        for module in (clock, windows):
+            monkeypatch.setattr(module, name, remembering)
     years, checked = range(2012, 2032), set()
     for zone, days in calendars(years):
         check_dates(zone, years, days)
         for day in days:
-            clock = tuple(local(day + n * HOUR, zone).isoformat() for n in range(25))
-            if clock not in checked:  # Many zones change their clocks together.
-                checked.add(clock)
+            hours = tuple(local(day + n * HOUR, zone).isoformat() for n in range(25))
+            if hours not in checked:  # Many zones change their clocks together.
+                checked.add(hours)
                 check_hours(zone, day, MINUTES)
