@@ -5,7 +5,18 @@ from typing import Annotated, Any
 
 import typer
 
-from jobs.cli.options import ENGINE, INPUT, OUTPUT, ExcludeOption, SplitSizeOption, Text, option
+from jobs.cli.options import (
+    ENGINE,
+    OUTPUT,
+    DecimalOption,
+    EncodingOption,
+    ExcludeOption,
+    HeaderLineOption,
+    SeparatorOption,
+    SplitSizeOption,
+    Text,
+    option,
+)
 from sketchmill.algorithms.matrices.options import DEFAULT_SAMPLES
 from sketchmill.options import DEFAULT_SEED
 
@@ -35,14 +46,10 @@ class MatrixOptions:
         None
     )
     exclude: ExcludeOption = None
-    encoding: Annotated[Text, option(INPUT, "NAME", "The encoding, if not UTF-8 or UTF-16.")] = None
-    separator: Annotated[
-        Text, option(INPUT, "CHARACTER", "The character between the cells of CSV.")
-    ] = None
-    header_line: Annotated[
-        int | None, option(INPUT, "N", "The line of a CSV header, or 0 if there is none.")
-    ] = None
-    decimal: Annotated[Text, option(INPUT, "MARK", 'The decimal mark: "." or ",".')] = None
+    encoding: EncodingOption = None
+    separator: SeparatorOption = None
+    header_line: HeaderLineOption = None
+    decimal: DecimalOption = None
     scratch: Annotated[
         Text,
         option(ENGINE, "FOLDER", "Keep parsed input here. On a cluster, all machines must see it."),

@@ -86,6 +86,16 @@ ToOption = Annotated[
 ExcludeOption = Annotated[
     Texts, option(INPUT, "GLOB", "Leave out the files and folders that match. Repeatable.")
 ]
+EncodingOption = Annotated[
+    Text, option(INPUT, "NAME", "The encoding, if not UTF-8, UTF-16 or Windows-1252.")
+]
+SeparatorOption = Annotated[
+    Text, option(INPUT, "CHARACTER", "The character between the cells of CSV.")
+]
+HeaderLineOption = Annotated[
+    int | None, option(INPUT, "N", "The line of a CSV header, or 0 if there is none.")
+]
+DecimalOption = Annotated[Text, option(INPUT, "MARK", 'The decimal mark: "." or ",".')]
 JsonOption = Annotated[bool, flag(OUTPUT, "--json", "Print one JSON document.")]
 
 
@@ -112,16 +122,10 @@ class InputOptions:
     pattern: Annotated[
         Text, option(INPUT, "REGEX", "A regular expression whose named groups are the fields.")
     ] = None
-    encoding: Annotated[
-        Text, option(INPUT, "NAME", "The encoding, if not UTF-8, UTF-16 or Windows-1252.")
-    ] = None
-    separator: Annotated[
-        Text, option(INPUT, "CHARACTER", "The character between the cells of CSV.")
-    ] = None
-    header_line: Annotated[
-        int | None, option(INPUT, "N", "The line of a CSV header, or 0 if there is none.")
-    ] = None
-    decimal: Annotated[Text, option(INPUT, "MARK", 'The decimal mark: "." or ",".')] = None
+    encoding: EncodingOption = None
+    separator: SeparatorOption = None
+    header_line: HeaderLineOption = None
+    decimal: DecimalOption = None
     timezone: Annotated[
         Text,
         option(

@@ -114,6 +114,7 @@ class FileDataset(Dataset):
 
 
 def _read(reader: TaskReader, task: Task) -> Iterator[Batch]:
+    # Passing `TaskReader.read` instead would bypass the subclasses that override it.
     return reader.read(task)
 
 
