@@ -12,6 +12,8 @@ import importlib
 import logging
 from typing import TYPE_CHECKING
 
+from sketchmill.garbage import collector_paused as _collector_paused
+
 if TYPE_CHECKING:
     from sketchmill.aggregate.job import summarize
     from sketchmill.aggregate.measures import (
@@ -150,7 +152,9 @@ logging.getLogger(__name__).addHandler(logging.NullHandler())
 def __getattr__(name: str) -> object:
     for module, names in _NAMES_BY_MODULE.items():
         if name in names:
-            globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
+            # The collector would take a tenth of the time of these imports, and free nothing.
+            with _collector_paused():
+                globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
             return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

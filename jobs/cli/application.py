@@ -1,7 +1,9 @@
 """This module makes Typer commands of the jobs, and turns errors into messages and exit codes."""
 
+import atexit
 import dataclasses
 import functools
+import gc
 import inspect
 import signal
 import sys
@@ -41,7 +43,10 @@ def run(
     Success returns, and anything else raises SystemExit. `headings` gives the heading under which
     the help lists each command.
     """
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
+        # At exit Python would search all of Numba's objects for cycles, which takes 0.2 s.
+        atexit.register(gc.freeze)
     if session.is_submitted():
         with session.hiding_pandas_warning():
             separate_standard_error()
