@@ -55,6 +55,7 @@ class Job:
         self.dataset: Dataset | None = None
         """The dataset whose counters `finish` adds to the result."""
         self._outputs: list[str] = []
+        self._listing_notices: dict[str, str] = {}
         self.output = self.add_output("output", output)
         """The file to which `finish` writes the rows."""
         share = self.options.get("max_rejected", DEFAULT_MAX_REJECTED)
@@ -107,6 +108,7 @@ class Job:
         files = list_input(source, self.options, self.cleanup)
         check_readable(files)
         self._check_apart(files)
+        self._listing_notices |= {file.notice: file.name for file in reversed(files) if file.notice}
         return files
 
     def open(self, source: Source, keeps_unreadable: bool = False) -> Dataset:
@@ -156,6 +158,7 @@ class Job:
     def finish(self, document: Document) -> Result:
         """Complete a document, write it to `output` unless the job has, and return the result."""
         self.add_counters(document)
+        document.warnings += (f"In {file}, {text}." for text, file in self._listing_notices.items())
         if self.output is not None and self.output not in document.written:
             write_output(document, self.output)
             document.written.append(self.output)

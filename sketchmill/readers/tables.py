@@ -70,6 +70,8 @@ class TableFile(ABC):
                 f"name the folder {part.table} to read only the live rows"
             )
             self.schema.notices = (("", notice),)
+        if file.notice:
+            self.schema.notices += (("", file.notice),)
 
     def blocks(self, split: Split, raw_names: Sequence[str], stats: ScanStats) -> Iterator[Block]:
         """Yield the rows of a split with the given columns, and record any damage in `stats`."""

@@ -53,6 +53,8 @@ class InputFile(NamedTuple):
     """If the file belongs to a Delta table, this says how to read it."""
     version: str = ""
     """For an object, which never grows, this is the version that is read. A file has none."""
+    notice: str = ""
+    """If the listing had to guess that the file is input, this clause says so."""
 
 
 _Listing = Iterator[tuple[Hashable, InputFile]]

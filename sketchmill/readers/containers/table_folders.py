@@ -28,6 +28,9 @@ _MARKERS = {
 }
 _ICEBERG_METADATA = re.compile(r"(.*)/metadata/(v\d+|\d+-[^/]+)(\.gz)?\.metadata\.json(\.gz)?$")
 _STORE_FILE = re.compile(r"kind=\w+/(all|-?\d+)_\d+_[^/]*\.parquet")
+# Below a table's folder, a data file lies in partition folders or under a short random prefix
+# (Delta), lies in data/ (Iceberg), or has the time of its commit in its name (Hudi).
+_TABLE_FILE = re.compile(r"([^/]*=[^/]*/|\w\w/)*[^/]*|data/.*|.*_\d+-\d+-\d+_\d{14,}\.\w+")
 _THREADS = 32
 
 
@@ -36,9 +39,14 @@ def expand_tables(
 ) -> list[InputFile]:
     """Return the files with only the live ones of each Delta table, or refuse another table.
 
-    A store that is merely found in a folder is left out. A file that the user named is kept.
+    A store that is merely found in a folder is left out. A file that the user named is kept. A file
+    gets a notice if the storage refuses to show whether it belongs to a table.
     """
-    if not (kinds := _find_tables(files)):
+    search = _Search()
+    kinds = search.find_tables(files)
+    if search.refused:
+        files = list(map(search.with_notice, files))
+    if not kinds:
         return list(files)
     by_table: dict[str, list[InputFile]] = defaultdict(list)
     for file in files:
@@ -56,20 +64,24 @@ def expand_tables(
             continue
         is_whole = not given.isdisjoint([root, *_folders_above(root)])
         live = _live_files(root, found, is_whole, cleanup)
-        kept += (file for file in live if not exclusion.matches(file.location, root))
+        kept += (
+            file._replace(notice="") for file in live if not exclusion.matches(file.location, root)
+        )
     return sorted(kept, key=lambda file: (file.location, file.name))
 
 
 def refuse_table_folders(inputs: Iterable[str]) -> None:
     """Refuse a local input that is a table's folder, since Spark would read all its files."""
+    search = _Search()
     for folder in filter(None, map(local_path, inputs)):
-        if _kind_of(folder) or any(map(_ICEBERG_METADATA.match, _contents(f"{folder}/metadata"))):
+        if search.kind_of(folder) or search.is_iceberg(folder):
             raise _not_for_spark(folder)
 
 
 def refuse_table_files(locations: Iterable[str]) -> None:
     """Refuse the files that Spark has listed, if some lie in a table's folder at any depth."""
-    if tables := _find_tables([InputFile(each, absolute(each), 0, 0.0) for each in locations]):
+    files = [InputFile(each, absolute(each), 0, 0.0) for each in locations]
+    if tables := _Search().find_tables(files):
         raise _not_for_spark(min(tables))
 
 
@@ -114,50 +126,79 @@ def _folders_above(location: str) -> Iterator[str]:
         yield location
 
 
-def _find_tables(files: Sequence[InputFile]) -> dict[str, str]:
-    """Return the kind of each table that a listed file lies in, by the table's folder."""
-    data = (file.location for file in files if file.location.endswith(_DATA_EXTENSIONS))
-    one_of_each = {location.rpartition("/")[0]: location for location in data}.values()
-    folders = sorted({folder for each in one_of_each for folder in _folders_above(each)})
-    if all(local_path(folder) is not None for folder in folders):
-        kinds = list(map(_kind_of, folders))
-    else:
-        with ThreadPoolExecutor(_THREADS) as pool:
-            kinds = list(pool.map(_kind_of, folders))
-    tables = {folder: kind for folder, kind in zip(folders, kinds, strict=True) if kind}
-    # An Iceberg table keeps its data files in data/, and their list in metadata/ beside it.
-    for root in (each.removesuffix("/data") for each in folders if each.endswith("/data")):
-        if any(map(_ICEBERG_METADATA.match, _contents(f"{root}/metadata"))):
-            tables.setdefault(root, _ICEBERG)
-    listed = (file.location for file in files if ".metadata.json" in file.location)
-    return {found[1]: _ICEBERG for found in map(_ICEBERG_METADATA.match, listed) if found} | tables
+class _Search:
+    """A _Search looks for the folders that mark tables, and records which it may not list."""
 
+    def __init__(self) -> None:
+        self.refused: dict[str, str] = {}
+        """This maps each folder that may be a table to the marker that could not be listed."""
 
-def _kind_of(folder: str) -> str | None:
-    if _contents(f"{folder}/_delta_log"):
-        return _DELTA
-    # A bucket may have thousands of partition folders, and each look costs a request.
-    is_costly = "=" in folder.rpartition("/")[2] and local_path(folder) is None
-    return _HUDI if not is_costly and _contents(f"{folder}/.hoodie") else None
-
-
-def _contents(folder: str) -> list[str]:
-    """Return the locations of the files in a folder, or none if there is no such folder."""
-    try:
-        if (path := local_path(folder)) is not None:
-            names = os.listdir(path) if os.path.isdir(path) else []
+    def find_tables(self, files: Sequence[InputFile]) -> dict[str, str]:
+        """Return the kind of each table that a listed file lies in, by the table's folder."""
+        data = (file.location for file in files if file.location.endswith(_DATA_EXTENSIONS))
+        one_of_each = {location.rpartition("/")[0]: location for location in data}.values()
+        folders = sorted({folder for each in one_of_each for folder in _folders_above(each)})
+        if all(local_path(folder) is not None for folder in folders):
+            kinds = list(map(self.kind_of, folders))
         else:
-            service, path = service_of(folder)
-            names = [
-                each.path.rpartition("/")[2] for each in service.children(f"{path}/", False)[0]
-            ]
-    except (RefusedError, PermissionError, FileNotFoundError):
-        # Credentials often cover only the input, and not the folders above it. A local folder
-        # is known to exist, so it still marks a table.
-        return [folder] if local_path(folder) else []
-    except OSError as error:
-        raise StorageError(f"cannot list {folder}: {cause_of(error)}; run again") from error
-    return [f"{folder}/{name}" for name in names]
+            with ThreadPoolExecutor(_THREADS) as pool:
+                kinds = list(pool.map(self.kind_of, folders))
+        tables = {folder: kind for folder, kind in zip(folders, kinds, strict=True) if kind}
+        # An Iceberg table keeps its data files in data/, and their list in metadata/ beside it.
+        for root in (each.removesuffix("/data") for each in folders if each.endswith("/data")):
+            if self.is_iceberg(root):
+                tables.setdefault(root, _ICEBERG)
+        listed = (file.location for file in files if ".metadata.json" in file.location)
+        matches = filter(None, map(_ICEBERG_METADATA.match, listed))
+        return {found[1]: _ICEBERG for found in matches} | tables
+
+    def kind_of(self, folder: str) -> str | None:
+        """Return the kind of table, if the folder is that of a Delta or Hudi table."""
+        if self._contents(folder, "_delta_log"):
+            return _DELTA
+        # A bucket may have thousands of partition folders, and each look costs a request.
+        is_costly = "=" in folder.rpartition("/")[2] and local_path(folder) is None
+        return _HUDI if not is_costly and self._contents(folder, ".hoodie") else None
+
+    def is_iceberg(self, folder: str) -> bool:
+        """Tell whether the folder is that of an Iceberg table."""
+        return any(map(_ICEBERG_METADATA.match, self._contents(folder, "metadata")))
+
+    def with_notice(self, file: InputFile) -> InputFile:
+        """Add a notice to a file if it lies as a table's file would, below a refused folder.
+
+        Credentials often cover only the input. A folder far above it therefore gives no notice.
+        """
+        location = file.location
+        folders = list(_folders_above(location)) if location.endswith(_DATA_EXTENSIONS) else []
+        for folder in filter(self.refused.__contains__, reversed(folders)):
+            if _TABLE_FILE.fullmatch(location, len(folder) + 1):
+                return file._replace(
+                    notice=f"the rows may include deleted ones, if {folder} is a Delta, Iceberg or "
+                    "Hudi table; the storage refused the request that would tell, so allow listing "
+                    f"{folder}/{self.refused[folder]}"
+                )
+        return file
+
+    def _contents(self, root: str, marker: str) -> list[str]:
+        """Return the locations of the files in a subfolder, or none if there is no such folder."""
+        folder = f"{root}/{marker}"
+        try:
+            if (path := local_path(folder)) is not None:
+                names = os.listdir(path) if os.path.isdir(path) else []
+            else:
+                service, path = service_of(folder)
+                entries = service.children(f"{path}/", False)[0]
+                names = [each.path.rpartition("/")[2] for each in entries]
+        except FileNotFoundError:
+            return []
+        except (RefusedError, PermissionError):
+            self.refused.setdefault(root, marker)
+            # A local folder is known to exist, so it still marks a table.
+            return [folder] if local_path(folder) else []
+        except OSError as error:
+            raise StorageError(f"cannot list {folder}: {cause_of(error)}; run again") from error
+        return [f"{folder}/{name}" for name in names]
 
 
 def _live_files(
