@@ -45,7 +45,7 @@ def test_a_web_log_gives_its_typed_common_fields(write, name):
         expected = values[field] and convert.get(field, str)(values[field])
         assert (row.get(field), type(row.get(field))) == (expected, type(expected))
     assert row["time"].timestamp() * 10**6 == TIME
-    assert row.keys() <= set(columns._REQUEST_FIELDS)
+    assert row.keys() <= set(columns.REQUEST_FIELDS)
 
 
 @pytest.mark.parametrize(
