@@ -15,7 +15,9 @@ def distinct(
     groups: options.GroupOptions,
     engine: options.EngineOptions,
     out: options.OutputOptions,
-    field: options.FieldOption,
+    field: Annotated[
+        list[str], option(None, "FIELD", "The field to count. Repeat it for pairs.", "--field")
+    ],
     method: Annotated[Text, method_option("hll", "theta", "fm", "kmv")] = None,
     k: Annotated[int | None, option(None, "N", "How many hashes kmv keeps.", "-k")] = None,
 ) -> None:
@@ -23,6 +25,7 @@ def distinct(
 
     \b
       sketchmill distinct /var/log/nginx --field client --window 1d
+      sketchmill distinct access.log --field client --field agent
       sketchmill distinct access.log --field path --error 0.002
       sketchmill distinct access.log --field client --exact
     """

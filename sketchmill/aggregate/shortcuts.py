@@ -14,19 +14,19 @@ from sketchmill.aggregate.measures import (
     Stats,
     Top,
 )
-from sketchmill.options import OneMeasureOptions, Source, given_options
+from sketchmill.options import Names, OneMeasureOptions, Source, given_options
 from sketchmill.result import Result
 
 
 def distinct(
     source: Source = None,
     *,
-    field: str,
+    field: Names,
     k: int | None = None,
     method: str | None = None,
     **options: Unpack[OneMeasureOptions],
 ) -> Result:
-    """Count the distinct values of a field.
+    """Count the distinct values of a field, or the distinct combinations of several.
 
     This is `summarize` with the one measure `Distinct`. Those two describe the parameters.
     """

@@ -85,6 +85,8 @@ def _location(rejection: Rejection) -> str:
 
 
 def _missing_field_hint(name: str) -> str:
+    if name == "country":
+        return f"; a private address has none, and behind a proxy {param('trusted_proxy')} helps"
     if name != "latency":
         return ""
     return (

@@ -6,7 +6,14 @@ from sketchmill.aggregate.choice import MeasureChoice
 from sketchmill.datasets.files import FileDataset
 from sketchmill.errors import UsageError, param
 from sketchmill.readers.field_check import check_fields
-from sketchmill.store.definition import SETTINGS, Definition, check_storable, describe
+from sketchmill.store.definition import (
+    DERIVED_SETTINGS,
+    SETTINGS,
+    Definition,
+    check_storable,
+    describe,
+)
+from sketchmill.store.derived_fields import with_derived_names, with_new_settings
 from sketchmill.store.ranges import latest_edge
 from sketchmill.store.snapshot import Snapshot
 from sketchmill.store.state import Addition
@@ -20,7 +27,8 @@ def add_measures(
     if not choice.named:
         raise UsageError(f"{option} needs the measures to add; name at least one")
     given = [name for name in SETTINGS if name in choice.shared]
-    if differences := list(state.definition.differences(asked, given)):
+    before, definition = state.definition, with_new_settings(state.definition, asked)
+    if differences := list(definition.differences(asked, [*given, *DERIVED_SETTINGS])):
         raise UsageError(
             f"{snapshot.name} has another definition: {'; '.join(differences)}. "
             f"{option} changes only the measures; for other settings, name a new store"
@@ -33,7 +41,8 @@ def add_measures(
     check_fields(listed.opened(), listed.request_for([spec for each in new for spec in each.specs]))
     addition = Addition(snapshot.table.next_version, latest_edge(snapshot) if state.span else None)
     state.additions |= dict.fromkeys(range(len(stored), len(stored) + len(new)), addition)
-    state.definition = replace(state.definition, aggregators=(*stored, *new))
+    definition = replace(definition, aggregators=(*stored, *new))
+    state.definition = with_derived_names(definition, listed, before)
 
 
 def has_unsaved_measures(snapshot: Snapshot) -> bool:

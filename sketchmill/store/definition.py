@@ -1,20 +1,26 @@
 """A Definition says what a store measures. Every run that adds to it must measure the same."""
 
 import json
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.measures import AGGREGATORS, Aggregator
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import NAMES_AS_FLAGS, UsageError, param
-from sketchmill.options import as_fields, as_texts, as_time_text, check_text
+from sketchmill.options import as_fields, as_path, as_texts, as_time_text, check_text
+from sketchmill.readers.conditions import StoredCondition, parse_condition
+from sketchmill.readers.derived.parameters import as_extractions, as_networks, as_templates
+from sketchmill.readers.options import DERIVED_PARAMETERS, ReadOptions
 from sketchmill.readers.values.clock import is_relative_time, parse_relative_time
 from sketchmill.readers.values.zones import parse_zone, to_datetime
+from sketchmill.storage.filesystems import absolute
 
 SETTINGS = ("window", "timezone", "by", "where", "from_", "to", "time_field")
 """These keywords of `Store.ingest` belong to the definition, as the measures do."""
+DERIVED_SETTINGS = DERIVED_PARAMETERS
+"""So do these, but a run that leaves one of them out always has the store's value."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,13 @@ class Definition:
 
     `from_` then has the time that the text stood for in the first run, so that it never moves.
     """
+    route: tuple[str, ...] = ()
+    derive: tuple[str, ...] = ()
+    geoip: str | None = None
+    """This is the absolute path or the URI of the file, whose content may be updated."""
+    trusted_proxy: tuple[str, ...] = ()
+    derived_names: tuple[str, ...] = ()
+    """These fields are derived. Any other is read from the input, even if it has a rule."""
 
     @classmethod
     def of_keywords(cls, given: Mapping[str, Any]) -> "Definition":
@@ -64,7 +77,35 @@ class Definition:
             to=to,
             time_field=texts.get("time_field"),
             relative_from=None if start is None else from_,
+            route=as_templates(given.get("route")),
+            derive=as_texts("derive", given.get("derive")),
+            geoip=absolute(as_path("geoip", given["geoip"])) if "geoip" in given else None,
+            trusted_proxy=as_networks(given.get("trusted_proxy")),
         )
+
+    @property
+    def derived_settings(self) -> dict[str, Any]:
+        """The `DERIVED_SETTINGS` that are given, by name."""
+        return {name: value for name in DERIVED_SETTINGS if (value := getattr(self, name))}
+
+    @property
+    def field_names(self) -> list[str]:
+        """The fields that the measures, the groups and the filters read."""
+        options = ReadOptions(timezone=self.timezone, time_field=self.time_field)
+        specs = [spec for each in self.aggregators for spec in each.specs]
+        specs += [parse_condition(StoredCondition(text), options).spec for text in self.where]
+        return list(filter(None, [*(spec.field for spec in specs), *self.by, self.time_field]))
+
+    def completed_by(self, stored: "Definition") -> "Definition":
+        """Return this definition of a run, with the `DERIVED_SETTINGS` that it leaves out."""
+        settings = stored.derived_settings | self.derived_settings
+        return replace(self, **settings | {"derive": stored.derive_with(self.derive)})
+
+    def derive_with(self, texts: Sequence[str]) -> tuple[str, ...]:
+        """Return `derive` with more definitions, which replace those of the same names."""
+        both = (*as_extractions(self.derive), *as_extractions(texts))
+        names = (each.name.casefold() for each in both)
+        return tuple(dict(zip(names, (*self.derive, *texts), strict=True)).values())
 
     @property
     def group_by(self) -> GroupBy:
@@ -85,7 +126,7 @@ class Definition:
             ours, theirs = (set(map(describe, each.aggregators)) for each in (self, run))
             yield from (f"only {sides[0]} has {each}" for each in sorted(ours - theirs))
             yield from (f"only {sides[1]} has {each}" for each in sorted(theirs - ours))
-        for name in SETTINGS:
+        for name in (*SETTINGS, *DERIVED_SETTINGS):
             if name == "from_" and run.relative_from and run.relative_from == self.relative_from:
                 continue
             if name in names and self._comparable(name) != run._comparable(name):
@@ -95,6 +136,10 @@ class Definition:
     def _comparable(self, name: str) -> object:
         if name == "window":
             return self.window and Window.parse(self.window, "UTC")
+        if name == "derive":
+            return set(as_extractions(self.derive))
+        if name == "route":  # The first template that fits a path wins, so their order matters.
+            return self.route
         value = getattr(self, name)
         return set(value) if isinstance(value, tuple) else value
 

@@ -20,8 +20,15 @@ from sketchmill.readers.field_check import check_fields
 from sketchmill.readers.text_file import TextFile
 from sketchmill.storage.filesystems import absolute
 from sketchmill.store.additions import add_measures, has_unsaved_measures, with_added_measures
-from sketchmill.store.definition import SETTINGS, Definition, check_storable, describe
+from sketchmill.store.definition import (
+    DERIVED_SETTINGS,
+    SETTINGS,
+    Definition,
+    check_storable,
+    describe,
+)
 from sketchmill.store.delta import StoreTable
+from sketchmill.store.derived_fields import request_of, with_derived_names
 from sketchmill.store.increment import Increment, read_increment
 from sketchmill.store.ledger.ledger import Ledger
 from sketchmill.store.ledger.sources import adopt_files, check_source_name
@@ -62,7 +69,8 @@ def ingest(job: Job, location: str, source: Source, keywords: Mapping[str, Any])
 
     table = StoreTable(location)
     if (snapshot := Snapshot.load(table)) is not None:
-        job.options = _inherited(job.options, snapshot.state)
+        asked = asked.completed_by(snapshot.definition)
+        job.options = _inherited({**job.options, **asked.derived_settings}, snapshot.state)
     ledger = Ledger(table, source_name)
     times = recount_range(snapshot, ledger, given)
     listed = _open_files(job, source, location)
@@ -80,6 +88,7 @@ def ingest(job: Job, location: str, source: Source, keywords: Mapping[str, Any])
     else:
         _check_definition(snapshot, asked, choice, probed)
     definition = snapshot.definition
+    listed.request = probed.request = request_of(definition, listed.request)
 
     fold = SketchFold(
         definition.aggregators, definition.group_by, max_groups, table.next_version - 1
@@ -171,7 +180,7 @@ def _has_only_error_logs(listed: FileDataset) -> bool:
 def _first_definition(asked: Definition, choice: MeasureChoice, listed: FileDataset) -> Definition:
     aggregators = choice.aggregators(listed)
     check_storable(aggregators)
-    return replace(asked, aggregators=tuple(aggregators))
+    return with_derived_names(replace(asked, aggregators=tuple(aggregators)), listed)
 
 
 def _check_definition(
@@ -182,6 +191,7 @@ def _check_definition(
     A run that names measures states a whole definition, and any other only what it gives.
     """
     names = {name for name in SETTINGS if choice.named or name in choice.shared}
+    names.update(DERIVED_SETTINGS)
     changes_sketches = any(name in choice.shared for name in _SKETCH_OPTIONS)
     if choice.named or (changes_sketches and next(listed.opened(), None)):
         names.add("measures")

@@ -44,6 +44,10 @@ def _rows_of(snapshot: Snapshot, records: int | None) -> Iterator[Row]:
         "from": definition.from_,
         "to": definition.to,
         "time_field": definition.time_field,
+        **{
+            name: value if isinstance(value, str) else list(value)
+            for name, value in definition.derived_settings.items()
+        },
         "format_options": state.format_options,
         "start": label(span[0] if span else None),
         "end": label(window.after(span[1]) if window and span else None),

@@ -5,7 +5,7 @@ would drop or misread a new key must refuse the store, so adding one takes a new
 """
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from sketchmill.aggregate.measures import Aggregator, aggregator_type, measure_from_settings
@@ -13,7 +13,9 @@ from sketchmill.errors import UsageError
 from sketchmill.options import DEFAULT_QUANTILES
 from sketchmill.store.definition import Definition
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+# A store without derived fields stays in this version, so that earlier releases can still use it.
+_PLAIN_VERSION = 2
 REMEMBERED_OPTIONS = (
     "format",
     "log_format",
@@ -69,12 +71,12 @@ class State:
     """These are the measures that were added later, by their position in the definition."""
     last_run: LastRun | None = None
     format_version: int = FORMAT_VERSION
-    """The state was read in this version. It is always written in the current one."""
+    """The state was read in this version. It is written in the oldest one that can hold it."""
 
     def to_bytes(self) -> bytes:
         """Return the JSON that the store keeps."""
-        saved = {
-            "format_version": FORMAT_VERSION,
+        saved: dict[str, Any] = {
+            "format_version": _PLAIN_VERSION,
             "definition": _write_definition(self.definition),
             "relative_start": self.definition.relative_from,
             "spelling": {name: self.format_options.get(name) for name in REMEMBERED_OPTIONS},
@@ -93,6 +95,8 @@ class State:
             "last_run": self.last_run
             and {"time": self.last_run.time, "records": self.last_run.records},
         }
+        if self.definition.derived_settings or self.definition.derived_names:
+            saved |= {"format_version": FORMAT_VERSION, "derived": _write_derived(self.definition)}
         return json.dumps(saved).encode()
 
     @classmethod
@@ -108,8 +112,9 @@ class State:
             saved |= {"additions": [], "last_run": None, "relative_start": None}
         options, totals, span = saved["spelling"], saved["totals"], saved["span"]
         last_run = saved["last_run"]
+        definition = _read_definition(saved["definition"], saved["relative_start"])
         return cls(
-            definition=_read_definition(saved["definition"], saved["relative_start"]),
+            definition=_with_derived(definition, saved.get("derived")),
             format_options={name: value for name, value in options.items() if value is not None},
             totals=Totals(totals["files"], totals["bytes"], totals["parsed"], totals["rejected"]),
             span=(span[0], span[1]) if span else None,
@@ -147,6 +152,29 @@ def _read_definition(saved: dict[str, Any], relative_from: str | None) -> Defini
         to=saved["end"],
         time_field=saved["time_field"],
         relative_from=relative_from,
+    )
+
+
+def _write_derived(definition: Definition) -> dict[str, Any]:
+    return {
+        "fields": list(definition.derived_names),
+        "route": list(definition.route),
+        "derive": list(definition.derive),
+        "geoip": definition.geoip,
+        "trusted_proxy": list(definition.trusted_proxy),
+    }
+
+
+def _with_derived(definition: Definition, saved: dict[str, Any] | None) -> Definition:
+    if saved is None:
+        return definition
+    return replace(
+        definition,
+        derived_names=tuple(saved["fields"]),
+        route=tuple(saved["route"]),
+        derive=tuple(saved["derive"]),
+        geoip=saved["geoip"],
+        trusted_proxy=tuple(saved["trusted_proxy"]),
     )
 
 

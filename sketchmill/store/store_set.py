@@ -8,14 +8,14 @@ from sketchmill.aggregate.measures import Aggregator
 from sketchmill.errors import UsageError, param
 from sketchmill.readers.conditions import Condition
 from sketchmill.storage.filesystems import absolute, local_path
-from sketchmill.store.definition import describe
+from sketchmill.store.definition import DERIVED_SETTINGS, describe
 from sketchmill.store.ranges import ALL_TIME, TimeRange, stored_window
 from sketchmill.store.selection import Selection, StoreSelection
 from sketchmill.store.snapshot import Snapshot
 from sketchmill.store.state import Addition
 
 # Stores may differ in `by`, since a query merges the groups, and in the time that they cover.
-_SHARED_SETTINGS = ("window", "timezone", "where", "time_field")
+_SHARED_SETTINGS = ("window", "timezone", "where", "time_field", *DERIVED_SETTINGS)
 
 
 class StoreSet:

@@ -15,7 +15,7 @@ _Column: TypeAlias = tuple[str, list[Any]]
 
 _MAX_ITEM_COLUMNS = 7
 _FILE_PROPERTIES = ("format", "compression", "encoding", "time_field", "first_time")
-_DESCRIPTION_COLUMNS = {"files", "fields", "records", *_FILE_PROPERTIES}
+_DESCRIPTION_COLUMNS = {"files", "fields", "records", "derived_fields", *_FILE_PROPERTIES}
 
 
 @dataclass(frozen=True)
@@ -73,10 +73,13 @@ def description_tables(description: Row) -> Iterator[DisplayTable]:
     title = first + (f" and {len(others):,} more" if others else "")
     known = [name for name in _FILE_PROPERTIES if description[name]]
     properties = [[name.replace("_", " "), description[name]] for name in known]
+    if derived := description.get("derived_fields"):
+        properties.append(["derived fields", ", ".join(derived)])
     yield DisplayTable(title, ["", "found"], properties)
     records = description["records"]
     headings = ["field", *(f"record {number + 1}" for number in range(len(records)))]
-    rows = [[name, *(record.get(name) for record in records)] for name in description["fields"]]
+    names = dict.fromkeys([*description["fields"], *(records[0] if records else ())])
+    rows = [[name, *(record.get(name) for record in records)] for name in names]
     yield DisplayTable("", headings, rows)
 
 

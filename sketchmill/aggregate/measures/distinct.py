@@ -15,7 +15,8 @@ from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.exact import ExactPasses, Recount
 from sketchmill.aggregate.fold import Collector
 from sketchmill.aggregate.measures.base import Aggregator, Measure
-from sketchmill.options import check_integer
+from sketchmill.options import Names, as_fields, check_integer
+from sketchmill.readers.derived.registry import combination_name
 from sketchmill.writers.presentation import Chart, Figure, Presentation
 
 # An exact count of up to this many values in a group needs no second pass.
@@ -28,15 +29,23 @@ _TITLES = {"client": "Visitors", "path": "Distinct pages"}
 class Distinct(Measure):
     """Count the distinct values of a field, with 95% bounds.
 
+    field: One field, or several, whose distinct combinations are then counted. A missing part
+        counts as a value of its own, and a record without any part is left out.
     method: "hll" (the default), "theta", "fm" or "kmv".
     error: The relative error that the sketch is sized for.
     k: The number of hashes that "kmv" keeps.
     """
 
+    field: Names  # type: ignore[assignment]  # Several names become the name of one field.
     _: KW_ONLY
     k: int | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.field, list | tuple):
+            names = as_fields("field", self.field)
+            object.__setattr__(
+                self, "field", names[0] if len(names) == 1 else combination_name(names)
+            )
         super().__post_init__()
         self._check("k", lambda name, value: check_integer(name, value, 1))
 

@@ -1,6 +1,8 @@
 """This module computes a derived field for the records of a block."""
 
 import importlib
+import platform
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from sketches._core.jit.compiled import Integers, frozen
+from sketchmill.errors import UsageError
 from sketchmill.readers.chunks import PADDING
 from sketchmill.readers.derived.resolution import mixed_meanings_notice
 from sketchmill.readers.options import DerivedOptions
@@ -52,10 +55,17 @@ def evaluate(function: str, inputs: Inputs) -> Spans:
     if not inputs.count:
         return Spans.missing(0)
     module, _, name = function.partition(".")
-    compute: Callable[[Inputs], Spans] = getattr(
-        importlib.import_module(f"{__package__}.{module}"), name
-    )
-    return compute(inputs)
+    try:
+        code = importlib.import_module(f"{__package__}.{module}")
+        compute: Callable[[Inputs], Spans] = getattr(code, name)
+        return compute(inputs)
+    except ModuleNotFoundError as error:
+        # The check before a job on a cluster leaves these packages out, as most jobs need none.
+        raise UsageError(
+            f"a derived field needs the module {error.name}, which {sys.executable} on "
+            f"{platform.node()} lacks; install sketchmill's dependencies there, or ship an "
+            "environment, which `sketchmill bundle --environment` packs"
+        ) from error
 
 
 def padded(spans: Spans) -> Spans:

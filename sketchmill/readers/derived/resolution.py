@@ -104,6 +104,8 @@ class Resolver:
         for name in names[:1] or ["http_x_forwarded_for"]:
             if (field := self.field(name)) and field.sources != client.sources:
                 inputs.append((name, field))
+        if self.schema.format == "combined" and "proxy" in self.schema.fields:
+            inputs.insert(0, ("proxy", self.schema.fields["proxy"]))  # This is who connected.
         derivation = Derivation("proxies.client", "", tuple(inputs), None, False, len(inputs) - 1)
         sources = tuple(source for _, each in inputs for source in each.sources)
         return Field(sources, is_incidental=client.is_incidental, derivation=derivation)

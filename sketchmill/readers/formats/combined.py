@@ -18,7 +18,7 @@ _LINE = re.compile(
     r'(\S+ )?((\S+, )+(\S+ (?=\S+ - ))?)?\S+ (\S+ \S+|- [^\[]+) \[\d[^\]]{18,34}\] ".*" '
     r"(\d{3}|-) (\d+|-)( |$)"
 )
-_TWO_WORDS = re.compile(r"([^\s,]+)(?:, \S+?)* ([^\s,\[]+) - [^\s\[]+ \[")
+_TWO_WORDS = re.compile(r"([^\s,]+)(?:, [^\s,]+)* ([^\s,\[]+) - [^\s\[]+ \[")
 _TAIL = re.compile(r'" (?:\d{3}|-) (?:\d+|-) (.+)')
 _REQUEST_TIME = re.compile(r" \d{1,8}\.\d{3}")
 _QUOTES_IN_COMBINED_LINE = 6

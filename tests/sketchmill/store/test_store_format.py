@@ -50,7 +50,7 @@ def test_a_golden_store_keeps_its_measures_when_a_run_names_none(write, tmp_path
     before = Snapshot.open(store.location)
     store.ingest(write([line(client="192.0.2.99")]))
     after = Snapshot.open(store.location)
-    assert (before.state.format_version, after.state.format_version) == (version, 2)
+    assert (before.state.format_version, after.state.format_version) == (version, max(version, 2))
     assert (after.definition, after.state.totals.parsed) == (before.definition, 61)
     assert store.verify().rows == []
 
@@ -72,8 +72,12 @@ def fill_golden_store(sketchmill, job, lines, logs, store):
     sketchmill("summarize", archive, "--source", "web2", "--store", store, exit_code=3)
 
 
-def test_the_runs_of_the_golden_store_write_its_state_and_ledger(sketchmill, tmp_path, monkeypatch):
-    folder, store = GOLDEN / f"version-{state.FORMAT_VERSION}", tmp_path / "store"
+@pytest.mark.parametrize("version", range(2, state.FORMAT_VERSION + 1))
+def test_the_runs_of_the_golden_store_write_its_state_and_ledger(
+    sketchmill, tmp_path, monkeypatch, version
+):
+    """Only a store with derived fields is written in version 3."""
+    folder, store = GOLDEN / f"version-{version}", tmp_path / "store"
     last_run = Snapshot.open(str(folder / "store")).state.last_run
     monkeypatch.setattr(clock, "now", lambda: last_run.time)
     lines = (folder / "access.log").read_text().splitlines(keepends=True)
