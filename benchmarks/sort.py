@@ -20,7 +20,7 @@ from benchmarks.harness import (
     warm_spark,
 )
 from benchmarks.texts import print_memory, scale_option
-from sketchmill.engines.inline import MAX_THREADS
+from sketchmill.threads import MAX_THREADS
 
 LINES, MEMORY_MEBIBYTES = 4_130_000, 100
 MEMORY = f"{MEMORY_MEBIBYTES}M"

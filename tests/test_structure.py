@@ -28,6 +28,7 @@ LAYERS = [
     "sketchmill.storage",
     "sketchmill.options",
     "sketchmill.garbage",
+    "sketchmill.threads",
     "sketchmill.errors",
     "sketches",
 ]

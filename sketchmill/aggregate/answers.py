@@ -16,9 +16,9 @@ from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.keys import GroupKey, KeyColumns, in_order
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.datasets.base import Dataset
-from sketchmill.engines.inline import side_by_side
 from sketchmill.errors import UsageError, param
 from sketchmill.options import DEFAULT_MAX_GROUPS
+from sketchmill.threads import side_by_side
 from sketchmill.writers.document import COUNT_MEASURE, Document, Row
 from sketchmill.writers.measure_rows import MeasureAnswers, MeasureRows
 from sketchmill.writers.presentation import Chart, Figure, Presentation

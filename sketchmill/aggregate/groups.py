@@ -12,9 +12,9 @@ from sketches._core.merge_tree import merge_in_blocks
 from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.aggregate.windows import Window
-from sketchmill.engines.inline import side_by_side
+from sketchmill.threads import side_by_side
 
-_PENDING_BYTES = 64 << 20
+_PENDING_BYTES = 128 << 20
 
 
 @dataclass(slots=True)

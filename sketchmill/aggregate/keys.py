@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pyarrow as pa
 
+from sketches._core.columns.binary import concatenated
 from sketches._core.columns.buffers import flags_of, present_in, to_arrow, values_of
 from sketches._core.columns.items import Items, ItemType, as_items
 from sketches._core.groups.grouping import Grouping
@@ -37,9 +38,7 @@ class KeyColumns:
     def concat(cls, parts: Sequence["KeyColumns"]) -> "KeyColumns":
         """Return the keys of one or more parts, one part after the other."""
         columns = [
-            np.concatenate(pieces)
-            if isinstance(pieces[0], np.ndarray)
-            else pa.concat_arrays(pieces)
+            np.concatenate(pieces) if isinstance(pieces[0], np.ndarray) else concatenated(pieces)
             for pieces in zip(*(part.columns for part in parts), strict=True)
         ]
         return cls(sum(part.size for part in parts), columns)
@@ -69,10 +68,12 @@ class KeyColumns:
         return number_rows(self.columns) if self.columns else (np.zeros(self.size, np.int64), 1)
 
     def grouping(self) -> Grouping:
-        """Return the rows of each distinct key."""
+        """Return the rows of each distinct key. The keys that have a single row come last."""
         numbers, count = self.numbered()
         sizes = np.bincount(numbers, minlength=count)
-        return Grouping.of_chosen(numbers, sizes, sizes > 0)[0]
+        shared, alone = Grouping.of_chosen(numbers, sizes, sizes > 1)
+        edges = np.append(shared.edges, np.arange(len(shared.order), self.size) + 1)
+        return Grouping(np.concatenate((shared.order, alone)), edges)
 
     def at(self, rows: Integers) -> "KeyColumns":
         """Return the keys of some rows."""
@@ -101,6 +102,8 @@ class KeyColumns:
         if self.size <= _FEW_KEYS or not self.columns:
             keys = list(map(in_order, self.as_keys()))
             return np.array(sorted(range(self.size), key=keys.__getitem__), np.int64)
+        if len(self.columns) == 1 and isinstance(self.columns[0], pa.Array):
+            return _text_order(self.columns[0])
         ranks = [each if isinstance(each, np.ndarray) else _ranks(each) for each in self.columns]
         return np.lexsort(ranks[::-1])
 
@@ -143,10 +146,16 @@ def in_order(key: GroupKey) -> list[Any]:
 
 def _ranks(column: pa.Array) -> Integers:
     """Return an integer for each text, such that the integers have the order of `in_order`."""
+    grouping = KeyColumns(len(column), [column]).grouping()
+    distinct, ranks = np.empty(len(grouping.sizes), np.int64), np.empty(len(column), np.int64)
+    distinct[_text_order(take_rows(column, grouping.first_rows))] = np.arange(len(distinct))
+    ranks[grouping.order] = np.repeat(distinct, grouping.sizes)
+    return ranks
+
+
+def _text_order(texts: pa.Array) -> Integers:
     import pyarrow.compute as compute
 
-    grouping = KeyColumns(len(column), [column]).grouping()
-    texts = take_rows(column, grouping.first_rows)
     is_number = flags_of(compute.utf8_is_decimal(texts))
     if (present := present_in(texts)) is not None:
         is_number &= present
@@ -160,7 +169,4 @@ def _ranks(column: pa.Array) -> Integers:
     by_value = compute.sort_indices(table, [("value", "ascending"), ("text", "ascending")])
     by_text = compute.array_sort_indices(texts.take(to_arrow(others)))
     order = numbers[values_of(by_value, np.int64)], others[values_of(by_text, np.int64)]
-    distinct, ranks = np.empty(len(texts), np.int64), np.empty(len(column), np.int64)
-    distinct[np.concatenate(order)] = np.arange(len(texts))
-    ranks[grouping.order] = np.repeat(distinct, grouping.sizes)
-    return ranks
+    return np.concatenate(order)

@@ -21,7 +21,7 @@ from sketches._core.columns.buffers import to_arrow, values_of
 from sketches._core.jit.compiled import Integers
 from sketchmill.engines.base import Block, Engine, Exchange, Input, Received, Tasks
 from sketchmill.engines.blocks import pack_batch, unpack_batch
-from sketchmill.engines.inline import interruptible
+from sketchmill.threads import interruptible
 from sketchmill.writers.large_files import LargeFile, Piece
 
 ToRows: TypeAlias = Callable[[pa.RecordBatch], Piece]

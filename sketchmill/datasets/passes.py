@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from sketchmill.engines.base import Block, Input, Output, State
-from sketchmill.engines.inline import interruptible
 from sketchmill.errors import UsageError
 from sketchmill.readers.batch import Batch, ColumnSpec
 from sketchmill.readers.reader import ScanRequest, TaskReader
 from sketchmill.readers.scan_stats import ScanStats
+from sketchmill.threads import interruptible
 
 Value = TypeVar("Value", bound=Sized)
 

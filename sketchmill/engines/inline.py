@@ -1,13 +1,11 @@
 """The inline engine runs tasks on threads of this process, and exchanges blocks through files."""
 
-import contextvars
 import functools
 import os
 import tempfile
 import threading
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import Any, cast
@@ -25,40 +23,7 @@ from sketchmill.engines.base import (
     log_progress,
 )
 from sketchmill.errors import JobError, cause_of
-
-# Beyond this, threads wait for the interpreter lock more than they work.
-MAX_THREADS = 8
-_MIN_ROWS_FOR_THREADS = 4096
-
-_STOP: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("stop")
-
-
-def core_count() -> int:
-    """Return the number of cores that this process may use."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return cores or 1
-
-
-def interruptible(steps: Iterable[Output]) -> Iterator[Output]:
-    """Yield the steps of a task, but end the task once its stage has failed or was interrupted."""
-    stop = _STOP.get(None)
-    for step in steps:
-        if stop is not None and stop.is_set():
-            raise CancelledError
-        yield step
-
-
-def side_by_side(
-    function: Callable[[Input], Output], inputs: Sequence[Input], rows: int
-) -> list[Output]:
-    """Call a function on each of a few columns of `rows` rows, in threads if that pays.
-
-    This is for work outside of tasks, such as the last merge, while the other cores are idle.
-    """
-    if rows < _MIN_ROWS_FOR_THREADS or len(inputs) < 2 or _STOP.get(None) is not None:
-        return list(map(function, inputs))
-    tasks = _Tasks(len(inputs), inputs.__getitem__)
-    return list(_run(lambda _, each: function(each), tasks, logs_progress=False))
+from sketchmill.threads import in_threads, interruptible
 
 
 @dataclass(frozen=True)
@@ -96,28 +61,14 @@ class InlineEngine(Engine):
 
 
 def _run(
-    work: Callable[[int, Input], Output], tasks: _Tasks[Input], logs_progress: bool = True
+    work: Callable[[int, Input], Output], tasks: _Tasks[Input]
 ) -> Generator[Output, None, None]:
-    """Yield the results in task order. The threads stop when the generator is closed."""
-    threads, stop = min(core_count(), MAX_THREADS), threading.Event()
-    running: deque[Future[Output]] = deque()
-
-    def run_task(number: int) -> Output:
-        _STOP.set(stop)
-        return work(number, tasks.input_of(number))
-
-    pool = ThreadPoolExecutor(threads)
-    try:
+    """Yield the results in task order, and log the progress."""
+    results = in_threads(lambda number: work(number, tasks.input_of(number)), range(tasks.count))
+    with closing(results):
         for done in range(tasks.count):
-            # Only a few tasks run ahead of the merge, so that results do not pile up.
-            for number in range(done + len(running), min(done + 2 * threads, tasks.count)):
-                running.append(pool.submit(contextvars.copy_context().run, run_task, number))
-            if logs_progress:
-                log_progress(done, tasks.count)
-            yield running.popleft().result()
-    finally:
-        stop.set()
-        pool.shutdown(cancel_futures=True)
+            log_progress(done, tasks.count)
+            yield next(results)
 
 
 class _FileExchange(Exchange[Output]):

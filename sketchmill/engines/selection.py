@@ -6,10 +6,11 @@ from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
 from sketchmill.engines.base import Engine
-from sketchmill.engines.inline import MAX_THREADS, InlineEngine, core_count
+from sketchmill.engines.inline import InlineEngine
 from sketchmill.engines.spark import session
 from sketchmill.errors import JobError, UsageError, param
 from sketchmill.options import EngineOptions, check_choice
+from sketchmill.threads import MAX_THREADS, core_count
 
 if TYPE_CHECKING:
     from sketchmill.engines.spark.engine import SparkEngine

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from sketchmill.engines.inline import MAX_THREADS, core_count
 from sketchmill.frames.plan import ReadPlan
 from sketchmill.readers.scan_stats import ScanStats
 from sketchmill.readers.splits import Task
+from sketchmill.threads import MAX_THREADS, core_count
 
 STREAM_SPLIT_SIZE = 16 << 20
 """The batches of such a split usually fit in one step, so that no thread waits for the consumer."""

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pyarrow as pa
 
+from sketches._core.columns.binary import concatenated
 from sketches._core.columns.gathering import gathered
 from sketches._core.columns.items import as_items
 from sketches._core.jit.compiled import Floats, Integers
@@ -60,7 +61,7 @@ class Batch(NamedTuple):
             return batches[0]
         columns = {}
         for spec in batches[0].columns:
-            join = pa.concat_arrays if spec.type is ColumnType.TEXT else np.concatenate
+            join: Any = concatenated if spec.type is ColumnType.TEXT else np.concatenate
             columns[spec] = join([batch.columns[spec] for batch in batches])
         return cls(sum(batch.size for batch in batches), columns)
 

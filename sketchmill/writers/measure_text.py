@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from sketches._core.columns.binary import Pieces, joined
 from sketches._core.sketch_columns.lists import edges_of
+from sketchmill.threads import in_threads
 from sketchmill.writers.cells import (
     byte_set,
     escaped,
@@ -17,7 +18,7 @@ from sketchmill.writers.cells import (
     rows_containing,
 )
 from sketchmill.writers.document import ESTIMATE_COLUMNS, MEASURE_COLUMNS
-from sketchmill.writers.measure_rows import MeasureRows
+from sketchmill.writers.measure_rows import MeasureRows, RowSlice
 
 _JSON_NUMBERS = dict.fromkeys(("nan", "inf", "-inf"), "null")
 _CSV_NUMBERS = {"nan": ""}
@@ -26,13 +27,15 @@ _QUOTE = ord('"')
 
 
 def json_texts(rows: MeasureRows, terminator: str) -> Iterator[str]:
-    """Yield the JSON objects of some thousands of rows at a time, each with a terminator."""
+    """Return the JSON objects of some thousands of rows at a time, each with a terminator."""
     labels = rows.labels
     windows = [b"null"] if labels.windows is None else json_strings(labels.windows)
     groups = json_objects(labels.fields, labels.size)
     parts = [b'"window": ', *windows, b', "group": ', groups, b', "item": ']
     by_group = Pieces.at_offsets(*joined(parts, labels.size))
-    for leading, trailing, owners, items, estimates in rows.slices():
+
+    def text_of(rows: RowSlice) -> str:
+        leading, trailing, owners, items, estimates = rows
         parts = [f"{json.dumps(leading)[:-1]}, ".encode(), by_group.take(owners)]
         parts += json_strings(items)
         for name, cells in zip(
@@ -40,20 +43,24 @@ def json_texts(rows: MeasureRows, terminator: str) -> Iterator[str]:
         ):
             parts += f', "{name}": '.encode(), cells
         closing = f", {json.dumps(trailing)[1:]}" if trailing else "}"
-        yield _text([*parts, (closing + terminator).encode()], len(owners))
+        return _text([*parts, (closing + terminator).encode()], len(owners))
+
+    return in_threads(text_of, rows.slices())
 
 
 def csv_texts(
     rows: MeasureRows, columns: Sequence[str], line_of: Callable[[Iterable[object]], str]
 ) -> Iterator[str]:
-    """Yield the CSV lines of some thousands of rows at a time. `line_of` writes a single line."""
+    """Return the CSV lines of some thousands of rows at a time. `line_of` writes a single line."""
     labels, line_end = rows.labels, len(line_of([]))
     groups = json_objects(labels.fields, labels.size, ensure_ascii=False)
     quote, windows = b'"' * bool(labels.fields), labels.windows
     parts = [b"" if windows is None else Pieces.of_array(windows), b","]
     parts += quote, _with_doubled_quotes(groups), quote, b","
     by_group = Pieces.at_offsets(*joined(parts, labels.size))
-    for leading, trailing, owners, items, estimates in rows.slices():
+
+    def text_of(rows: RowSlice) -> str:
+        leading, trailing, owners, items, estimates = rows
         opening = line_of([*leading.values(), None])[:-line_end]
         parts = [opening.encode(errors="backslashreplace"), by_group.take(owners)]
         parts.append(_csv_cells(items, lambda text: line_of([text, None])[: -line_end - 1]))
@@ -61,7 +68,9 @@ def csv_texts(
             parts += b",", cells
         rest = list(map(trailing.get, columns[len(MEASURE_COLUMNS) :]))
         closing = line_of([None, *rest] if rest else [])
-        yield _text([*parts, closing.encode(errors="backslashreplace")], len(owners))
+        return _text([*parts, closing.encode(errors="backslashreplace")], len(owners))
+
+    return in_threads(text_of, rows.slices())
 
 
 def _csv_cells(texts: pa.Array, escape: Callable[[str], str]) -> Pieces:

@@ -7,10 +7,13 @@ from typing import NamedTuple, cast
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.buffers import validity_buffer
+from sketches._core.columns.buffers import present_in, validity_buffer
 from sketches._core.columns.gathering import gathered
 from sketches._core.columns.items import as_items
-from sketches._core.jit.compiled import Bytes, Flags, Integers, frozen
+from sketches._core.jit.compiled import Bytes, Flags, Integers, frozen, kernel
+from sketches._core.jit.intrinsics import VECTOR_BYTES, copy_bytes
+
+_ZERO = frozen(np.zeros(1, np.int64))
 
 
 class Pieces(NamedTuple):
@@ -89,19 +92,50 @@ def joined(parts: Sequence[Pieces | bytes], size: int) -> tuple[Bytes, Integers]
         for is_constant, run in itertools.groupby(parts, lambda part: isinstance(part, bytes))
         for each in ([b"".join(cast(Iterable[bytes], run))] if is_constant else run)
     ]
-    starts, ends = np.empty((2, size, len(parts)), np.int64)
-    buffers, used = [], 0
-    for index, part in enumerate(parts):
+    # Each row has some room after it, so that a copy may write whole vectors.
+    widths = np.full(
+        size, VECTOR_BYTES + sum(len(each) for each in parts if isinstance(each, bytes))
+    )
+    for part in parts:
+        if not isinstance(part, bytes):
+            widths += part.ends
+            widths -= part.starts
+    starts = np.cumsum(widths) - widths
+    padded, ends = np.empty(int(widths.sum()), np.uint8), starts.copy()
+    for part in parts:
         if isinstance(part, bytes):
-            data, first, last = np.frombuffer(part, np.uint8), 0, len(part)
-            starts[:, index], ends[:, index] = used, used + last
+            data = np.frombuffer(part + bytes(VECTOR_BYTES), np.uint8)
+            _append(data, _ZERO, frozen(np.array([len(part)])), padded, ends)
         else:
-            # Only the range that is in use is copied, as the rows may be a few of a long column.
-            first, last = (int(part.starts.min()), int(part.ends.max())) if size else (0, 0)
-            data = part.data
-            np.add(part.starts, used - first, out=starts[:, index])
-            np.add(part.ends, used - first, out=ends[:, index])
-        buffers.append(data[first:last])
-        used += last - first
-    data, offsets = Pieces(np.concatenate(buffers), starts.ravel(), ends.ravel()).packed()
-    return data, offsets[:: len(parts)].copy()
+            _append(frozen(part.data), frozen(part.starts), frozen(part.ends), padded, ends)
+    return Pieces(padded, starts, ends).packed()
+
+
+def concatenated(arrays: Sequence[pa.Array]) -> pa.Array:
+    """Return the rows of one or more large binary or large string arrays, in one array.
+
+    This is several times as fast as Arrow's own function, because NumPy asks for huge pages.
+    """
+    if len(arrays) == 1:
+        return arrays[0]
+    buffers, offsets, used = [], [np.zeros(1, np.int64)], 0
+    for items in (as_items(array)[0] for array in arrays if len(array)):
+        buffers.append(items.data[items.starts[0] : items.ends[-1]])
+        offsets.append(items.ends + (used - items.starts[0]))
+        used += len(buffers[-1])
+    present = None
+    if any(array.null_count for array in arrays):
+        masks = ((present_in(array), len(array)) for array in arrays)
+        present = np.concatenate([np.ones(n, bool) if mask is None else mask for mask, n in masks])
+    data = np.concatenate(buffers or [np.empty(0, np.uint8)])
+    return binary_column(data, np.concatenate(offsets), present).view(arrays[0].type)
+
+
+@kernel
+def _append(source: Bytes, starts: Integers, ends: Integers, target: Bytes, used: Integers) -> None:
+    """Append a byte string to each row of the target, or the same one if there is only one."""
+    for row in range(len(used)):
+        index = np.uint64(min(row, len(starts) - 1))
+        length = ends[index] - starts[index]
+        copy_bytes(source, starts[index], length, target, used[row])
+        used[row] += length

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.binary import column_of, taken
+from sketches._core.columns.binary import column_of, concatenated, taken
 from sketches._core.columns.items import ItemType, encode
 from sketches._core.jit.compiled import Flags, Floats, Integers
 from sketches._core.sketch_columns.lists import edges_of, members_of
@@ -120,7 +120,7 @@ class Answers:
             item_type = item_type.joined(part.item_type)
         return cls(
             edges_of(np.concatenate([part.sizes for part in parts])),
-            pa.concat_arrays([part.items for part in parts]),
+            concatenated([part.items for part in parts]),
             item_type,
             Numbers(*map(np.concatenate, zip(*(part.estimates for part in parts), strict=True))),
         )

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.binary import Pieces, column_of, taken
+from sketches._core.columns.binary import Pieces, column_of, concatenated, taken
 from sketches._core.columns.buffers import Column
 from sketches._core.groups.grouping import Grouping
 from sketches._core.jit.compiled import Integers
@@ -116,7 +116,10 @@ class SketchColumn:
         return SketchColumn(self.prototype, taken(self.array, rows))
 
     def merged(self, grouping: Grouping) -> "SketchColumn":
-        """Merge the sketches of each group in the fixed tree. No group may be empty."""
+        """Merge the sketches of each group in the fixed tree. No group may be empty.
+
+        This saves a copy if the groups that have a single sketch come last.
+        """
         column, order, edges = self, grouping.order, grouping.edges
         while (sizes := np.diff(edges)).max(initial=0) > FAN_IN:
             ranks = np.arange(len(order)) - np.repeat(edges[:-1], sizes)
@@ -183,13 +186,14 @@ class SketchColumn:
             )
 
         chunks = ranges_within(edges_of(parts.ends - parts.starts)[member_edges], _CHUNK_BYTES)
-        merged = _concat(list(itertools.starmap(merge_chunk, chunks)))
-        if len(shared) < len(edges) - 1:
-            is_shared = np.diff(edges) > 1
-            alone = taken(self.array, order[edges[:-1][~is_shared]])
-            rows = np.where(is_shared, np.cumsum(is_shared), len(shared) + np.cumsum(~is_shared))
-            merged = taken(_concat([merged, alone]), rows - 1) if len(shared) else alone
-        return SketchColumn(self.prototype, merged)
+        arrays, is_shared = list(itertools.starmap(merge_chunk, chunks)), np.diff(edges) > 1
+        if not is_shared.all():
+            arrays.append(taken(self.array, order[edges[:-1][~is_shared]]))
+        merged = SketchColumn(self.prototype, _concat(arrays))
+        if is_shared[: len(shared)].all():
+            return merged
+        rows = np.where(is_shared, np.cumsum(is_shared), len(shared) + np.cumsum(~is_shared))
+        return merged.take(rows - 1)
 
 
 def _at_once(
@@ -217,4 +221,4 @@ def _merge(sketch: Sketch, other: Sketch) -> Sketch:
 
 
 def _concat(arrays: Sequence[pa.Array]) -> pa.Array:
-    return arrays[0] if len(arrays) == 1 else pa.concat_arrays(arrays or [column_of([])])
+    return concatenated(arrays or [column_of([])])

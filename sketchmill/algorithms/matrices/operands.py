@@ -15,9 +15,9 @@ from sketchmill.algorithms.matrices.staging import stage_dense, stage_sparse
 from sketchmill.algorithms.matrices.stored import Dense, Slab, Sparse
 from sketchmill.algorithms.matrices.workspace import Workspace
 from sketchmill.engines.base import Engine, Tasks
-from sketchmill.engines.inline import interruptible
 from sketchmill.errors import UsageError, param
 from sketchmill.readers.matrices.matrix_file import MatrixFile
+from sketchmill.threads import interruptible
 
 _MEBIBYTE = 1 << 20
 _MIN_TASK_BYTES, _MAX_TASK_BYTES = 32 * _MEBIBYTE, 256 * _MEBIBYTE

@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from sketches._core.groups.grouping import Grouping
 from sketchmill.algorithms.matrices.stored import ENTRY, Dense, Segment, Sparse
 from sketchmill.algorithms.matrices.workspace import Workspace
-from sketchmill.engines.inline import interruptible
 from sketchmill.errors import UsageError
 from sketchmill.readers.matrices.market import MarketFile
 from sketchmill.readers.matrices.matrix_file import Entries, MatrixFile
 from sketchmill.readers.matrices.numpy_files import NumpyFile
 from sketchmill.readers.splits import Split
 from sketchmill.storage.parts import PartFolder
+from sketchmill.threads import interruptible
 
 _SPLIT_BYTES = 32 << 20
 _BUFFERED_ENTRIES = 1 << 21

@@ -17,7 +17,7 @@ from sketchmill.algorithms.similar.signing import Numbering, Signer
 from sketchmill.datasets.base import Dataset
 from sketchmill.engines.base import Exchange, Received, Tasks
 from sketchmill.engines.blocks import bucket_count
-from sketchmill.engines.inline import interruptible
+from sketchmill.threads import interruptible
 
 RowsOf: TypeAlias = Callable[[Iterator[Received]], Iterable[pa.RecordBatch]]
 """A RowsOf function turns the blocks that a task receives into result rows."""

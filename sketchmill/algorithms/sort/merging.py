@@ -18,8 +18,8 @@ from sketches._core.jit.compiled import Bytes, Integers, inlined, kernel
 from sketches._core.jit.intrinsics import copy_bytes
 from sketchmill.algorithms.sort.entries import PADDING, Order, compare, entry_size, key_length
 from sketchmill.algorithms.sort.runs import CODEC, RunBlock, block_bytes, compress
-from sketchmill.engines.inline import interruptible
 from sketchmill.errors import JobError, cause_of
+from sketchmill.threads import interruptible
 
 # These slots hold the merged block, the last key, and a block on its way to or from the disk.
 _SPARE_SLOTS = 4

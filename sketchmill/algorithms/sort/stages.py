@@ -14,11 +14,11 @@ from sketchmill.algorithms.sort.runs import RunBlock, sorted_blocks
 from sketchmill.datasets.base import Dataset, input_changed
 from sketchmill.datasets.files import FileDataset
 from sketchmill.engines.base import Block, Received
-from sketchmill.engines.inline import interruptible
 from sketchmill.errors import UsageError
 from sketchmill.readers.batch import Batch
 from sketchmill.readers.verbatim import VerbatimReader
 from sketchmill.storage.staged_output import StagedOutput
+from sketchmill.threads import interruptible
 
 _MIN_PART_BYTES, _MAX_PART_BYTES, _WANTED_PARTS = 32 << 20, 256 << 20, 8
 _MIN_SAMPLE, _MAX_SAMPLE, _SAMPLE_PER_TASK = 2048, 16384, 128

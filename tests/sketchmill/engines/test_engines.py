@@ -8,11 +8,12 @@ import pytest
 
 from sketchmill.engines import selection
 from sketchmill.engines.base import Block, pairwise
-from sketchmill.engines.inline import InlineEngine, interruptible
+from sketchmill.engines.inline import InlineEngine
 from sketchmill.engines.selection import Engines, repays_spark
 from sketchmill.engines.spark import session
 from sketchmill.engines.spark.partitioning import partition_keys
 from sketchmill.errors import UsageError, naming_flags, param
+from sketchmill.threads import interruptible
 
 
 @pytest.fixture(params=["inline", pytest.param("spark", marks=pytest.mark.spark)])
@@ -90,7 +91,7 @@ def test_the_first_usage_error_reaches_the_driver_in_the_callers_words(engine):
 
 
 def test_an_error_stops_the_other_inline_tasks(monkeypatch):
-    monkeypatch.setattr("sketchmill.engines.inline.core_count", lambda: 2)
+    monkeypatch.setattr("sketchmill.threads.core_count", lambda: 2)
     has_started, steps = threading.Event(), []
 
     def work(number, _):

@@ -12,8 +12,8 @@ import sketchmill as sm
 from sketches import HyperLogLog
 from sketches import spark as sketched
 from sketchmill.engines.base import Block
-from sketchmill.engines.spark import engine as spark_engine
 from sketchmill.engines.spark import adapters, preflight, session, shipping
+from sketchmill.engines.spark import engine as spark_engine
 from sketchmill.engines.spark.adapters import adapter_for
 from sketchmill.engines.spark.partitioning import partition_count
 from sketchmill.engines.spark.settings import sql_settings
