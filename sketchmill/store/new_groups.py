@@ -90,12 +90,12 @@ class Sketcher:
 
     def nothing(self) -> NewGroups:
         """Return the groups of a run without new records."""
-        return _finish(self.shown, self.files, None, self.fold.fold([], 0))
+        return _finish(self.shown, self.files, None, MAX_DRIVER_BYTES, self.fold.fold([], 0))
 
     def over(self, dataset: Dataset) -> NewGroups:
         """Return the groups of a dataset."""
-        marker = self._marker() if self.fold.has_keys and dataset.engine.is_cluster else None
-        finish = functools.partial(_finish, self.shown, self.files, marker)
+        marker = self._marker(dataset)
+        finish = functools.partial(_finish, self.shown, self.files, marker, MAX_DRIVER_BYTES)
         # A pass that fails may have staged some files already.
         with ExitStack() as staged:
             staged.callback(self._discard_staged)
@@ -108,10 +108,11 @@ class Sketcher:
         is_small = sum(part.byte_size for part in in_memory) <= MAX_DRIVER_BYTES
         return replace(groups, engine=dataset.engine if is_small else None)
 
-    def _marker(self) -> str | None:
+    def _marker(self, dataset: Dataset) -> str | None:
         """Create a file by which a cluster's executors tell whether they share a local store."""
         folder = self.files.folder
-        if (root := local_path(folder.location)) is None:
+        root = local_path(folder.location)
+        if root is None or not self.fold.has_keys or not dataset.engine.is_cluster:
             return None
         path = os.path.join(root, f"kind={STAGING}", f"all_{folder.version}_{folder.token}")
         self.cleanup.callback(self._discard_staged)
@@ -127,11 +128,13 @@ class Sketcher:
                 os.rmdir(os.path.join(root, f"kind={STAGING}"))
 
 
-def _finish(shown: Summary, files: SketchFiles, marker: str | None, shard: Partial) -> NewGroups:
+def _finish(
+    shown: Summary, files: SketchFiles, marker: str | None, max_bytes: int, shard: Partial
+) -> NewGroups:
     """Answer a shard, and stage its sketches if all shards together are too much for the driver."""
     groups = shard.groups
     answered, part = shown.answer(groups), Part(groups, groups.byte_size)
-    is_large = shard.shards > 1 and groups.byte_size * shard.shards > MAX_DRIVER_BYTES
+    is_large = shard.shards > 1 and groups.byte_size * shard.shards > max_bytes
     if is_large and (marker is None or os.path.exists(marker)):
         # An executor may lack the store's credentials, and the driver then takes the sketches.
         with suppress(SketchmillError):

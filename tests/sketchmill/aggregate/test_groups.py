@@ -1,8 +1,11 @@
-"""A group of any size has true answers, whether it is buffered or sketched in a task or a merge."""
+"""A group of any size has true answers, whether a task sketches it by itself or in a column."""
 
+import cProfile
 import json
 import math
 from collections import Counter, defaultdict
+from concurrent.futures import Executor, Future
+from unittest.mock import patch
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +13,7 @@ import pyarrow.parquet
 import pytest
 from scipy.stats import chisquare
 
+import sketchmill as sm
 from tests.logs import SAMPLE_LOG
 
 QUESTIONS = ["--distinct", "key", "--top", "key", "--percentiles", "value", "--stats", "value"]
@@ -51,7 +55,53 @@ def test_every_group_has_the_true_answers(sketchmill, table):
         assert ("sum", sum(values)) in found[group, "stats"]
 
 
-def test_answers_without_sketches_are_those_of_the_sketches(sketchmill, table, tmp_path):
+def test_no_python_runs_for_each_group(write, tmp_path):
+    def calls(groups):
+        lines = (f"2026-03-0{1 + n % 2}T10:00:00Z,{n % groups},k{n % 7},{n}" for n in range(20_000))
+        path, store = (
+            write(["time,group,key,value", *lines], "t.csv"),
+            sm.Store(tmp_path / f"{groups}"),
+        )
+        measures = [sm.Distinct("key"), sm.Top("key"), sm.Percentiles("value"), sm.Stats("value")]
+        with cProfile.Profile() as profile:
+            for extension in ("json", "csv", "parquet"):
+                sm.summarize(path, measures, by="group", output=tmp_path / f"rows.{extension}")
+            sm.percentiles(path, field="value", by="group", exact=True)
+            store.ingest(path, measures, by="group", window="1d")
+            store.query(by="group", fail_if="count > 100")
+        return sum(each.callcount for each in profile.getstats())
+
+    # The profiler sees only its own thread.
+    with patch("sketchmill.threads.ThreadPoolExecutor", SameThread):
+        calls(4999)
+        # More rows take a few more slices, while one single sketch would take a hundred calls.
+        assert (calls(15_001) - calls(5001)) / 10_000 < 5
+
+
+class SameThread(Executor):
+    def __init__(self, threads):
+        pass
+
+    def submit(self, function, *arguments):
+        (future := Future()).set_result(function(*arguments))
+        return future
+
+
+def test_several_flushes_of_a_task_change_no_answer(sketchmill, table, monkeypatch):
+    command = ["summarize", table[0], *QUESTIONS, "--by", "group"]
+    whole = sketchmill(*command).stdout
+    for name, value in [("fold._BUFFER_BYTES", 0), ("groups._PENDING_BYTES", 0)]:
+        monkeypatch.setattr(f"sketchmill.aggregate.{name}", value)
+    monkeypatch.setattr("sketchmill.aggregate.fold.coalesce_batches", in_pieces)
+    assert sketchmill(*command).stdout == whole
+
+
+def in_pieces(batches, rows):
+    for batch in batches:
+        yield from map(batch.take, np.array_split(np.arange(batch.size), 3))
+
+
+def test_a_store_shows_the_rows_of_a_direct_run(sketchmill, table, tmp_path):
     command = ["summarize", table[0], *QUESTIONS, *BY_GROUP, "--weight", "value"]
     stored = sketchmill(*command, "--store", tmp_path / "s").document
     del stored["input"]["saved"], stored["input"]["owed"]  # Only a store has these.

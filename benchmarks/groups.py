@@ -1,0 +1,135 @@
+"""This benchmark times many groups as whole processes: beside DuckDB, in a store, and at scale.
+
+python -m benchmarks.groups [--quick]
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from itertools import takewhile
+from pathlib import Path
+
+from benchmarks.access_logs import access_log
+from benchmarks.harness import (
+    CORES,
+    cache,
+    print_ratios,
+    print_table,
+    require,
+    timed,
+    timed_in_turns,
+)
+
+LINES = 1_250_000
+# With a group for each path, its top paths would be no work, so it gets its top statuses.
+TOP_BY_KEY = {"path": "status", "bytes": "path"}
+
+# This runs in a process of its own, which imports nothing but DuckDB.
+DUCKDB = """
+import sys, duckdb
+log, key, top, output, threads = sys.argv[1:]
+cells = dict.fromkeys(["client", *"abcd", "request", "status", "bytes", *"ef"], "string")
+duckdb.connect(config={"threads": threads}).execute(f'''
+    copy (
+        select {key} as key, count(*) as records, approx_count_distinct(client),
+            approx_top_k({top}, 10), approx_quantile(latency, [0.5, 0.9, 0.95, 0.99]::float[])
+        from (
+            select *, split_part(request, ' ', 2) as path
+            from read_csv('{log}', delim=' ', quote='"', header=false, auto_detect=false,
+                columns={cells | {"latency": "double"}})
+        )
+        group by all order by all
+    ) to '{output}' (format json)''')
+"""
+
+
+def run(*arguments: object) -> float:
+    """Run Python to its end, and return the peak size of that process in MB."""
+    quiet = subprocess.DEVNULL
+    process = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=quiet, stderr=quiet)
+    _, status, usage = os.wait4(process.pid, 0)
+    require(status == 0, f"the exit code of {arguments}")
+    return usage.ru_maxrss * 1024 / 1e6
+
+
+def summarize(log: Path, key: str, *options: object) -> float:
+    """Ask the three questions of each group."""
+    questions = ["--distinct", "client", "--top", TOP_BY_KEY[key], "--percentiles", "latency"]
+    return run("-m", "jobs", "summarize", log, "--by", key, *questions, *options)
+
+
+def fill(log: Path, store: Path) -> float:
+    """Fill a new store with daily windows."""
+    shutil.rmtree(store, ignore_errors=True)
+    return summarize(log, "bytes", "--window", "1d", "--store", store)
+
+
+def counts_in(output: Path) -> dict[tuple[str, ...], int]:
+    """Return the records of each group, from the rows that lead a file of JSON lines."""
+    with output.open() as file:
+        rows = takewhile(lambda row: row["measure"] == "count", map(json.loads, file))
+        return {tuple(row["group"].values()): row["estimate"] for row in rows}
+
+
+def beside_duckdb(log: Path, key: str, folder: Path) -> None:
+    """Time a run that writes every group, and for `bytes` also a store of the same groups."""
+    ours, theirs, queried, store = (folder / name for name in ("a.jsonl", "b", "c.jsonl", "store"))
+    runs = {
+        "sketchmill": partial(summarize, log, key, "--output", ours),
+        "DuckDB": partial(run, "-c", DUCKDB, log, key, TOP_BY_KEY[key], theirs, CORES),
+    }
+    if key == "bytes":
+        runs["filling a store, by day"] = partial(fill, log, store)
+        query = "query", store, "--by", key, "--output", queried
+        runs["a query of that store"] = partial(run, "-m", "jobs", *query)
+    seconds = {name: taken for name, (taken, _) in timed_in_turns(runs, 3).items()}
+    exact = {
+        (row["key"],): row["records"] for row in map(json.loads, theirs.read_text().splitlines())
+    }
+    require(counts_in(ours) == exact, "the groups")
+    # No sketch here drops anything, so the store must give the very same rows.
+    require(key != "bytes" or queried.read_bytes() == ours.read_bytes(), "the rows of the store")
+    print_ratios(f"{LINES:,} lines, --by {key}: {len(exact):,} groups", seconds)
+
+
+def at_scale(folder: Path) -> None:
+    """Time ten times the lines, with few more groups and with about a million."""
+    output, rows = folder / "rows.jsonl", []
+    plain = run("-m", "jobs", "summarize", access_log(LINES))
+    for key in TOP_BY_KEY:
+        for lines in (LINES, 10 * LINES):
+            cache(log := access_log(lines))
+            options = ["--max-groups", 2_000_000, "--output", output]
+            options += ["--by", "status"] * (key == "path")
+            seconds, peak = timed(partial(summarize, log, key, *options), 1, False)
+            counts = counts_in(output)
+            require(sum(counts.values()) == lines, "the sum of the groups")
+            per_group = 1e3 * (peak - plain) / len(counts)
+            name = f"{lines:,} lines, by {key}{' and status' * (key == 'path')}"
+            rows.append(
+                [name, f"{len(counts):,}", f"{seconds:.1f}", f"{peak:.0f}", f"{per_group:.1f}"]
+            )
+    headings = ["", "groups", "seconds", "peak MB", "kB for each group"]
+    print_table(f"At scale; a run without groups peaks at {plain:.0f} MB", headings, rows)
+
+
+def main() -> None:
+    """Print the tables."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="leave out the runs at scale")
+    is_quick = parser.parse_args().quick
+    cache(log := access_log(LINES))
+    with tempfile.TemporaryDirectory() as folder:
+        for key in TOP_BY_KEY:
+            beside_duckdb(log, key, Path(folder))
+        if not is_quick:
+            at_scale(Path(folder))
+
+
+if __name__ == "__main__":
+    main()
