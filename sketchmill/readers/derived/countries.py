@@ -22,8 +22,10 @@ def country(inputs: Inputs) -> Spans:
 
     # One call for a whole list takes less time for each address than a cache would.
     distinct, indices = distinct_values(addresses)
-    codes = iptocc.country_code(list(map(_unmapped, distinct.to_pylist())))
-    return labels([code or "" for code in codes], indices)
+    texts = distinct.to_pylist()
+    if distinct.null_count or ":" in "".join(texts):
+        texts = [text if text and ":" not in text else _unmapped(text) for text in texts]
+    return labels(iptocc.country_code(texts), indices)
 
 
 @functools.lru_cache(2)

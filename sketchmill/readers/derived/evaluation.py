@@ -3,7 +3,7 @@
 import importlib
 import platform
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -93,9 +93,11 @@ def with_own_values(name: str, own: Spans, derived: Spans, inputs: Inputs) -> Sp
     return joined_buffers(derived, own).take(rows + inputs.count * has_own)
 
 
-def labels(texts: list[str], indices: Integers) -> Spans:
+def labels(texts: Sequence[str | None], indices: Integers) -> Spans:
     """Return the texts at these indices, sharing one small buffer. An empty text is missing."""
-    encoded = [text.encode(errors="replace") for text in texts]
+    numbers = {text: number for number, text in enumerate(dict.fromkeys(texts))}
+    indices = np.fromiter(map(numbers.__getitem__, texts), np.int64, len(texts))[indices]
+    encoded = [(text or "").encode(errors="replace") for text in numbers]
     lengths = np.fromiter(map(len, encoded), np.int64, len(encoded))
     data, ends = np.frombuffer(b"".join(encoded) + bytes(PADDING), np.uint8), np.cumsum(lengths)
     return Spans(data, ends - lengths, ends).take(indices)

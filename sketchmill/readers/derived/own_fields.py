@@ -14,7 +14,8 @@ from sketchmill.readers.splits import Split
 
 Request = TypeVar("Request", bound=ScanRequest)
 
-_SEARCHED_FILES = 32
+# The driver opens these one after another, which takes a request each in object storage.
+_SEARCHED_FILES = 16
 _SEARCHED_RECORDS = 200_000
 
 

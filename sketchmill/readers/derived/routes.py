@@ -7,8 +7,8 @@ import numpy as np
 
 from sketches._core.columns.gathering import look_ahead
 from sketches._core.jit.compiled import Bytes, Integers, frozen, inlined, kernel
-from sketches._core.jit.intrinsics import byte_at, copy_bytes
-from sketchmill.readers.byte_search import DASH, SLASH, find, is_digit, skip_digits
+from sketches._core.jit.intrinsics import byte_at, copy_bytes, matches, trailing_zeros, word_at
+from sketchmill.readers.byte_search import DASH, SLASH, ZERO, find, skip_digits
 from sketchmill.readers.chunks import PADDING
 from sketchmill.readers.derived.evaluation import Inputs, joined_buffers, labels
 from sketchmill.readers.layout import pack_strings
@@ -18,6 +18,11 @@ from sketchmill.readers.values.spans import Spans
 _ID = np.frombuffer(b"{id}".ljust(2 * PADDING), np.uint8)
 _ID_LENGTH = len("{id}")
 _MIN_HASH, _MIN_TOKEN, _UUID_LENGTH, _MIN_WEB_TOKEN = 16, 20, 36, 40
+_MASK_BYTES = 40
+_UUID_DASHES = sum(1 << index for index in (8, 13, 18, 23))
+_ONES, _HIGH_BITS, _CASE_BITS = (np.uint64(0x0101010101010101 * each) for each in (1, 0x80, 0x20))
+# Multiplying by this moves the high bit of each byte of a word into its top byte.
+_GATHER_HIGH_BITS = np.uint64(0x0002040810204081)
 # In a compiled template, these bytes stand for {name} and {name...}.
 _SEGMENT, _REST = 1, 2
 
@@ -50,7 +55,7 @@ def route(inputs: Inputs) -> Spans:
         return routes
     rows = np.arange(inputs.count)
     _match_templates(*paths, *_compiled(templates), rows)
-    return joined_buffers(routes, labels(list(templates), np.arange(len(templates)))).take(rows)
+    return joined_buffers(routes, labels(templates, np.arange(len(templates)))).take(rows)
 
 
 @functools.lru_cache(16)
@@ -62,15 +67,42 @@ def _compiled(templates: tuple[str, ...]) -> tuple[Bytes, Integers]:
 
 
 @inlined
-def _is_uuid(data: Bytes, start: int) -> bool:
-    for index in range(_UUID_LENGTH):
-        byte = byte_at(data, start + index)
-        if index == 8 or index == 13 or index == 18 or index == 23:
-            if byte != DASH:
-                return False
-        elif _CLASSES[byte] & _NOT_HEX:
-            return False
-    return True
+def _in_range(word: np.uint64, first: int, last: int) -> np.uint64:
+    """Return the high bit of each of a word's bytes that lies in a range of ASCII."""
+    low = word & ~_HIGH_BITS
+    from_first, after_last = _ONES * np.uint64(0x80 - first), _ONES * np.uint64(0x7F - last)
+    return (low + from_first) & ~(low + after_last) & ~word & _HIGH_BITS
+
+
+@inlined
+def _not_hex(data: Bytes, position: int) -> int:
+    """Return a mask in which bit i is set if byte i of eight is not a hexadecimal digit."""
+    word = word_at(data, position)
+    is_hex = _in_range(word, ZERO, ZERO + 9) | _in_range(word | _CASE_BITS, ord("a"), ord("f"))
+    return np.int64((is_hex ^ _HIGH_BITS) * _GATHER_HIGH_BITS >> np.uint64(56))  # type: ignore[return-value]
+
+
+@inlined
+def _is_number(data: Bytes, start: int, end: int) -> bool:
+    digits = trailing_zeros(_in_range(word_at(data, start), ZERO, ZERO + 9) ^ _HIGH_BITS) >> 3
+    if digits == 8:
+        digits = skip_digits(data, start + 8, end) - start
+    return digits >= end - start > 0
+
+
+@inlined
+def _is_hash_or_uuid(data: Bytes, start: int, end: int) -> bool:
+    mask = _not_hex(data, start)
+    if mask:  # Most words end here.
+        return False
+    for offset in range(8, _MASK_BYTES, 8):
+        mask |= _not_hex(data, start + offset) << offset
+    mask &= (1 << min(end - start, _MASK_BYTES)) - 1
+    if end - start == _UUID_LENGTH and mask == _UUID_DASHES:
+        return matches(data, start, DASH) == _UUID_DASHES
+    for position in range(start + _MASK_BYTES, end):
+        mask |= _CLASSES[byte_at(data, position)] & _NOT_HEX
+    return mask == 0
 
 
 @inlined
@@ -96,7 +128,7 @@ def _looks_random(data: Bytes, start: int, end: int, classes: int) -> bool:
 
 
 @inlined
-def _is_long_id(data: Bytes, start: int, end: int) -> bool:
+def _is_token(data: Bytes, start: int, end: int) -> bool:
     classes, length = 0, end - start
     for position in range(start, end):
         classes |= _CLASSES[byte_at(data, position)]
@@ -108,11 +140,7 @@ def _is_long_id(data: Bytes, start: int, end: int) -> bool:
             and byte_at(data, start + 1) == ord("y")
             and byte_at(data, start + 2) == ord("J")
         )
-    if not classes & _NOT_HEX or (length == _UUID_LENGTH and _is_uuid(data, start)):
-        return True
-    return (
-        length >= _MIN_TOKEN and classes & _DIGIT != 0 and _looks_random(data, start, end, classes)
-    )
+    return classes & _DIGIT != 0 and _looks_random(data, start, end, classes)
 
 
 @kernel
@@ -127,9 +155,10 @@ def _replace_ids(
         while start < end:
             stop = find(data, start, end, SLASH)
             if (
-                _is_long_id(data, start, stop)
-                if stop - start >= _MIN_HASH
-                else is_digit(byte_at(data, start)) and skip_digits(data, start, stop) == stop
+                _is_number(data, start, stop)
+                if stop - start < _MIN_HASH
+                else _is_hash_or_uuid(data, start, stop)
+                or (stop - start >= _MIN_TOKEN and _is_token(data, start, stop))
             ):
                 copy_bytes(data, copied, start - copied, target, used)
                 used += start - copied

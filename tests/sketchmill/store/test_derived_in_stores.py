@@ -47,6 +47,7 @@ def test_later_runs_derive_as_the_first_did(store, write):
     }
     assert store.inspect().rows[0].items() >= (SETTINGS | {"format_version": 3}).items()
     assert store.verify().rows == []
+    assert len(store.query(fail_if="distinct(client+agent) > 1").alerts) == 1
 
 
 @pytest.mark.parametrize("add_measures", [False, True])

@@ -98,6 +98,8 @@ def test_every_kind_of_input_has_the_same_derived_fields(write, tmp_path, option
 def test_spark_derives_the_same_fields(spark, write, options):
     log = write(map(combined, requests()))
     check_all_fields(log, spark=spark, split_size=30000, **options)
+    as_json = write(map(json.dumps, requests()), "requests.jsonl")
+    check_all_fields(as_json, spark=spark, reader="spark", **options)
     check_all_fields(spark.createDataFrame(requests()), **options)
     frame = sm.read(log, spark=spark, fields=list(EXPECTED), **options)
     options["geoip"].unlink()  # The executors do not need the file.

@@ -77,6 +77,20 @@ def test_routes_equal_those_of_a_regular_expression(paths):
             assert found in ([*expected, "{id}"] if may_be_token else expected)
 
 
+def test_a_hash_has_only_hexadecimal_digits_however_long_it_is():
+    hashes = [("aBcDeF" * 12)[:length] for length in range(14, 72)]
+    spoiled = [
+        each[:index] + other + each[index + 1 :]
+        for each in (*hashes, "ffffffff-ffff-ffff-ffff-ffffffffffff")
+        for index, other in zip(range(len(each)), "gG@`:.é" * 11, strict=False)
+    ]
+    numbers = ["1" * length + end for length in range(1, 20) for end in ("", ":")]
+    expected = [each if len(each) < 16 else "{id}" for each in hashes] + spoiled
+    expected += ["{id}" if each.isdigit() else each for each in numbers]
+    routes = derived("route", {"path": [f"/{each}/" for each in hashes + spoiled + numbers]})
+    assert routes == [f"/{each}/" for each in expected]
+
+
 def test_the_longest_routes_fit_their_buffer():
     assert derived("route", {"path": ["1"] * 500 + ["/1" * 500]})[-2:] == ["{id}", "/{id}" * 500]
 
