@@ -98,6 +98,8 @@ def _unknown_field_message(
         only = (
             f"its only fields are {own}" if opened.schema.envelopes else f"its only field is {own}"
         )
+        if name and any(name == each.name for each in request.options.derived.extractions):
+            name = _missing_input(request, opened, name) or name
         return (
             f'{file} has no field "{name or "time"}": its format was not recognized, so {only}; '
             f"describe it with {param('format')}, {param('log_format')} or "

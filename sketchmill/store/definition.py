@@ -99,7 +99,8 @@ class Definition:
     def completed_by(self, stored: "Definition") -> "Definition":
         """Return this definition of a run, with the `DERIVED_SETTINGS` that it leaves out."""
         settings = stored.derived_settings | self.derived_settings
-        return replace(self, **settings | {"derive": stored.derive_with(self.derive)})
+        settings["derive"] = stored.derive_with(self.derive)
+        return replace(self, **settings)
 
     def derive_with(self, texts: Sequence[str]) -> tuple[str, ...]:
         """Return `derive` with more definitions, which replace those of the same names."""

@@ -14,7 +14,7 @@ from sketchmill.options import DEFAULT_QUANTILES
 from sketchmill.store.definition import Definition
 
 FORMAT_VERSION = 3
-# A store without derived fields stays in this version, so that earlier releases can still use it.
+# A store without derived fields has no key of version 3, so it is written in this version.
 _PLAIN_VERSION = 2
 REMEMBERED_OPTIONS = (
     "format",

@@ -13,6 +13,9 @@ from sketchmill.readers.values import web
 from sketchmill.readers.values.addresses import packed_addresses, within_networks
 from sketchmill.readers.values.spans import Spans
 
+# No request passes this many proxies, and each one costs a turn of Python.
+_MAX_HOPS = 64
+
 
 def client(inputs: Inputs) -> Spans:
     """Return the last address of each request's path that is not a trusted proxy.
@@ -27,7 +30,7 @@ def client(inputs: Inputs) -> Spans:
     rows = np.arange(count)
     has_stopped_at_proxy = False
     # Each turn takes one entry from the lists of the rows whose client is still a trusted proxy.
-    while len(rows):
+    for _ in range(_MAX_HOPS):
         entries = Spans(lists.data, *np.zeros((2, len(rows)), np.int64))
         _pop_entries(*lists, count, rows, entries.starts, entries.ends)
         entries = web.address(entries)
@@ -39,7 +42,9 @@ def client(inputs: Inputs) -> Spans:
         found.ends[rows[is_taken]] = entries.ends[is_taken]
         is_trusted = within_networks(packed, versions, networks)
         rows = rows[is_trusted | (is_first & _is_unix_socket(entries))]
-    if has_stopped_at_proxy:
+        if not len(rows):
+            break
+    if has_stopped_at_proxy or len(rows):
         inputs.warn(
             'some requests of a trusted proxy have no other forwarded address, so their "client" '
             "is the proxy"
@@ -53,7 +58,7 @@ def client(inputs: Inputs) -> Spans:
 def _is_unix_socket(entries: Spans) -> Flags:
     """Flag nginx's name for a peer on a Unix socket, which can only be a proxy on the machine."""
     # The port has been cut from "unix:".
-    flags = entries.ends - entries.starts == len("unix")
+    flags: Flags = entries.ends - entries.starts == len("unix")
     for index, byte in enumerate(b"unix"):
         flags &= entries.data[entries.starts + index] == byte
     return flags

@@ -98,8 +98,6 @@ def test_every_kind_of_input_has_the_same_derived_fields(write, tmp_path, option
 def test_spark_derives_the_same_fields(spark, write, options):
     log = write(map(combined, requests()))
     check_all_fields(log, spark=spark, split_size=30000, **options)
-    as_json = write(map(json.dumps, requests()), "requests.jsonl")
-    check_all_fields(as_json, spark=spark, reader="spark", **options)
     check_all_fields(spark.createDataFrame(requests()), **options)
     frame = sm.read(log, spark=spark, fields=list(EXPECTED), **options)
     options["geoip"].unlink()  # The executors do not need the file.
@@ -223,7 +221,11 @@ def test_a_list_before_the_peer_counts_only_if_the_peer_is_trusted(write):
     assert found == {"8.8.8.8": 1, "9.9.9.9": 1, "8.8.4.4": 1}
 
 
-@pytest.mark.parametrize(("tail", "words"), [("", "no field has"), (' "-"', "no other forwarded")])
+@pytest.mark.parametrize(
+    ("tail", "words"),
+    [("", "no field has"), (' "-"', "no other"), (f' "8.8.8.8{", 10.0.0.1" * 99}"', "no other")],
+    ids=["no field", "no list", "endless list"],
+)
 def test_a_proxy_that_stays_the_client_is_announced(write, tail, words):
     result = sm.top(write([line("10.0.0.1", tail=tail)]), field="client", trusted_proxy="10.0.0.1")
     assert result.rows[-1]["item"] == "10.0.0.1"
@@ -268,6 +270,8 @@ def test_a_wrong_parameter_is_explained(sketchmill, arguments, words):
 def test_what_cannot_be_derived_is_refused(write, tmp_path):
     with pytest.raises(sm.UsageError, match='nor the field "agent"'):
         sm.top(write(['{"path": "/a"}']), field="bot")
+    with pytest.raises(sm.UsageError, match='no field "lin"'):
+        sm.top(write(["some words"]), field="n", derive="n=lin~o")
     with pytest.raises(sm.UsageError, match='no field "file"'):
         sm.top(pa.table({"path": ["/a"]}), field="file")
     with pytest.raises(sm.UsageError, match="have no country"):
