@@ -41,6 +41,8 @@ def query(
         ),
     ] = None,
     min_share: options.MinShareOption = None,
+    order_by: options.OrderByOption = None,
+    limit: options.LimitOption = None,
     fail_if: Annotated[
         Texts, option(None, "TEST", "Exit with 4 if this holds: 'p99(latency) > 0.5'. Repeatable.")
     ] = None,
@@ -55,7 +57,9 @@ def query(
       sketchmill query STORE OTHER --from now-3h --window 1h --fail-if 'count < 1'
     """
     own = keywords(window=window, rolling=rolling, measure=measure, fail_if=fail_if)
-    display = keywords(k=k, quantiles=quantiles, min_share=min_share)
+    display = keywords(
+        k=k, quantiles=quantiles, min_share=min_share, order_by=order_by, limit=limit
+    )
     result = sm.Store(stores).query(**own, **display, **keywords(scope, out))
     print_result(result, out.json, out.output)
 

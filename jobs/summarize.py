@@ -32,6 +32,9 @@ def summarize(
     stats: Annotated[
         Texts, option(None, "FIELD", "Give the sum, mean, spread and range. Repeatable.")
     ] = None,
+    rate: Annotated[
+        Texts, option(None, "TEST", "Give the share of records that pass: status>=500. Repeatable.")
+    ] = None,
     sample: Annotated[int | None, option(None, "N", "Draw this many records.")] = None,
     k: options.KOption = None,
     quantiles: options.QuantilesOption = None,
@@ -69,6 +72,7 @@ def summarize(
     \b
       sketchmill summarize /var/log/nginx
       sketchmill summarize /var/log/nginx --distinct client --top path --window 1d
+      sketchmill summarize /var/log/nginx --by route --order-by 'p95(latency)' --limit 20
       sketchmill summarize 'logs/*.gz' --percentiles latency --by status --json
       sketchmill summarize /var/log/nginx --window 1h --store /var/lib/sketches
       sketchmill summarize --config conf/daily.toml
@@ -78,6 +82,7 @@ def summarize(
         *map(sm.Top, top or ()),
         *map(sm.Percentiles, percentiles or ()),
         *map(sm.Stats, stats or ()),
+        *map(sm.Rate, rate or ()),
         *([] if sample is None else [sm.Sample(n=sample)]),
         *_measures_of_job_file(context.meta.get(MEASURE_TABLES, []), engine.config),
     ]
@@ -95,6 +100,8 @@ def summarize(
         result = sm.summarize(**given)
     elif given.pop("exact"):
         raise UsageError("a store keeps sketches, which --exact does without; give only one")
+    elif "order_by" in given or "limit" in given:
+        raise UsageError("a store keeps every group; give --order-by and --limit to query instead")
     else:
         result = sm.Store(store).ingest(**given, **of_store, **keywords(rewritten=rewritten))
     print_result(result, out.json, out.output)

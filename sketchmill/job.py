@@ -158,6 +158,8 @@ class Job:
     def finish(self, document: Document) -> Result:
         """Complete a document, write it to `output` unless the job has, and return the result."""
         self.add_counters(document)
+        if document.group_order:
+            document.input["groups"] = document.group_order.groups
         document.warnings += (f"In {file}, {text}." for text, file in self._listing_notices.items())
         if self.output is not None and self.output not in document.written:
             write_output(document, self.output)

@@ -162,6 +162,8 @@ class OneMeasureOptions(SketchOptions, total=False):
 
     by: Names | None
     window: str | None
+    order_by: str | None
+    limit: int | None
     exact: bool
     output: Path | None
 

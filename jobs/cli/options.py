@@ -76,6 +76,11 @@ SeedOption = Annotated[
 MaxGroupsOption = Annotated[
     int | None, option(GROUPS, "N", "Refuse more groups than this.", default=DEFAULT_MAX_GROUPS)
 ]
+OrderByOption = Annotated[
+    Text,
+    option(GROUPS, "EXPRESSION", "Order the groups, largest first: count, 'p95(latency)'."),
+]
+LimitOption = Annotated[int | None, option(GROUPS, "N", "Keep only this many groups.")]
 SplitSizeOption = Annotated[Text, option(ENGINE, "SIZE", "The input of one task, such as 128M.")]
 FromOption = Annotated[
     Text, option(FILTERS, "TIME", "The first time to include: 2026-03-01, or now-2h.", "--from")
@@ -201,6 +206,8 @@ class GroupOptions:
     window: Annotated[
         Text, option(GROUPS, "LENGTH", "Measure each 15m, 1h, 1d, 1w or 1mo separately.")
     ] = None
+    order_by: OrderByOption = None
+    limit: LimitOption = None
     exact: Annotated[bool, flag(GROUPS, "--exact", "Give exact answers, in more passes.")] = False
     error: Annotated[
         float | None, option(GROUPS, "SHARE", "Size the sketches for this error, such as 0.01.")

@@ -1,7 +1,7 @@
 """This module runs measures over a dataset, and turns their sketches into result rows."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,6 +86,8 @@ class Summary:
     exact: bool = False
     can_be_exact: bool = True
     """This says whether the job has the parameter `exact`, which a warning may then suggest."""
+    unknown_units: Collection[str] = ()
+    """The names of these fields suggest a unit, but their format does not say which they have."""
 
     @property
     def is_single_pass(self) -> bool:
@@ -149,7 +151,9 @@ class Summary:
             leading = {"measure": each.name, "field": each.field or None, "method": method}
             trailing = {"weight": each.weight} if each.weight else {}
             measures.append(MeasureAnswers(leading, trailing, answers))
-            presentations[leading["measure"], leading["field"]] = each.presentation
+            has_unit = (each.weight or each.field) not in self.unknown_units
+            presentation = replace(each.presentation, has_unit=has_unit)
+            presentations[leading["measure"], leading["field"]] = presentation
         rows = MeasureRows(measures, self.group_by.describe(answered.keys))
         return Document(rows, self._warnings(answered.warnings), presentations=presentations)
 

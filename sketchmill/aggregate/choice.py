@@ -25,6 +25,7 @@ from sketchmill.readers.layout import Schema, find_name
 from sketchmill.readers.reader import is_documentation
 
 _SEARCHED_FILES = 101
+_LATENCY = "latency"
 _WEB_OVERVIEW = (
     Distinct("client"),
     Distinct("path"),
@@ -65,6 +66,10 @@ class MeasureChoice:
         completed = dict.fromkeys(map(self._with_defaults, measures))
         return list(map(aggregator_for, completed))
 
+    def including(self, measure: Measure, dataset: Dataset) -> "MeasureChoice":
+        """Return the same choice with one more measure, which goes beside the overview too."""
+        return replace(self, named=(*(self.named or _overview_of(dataset)), measure))
+
     def timeline_field(self, aggregators: Sequence[Aggregator[Any]]) -> str | None:
         """Return the field of levels if these aggregators are an application log's overview."""
         charts = ((each.field, each.presentation.chart) for each in aggregators)
@@ -83,6 +88,15 @@ class MeasureChoice:
             name: value for name, value in defaults.items() if getattr(measure, name) is None
         }
         return replace(measure, **unset)
+
+
+def unknown_units(aggregators: Iterable[Aggregator[Any]], dataset: Dataset) -> tuple[str, ...]:
+    """Return `latency` if it is measured, but the input's format does not convert it to seconds."""
+    if all(_LATENCY not in (each.field, each.weight) for each in aggregators):
+        return ()
+    files = itertools.islice(dataset.opened(), _SEARCHED_FILES)
+    field = next(filter(None, (each.schema.field(_LATENCY) for each in files)), None)
+    return (_LATENCY,) if field is None or field.power is None else ()
 
 
 def _with_methods(measures: Iterable[Measure], methods: Sequence[str]) -> list[Measure]:

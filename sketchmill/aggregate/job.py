@@ -6,10 +6,11 @@ from dataclasses import replace
 from typing import Unpack
 
 from sketchmill.aggregate.answers import Summary
-from sketchmill.aggregate.choice import MeasureChoice
+from sketchmill.aggregate.choice import MeasureChoice, unknown_units
 from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.measures import Measure
 from sketchmill.aggregate.overview import summarize_for_report
+from sketchmill.aggregate.ranking import Ranking
 from sketchmill.aggregate.timeline import add_timeline
 from sketchmill.datasets.base import Dataset
 from sketchmill.datasets.files import FileDataset
@@ -35,6 +36,8 @@ def summarize(
     *,
     by: Names | None = None,
     window: str | None = None,
+    order_by: str | None = None,
+    limit: int | None = None,
     exact: bool = False,
     output: Path | None = None,
     **options: Unpack[SummarizeOptions],
@@ -48,6 +51,9 @@ def summarize(
         overview.
     by: One field or several, whose values are measured separately.
     window: The length of the windows that are measured separately: "15m", "1h", "1d", "1mo".
+    order_by: What to order the groups by, largest first: "count", "p95(latency)", "sum(bytes)",
+        "distinct(client)" or "rate(status>=500)". Its measure is added if it is not named.
+    limit: The number of groups to keep. Without `order_by`, those with the most records stay.
     exact: Whether to give exact answers, in more passes.
     output: A .json, .jsonl, .csv, .parquet or .html file to write the result to.
     options: The keywords of `SummarizeOptions`, such as `where`, `format`, `error` and `spark`.
@@ -59,22 +65,28 @@ def summarize(
         max_groups = check_integer(
             "max_groups", choice.shared.get("max_groups", DEFAULT_MAX_GROUPS), 1
         )
-        dataset = job.open(source)
+        ranking, dataset = Ranking.parse(order_by, limit), job.open(source)
         group_by = GroupBy.parse(by, window, dataset.request.options.timezone)
-        summary = Summary(choice.aggregators(dataset), group_by, max_groups, exact)
+        ranking.check_groups(group_by)
+        if ranking.lacks_measure(aggregators := choice.aggregators(dataset)):
+            aggregators = choice.including(ranking.expression.measure, dataset).aggregators(dataset)
+        summary = Summary(ranking.showing(aggregators), group_by, max_groups, exact)
+        summary = replace(summary, unknown_units=unknown_units(aggregators, dataset))
         if is_report(job.output):
-            document, overview = summarize_for_report(dataset, summary)
+            document, overview = summarize_for_report(dataset, summary, ranking)
             document.overview = lambda: overview
         else:
-            document = summary.run(dataset)
-            later = functools.partial(_read_overview, dataset, summary, job.options)
+            document = ranking.document(summary, summary.answer_input(dataset))
+            later = functools.partial(_read_overview, dataset, summary, ranking, job.options)
             document.overview = functools.cache(later)
         if not group_by and (level := choice.timeline_field(summary.aggregators)):
             add_timeline(document, dataset, level)
         return job.finish(document)
 
 
-def _read_overview(dataset: Dataset, summary: Summary, options: ScanOptions) -> Overview:
+def _read_overview(
+    dataset: Dataset, summary: Summary, ranking: Ranking, options: ScanOptions
+) -> Overview:
     """Read the same files again, up to the same sizes, for a report that is asked for later."""
     if isinstance(dataset, FileDataset) and any(file.is_temporary for file in dataset.files):
         raise UsageError(
@@ -82,4 +94,4 @@ def _read_overview(dataset: Dataset, summary: Summary, options: ScanOptions) -> 
             "to the job itself"
         )
     with Job(options, SummarizeOptions) as job:
-        return summarize_for_report(replace(dataset, engines=job.engines), summary)[1]
+        return summarize_for_report(replace(dataset, engines=job.engines), summary, ranking)[1]

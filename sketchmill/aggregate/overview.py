@@ -7,6 +7,7 @@ from datetime import datetime
 from sketchmill.aggregate.answers import Summary
 from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.keys import KeyColumns
+from sketchmill.aggregate.ranking import Ranking
 from sketchmill.aggregate.windows import Window
 from sketchmill.datasets.base import Dataset
 from sketchmill.errors import UsageError
@@ -53,17 +54,20 @@ def _set_windows(overview: Overview, window: Window, rows: list[Row]) -> None:
             overview.windows = list(map(window.label, starts))
 
 
-def summarize_for_report(dataset: Dataset, summary: Summary) -> tuple[Document, Overview]:
+def summarize_for_report(
+    dataset: Dataset, summary: Summary, ranking: Ranking
+) -> tuple[Document, Overview]:
     """Run a summary, and find its overview by merging its sketches if one pass gives them.
 
     A summary without windows takes one more pass, for the charts over time.
     """
     own, timezone = summary.group_by, dataset.request.options.timezone
     groups = summary.sketch(dataset) if summary.is_single_pass else None
-    document = summary.run(dataset) if groups is None else summary.present(groups)
+    answered = summary.answer_input(dataset) if groups is None else summary.answer(groups)
+    document = ranking.document(summary, answered)
 
     def rows_for(wanted: GroupBy) -> list[Row]:
-        if wanted == own:
+        if wanted == own and (own.by or not ranking):
             return list(document.rows)
         coarser = replace(summary, group_by=wanted)
         if groups is None:

@@ -31,6 +31,8 @@ class ColumnType(enum.StrEnum):
 
     A record whose time cannot be read is rejected.
     """
+    TEST = "test"
+    """The field is a condition such as "status>=500", and the column is a NumPy array of flags."""
     ARROW = "arrow"
     """The column is an Arrow array of the type that `read` chose. Only its reader makes these."""
 

@@ -119,9 +119,9 @@ class Condition:
         return flags_of(result) if present is None else flags_of(result) & present
 
 
-def parse_condition(text: str, options: ReadOptions) -> Condition:
+def parse_condition(text: str, options: ReadOptions, parameter: str = "where") -> Condition:
     """Parse a comparison such as `status>=500`, or raise UsageError if it is invalid."""
-    subject = f'the {param("where")} condition "{text}"'
+    subject = f'the {param(parameter)} condition "{text}"'
     found = _SYNTAX.fullmatch(text)
     if found is None:
         raise UsageError(f"{subject} is not a comparison; write one such as {_EXAMPLES}")
@@ -131,9 +131,11 @@ def parse_condition(text: str, options: ReadOptions) -> Condition:
         re.search(r"\s(and|or|&&|\|\|)\s+\S+\s*([<>=~]|!=|in\s)", value, re.I)
         and value[0] not in "'\""
     ):
+        separately = "give each as a separate condition, all of which must hold"
         raise UsageError(
-            f"{subject} has several comparisons; give each as a separate condition, all of which "
-            "must hold, or list alternatives as in 'status in 404,500'"
+            f"{subject} has several comparisons; "
+            f"{separately if parameter == 'where' else 'give only one'}, "
+            "or list alternatives as in 'status in 404,500'"
         )
     negated = test.startswith(("!", "not"))
     test = {"==": "=", "=~": "~"}.get(test, test.lstrip("!"))
@@ -167,6 +169,11 @@ def parse_condition(text: str, options: ReadOptions) -> Condition:
         if _unquoted(each) == each:
             check_meaning(subject, field, test, each)
     return replace(_text_condition(subject, field, test, written), negated=negated)
+
+
+def condition_of(spec: ColumnSpec, options: ReadOptions) -> Condition | None:
+    """Return the condition that a column of the type TEST holds, or None for any other."""
+    return parse_condition(spec.field, options, "rate") if spec.type is ColumnType.TEST else None
 
 
 def _time_ranges(written: list[str], options: ReadOptions) -> tuple[int, ...]:

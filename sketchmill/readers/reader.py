@@ -1,5 +1,6 @@
 """A TaskReader reads a task's splits as batches, and counts each record as parsed or rejected."""
 
+import functools
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from sketches._core.jit.compiled import Flags, Integers
 from sketchmill.errors import param
 from sketchmill.readers.batch import RECORD, TIME, Batch, ColumnSpec, ColumnType
 from sketchmill.readers.blocks import WHOLE_RECORD, Block, OpenFile
-from sketchmill.readers.conditions import Condition
+from sketchmill.readers.conditions import Condition, condition_of
 from sketchmill.readers.converter import Converter
 from sketchmill.readers.derived.registry import needed_names
 from sketchmill.readers.derived.resolution import Resolver
@@ -55,10 +56,17 @@ class ScanRequest:
         """Return a new reader for the task with this number."""
         return (self.new_reader or TaskReader)(self, task_number)
 
+    @functools.cached_property
+    def tests(self) -> dict[ColumnSpec, Condition]:
+        """Return the condition of each requested column that holds the outcome of one."""
+        return {spec: test for spec in self.specs if (test := condition_of(spec, self.options))}
+
     @property
     def all_specs(self) -> list[ColumnSpec]:
         """Return the requested columns and those that the conditions test, each once."""
-        return list(dict.fromkeys([*self.specs, *(each.spec for each in self.conditions)]))
+        plain = (spec for spec in self.specs if spec not in self.tests)
+        tested = (each.spec for each in (*self.tests.values(), *self.conditions))
+        return list(dict.fromkeys([*plain, *tested]))
 
     @property
     def names(self) -> list[str]:
@@ -211,10 +219,13 @@ class TaskReader:
         parsed = len(selection.rows)
         conditions = self._request.conditions
         for condition in sorted(conditions, key=lambda each: selection.is_costly(each.spec)):
-            exact = condition.for_values(selection.raw_values(condition.spec))
-            selection.keep(exact.passes(selection.column(condition.spec)))
+            selection.keep(_passing(condition, selection))
         self.stats.filtered += parsed - len(selection.rows)
-        columns = {spec: selection.column(spec) for spec in self._request.specs}
+        tests = self._request.tests
+        columns = {
+            spec: _passing(tests[spec], selection) if spec in tests else selection.column(spec)
+            for spec in self._request.specs
+        }
         return Batch(len(selection.rows), columns)
 
     def _count_ignored(self, block: Block) -> None:
@@ -241,6 +252,11 @@ class TaskReader:
             shown.append(rejection._replace(text=rejection.text[:_SHOWN_BYTES]))
         if self._rejects and rejections:
             self._rejects.write(rejections)
+
+
+def _passing(condition: Condition, selection: Selection) -> Flags:
+    exact = condition.for_values(selection.raw_values(condition.spec))
+    return exact.passes(selection.column(condition.spec))
 
 
 def _unrecognized_notice() -> str:

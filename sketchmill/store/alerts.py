@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from sketchmill.aggregate.answers import Summary
+from sketchmill.aggregate.expressions import SYNTAX, Expression
 from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.keys import GroupKey, KeyColumns, in_order
@@ -21,12 +22,11 @@ from sketchmill.readers.values import clock
 from sketchmill.store.definition import measure_param
 from sketchmill.store.ranges import TimeRange
 from sketchmill.writers.document import Row
+from sketchmill.writers.measure_rows import MeasureAnswers, MeasureRows
 
 _SYNTAX = re.compile(
-    r"\s*(?P<name>count|sum|mean|std|min|max|distinct|p(?P<percent>\d+(?:\.\d+)?))"
-    r"\s*(?:\((?P<field>.*)\))?"
-    r"\s*(?P<operator>[<>]=?|[=!]=|=)"
-    r"\s*(?P<threshold>[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*"
+    SYNTAX + r"(?P<operator>[<>]=?|[=!]=|=)"
+    r"\s*(?P<threshold>[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(?P<is_percentage>%?)\s*"
 )
 # A test lists at most this many empty windows, since a range may hold millions of them.
 _MAX_EMPTY = 1000
@@ -48,11 +48,10 @@ class Alert:
     text: str
     compare: Callable[[Any, Any], bool]
     threshold: float
+    expression: Expression
     aggregator: Aggregator[Any] | None = None
     position: int | None = None
     """This is the position of the aggregator's measure in the store."""
-    item: str | None = None
-    """This is the statistic to test, where the measure gives several."""
 
     def messages(
         self, groups: Groups, positions: Sequence[int], group_by: GroupBy, watched: TimeRange | None
@@ -77,17 +76,13 @@ class Alert:
 
     def _holding(self, groups: Groups, group_by: GroupBy) -> Iterator[Row]:
         summary = Summary([self.aggregator] if self.aggregator else [], group_by)
-        name = self.aggregator.name if self.aggregator else "count"
         answered = summary.answer(groups)
-        # Rows are made only for the groups in which some answer meets the test.
-        values, owners = answered.counts.astype(np.float64), np.arange(len(groups))
-        for answers in answered.answers:
-            values, owners = answers.values, answers.owners
-        suspects = answered.take(np.unique(owners[self.compare(values, self.threshold)]))
-        for row in summary.document(suspects.in_order()).rows:
-            is_tested = row["measure"] == name and self.item in (None, row["item"])
-            if is_tested and self.compare(row["estimate"], self.threshold):
-                yield row
+        found = self.expression.evaluate(answered, 0 if self.aggregator else None)
+        found = found.where(self.compare(found.values, self.threshold))
+        holding = np.flatnonzero(found.sizes)
+        holding = holding[groups.keys.at(holding).sort_order()]
+        labels = group_by.describe(groups.keys.at(holding))
+        return iter(MeasureRows([MeasureAnswers({}, {}, found.take(holding))], labels))
 
     def _message(self, row: Row) -> str:
         labels = [row["window"], *(f"{name}={value}" for name, value in row["group"].items())]
@@ -119,26 +114,25 @@ def _empty_keys(
 
 def _parse(text: str, stored: Sequence[Aggregator[Any]]) -> Alert:
     found = _SYNTAX.fullmatch(text)
-    if found is None or Decimal(found["percent"] or 0) > 100:
+    if found is None or (expression := Expression.of_match(found)) is None:
         raise UsageError(
             f"{param('fail_if')} is \"{text}\"; write a test such as 'p99(latency) > 0.5', "
-            "'count < 100', 'distinct(client) < 10' or 'mean(bytes) > 1e6'"
+            "'count < 100', 'distinct(client) < 10', 'mean(bytes) > 1e6' or "
+            "'rate(status>=500) > 1%'"
         )
-    name, field = found["name"], (found["field"] or "").strip()
-    alert = Alert(text, _OPERATORS[found["operator"]], float(found["threshold"]))
-    if name == "count" and not field:
+    threshold = Decimal(found["threshold"]) / (100 if found["is_percentage"] else 1)
+    alert = Alert(text, _OPERATORS[found["operator"]], float(threshold), expression)
+    if (position := stored_position(expression, stored, f'{param("fail_if")} "{text}"')) is None:
         return alert
-    if found["percent"]:
-        kind, item, display = "percentiles", None, {"quantiles": [Decimal(found["percent"]) / 100]}
-    elif name == "distinct":
-        kind, item, display = "distinct", None, {}
-    else:
-        kind, item, display = "stats", name, {}
-    for position, each in enumerate(stored):
-        if (each.name, each.field) == (kind, field):
-            aggregator = each.with_display(display)
-            return replace(alert, aggregator=aggregator, position=position, item=item)
-    raise UsageError(
-        f'{param("fail_if")} "{text}" needs a store that was filled with '
-        f"{measure_param(kind, field)}"
-    )
+    return replace(alert, aggregator=expression.shown_by(stored[position]), position=position)
+
+
+def stored_position(
+    expression: Expression, stored: Sequence[Aggregator[Any]], subject: str
+) -> int | None:
+    """Return the position of the measure that answers an expression, if it needs a measure."""
+    position = expression.index_in(stored)
+    if expression.kind is None or position is not None:
+        return position
+    needed = measure_param(expression.kind, expression.field)
+    raise UsageError(f"{subject} needs a store that was filled with {needed}")

@@ -10,7 +10,7 @@ from sketchmill.aggregate.measures import AGGREGATORS, Aggregator
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import NAMES_AS_FLAGS, UsageError, param
 from sketchmill.options import as_fields, as_path, as_texts, as_time_text, check_text
-from sketchmill.readers.conditions import StoredCondition, parse_condition
+from sketchmill.readers.conditions import StoredCondition, condition_of, parse_condition
 from sketchmill.readers.derived.parameters import as_extractions, as_networks, as_templates
 from sketchmill.readers.options import DERIVED_PARAMETERS, ReadOptions
 from sketchmill.readers.values.clock import is_relative_time, parse_relative_time
@@ -93,6 +93,7 @@ class Definition:
         """The fields that the measures, the groups and the filters read."""
         options = ReadOptions(timezone=self.timezone, time_field=self.time_field)
         specs = [spec for each in self.aggregators for spec in each.specs]
+        specs = [test.spec if (test := condition_of(spec, options)) else spec for spec in specs]
         specs += [parse_condition(StoredCondition(text), options).spec for text in self.where]
         return list(filter(None, [*(spec.field for spec in specs), *self.by, self.time_field]))
 

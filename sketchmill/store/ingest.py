@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, cast
 
 from sketchmill.aggregate.answers import Summary
-from sketchmill.aggregate.choice import MeasureChoice
+from sketchmill.aggregate.choice import MeasureChoice, unknown_units
 from sketchmill.aggregate.fold import SketchFold
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.datasets.files import FileDataset
@@ -90,6 +90,8 @@ def ingest(job: Job, location: str, source: Source, keywords: Mapping[str, Any])
     definition = snapshot.definition
     listed.request = probed.request = request_of(definition, listed.request)
 
+    if not table.files or given.get("add_measures"):
+        snapshot.state.unknown_units = unknown_units(definition.aggregators, probed)
     fold = SketchFold(
         definition.aggregators, definition.group_by, max_groups, table.next_version - 1
     )
@@ -97,7 +99,9 @@ def ingest(job: Job, location: str, source: Source, keywords: Mapping[str, Any])
         check_fields(filter(_has_sound_start, probed.opened()), probed.request_for(fold.specs))
     warnings = adopt_files(ledger, listed.files)
     shown = _displayed(definition, choice, probed, display)
-    summary = Summary(shown, definition.group_by, can_be_exact=False)
+    summary = Summary(
+        shown, definition.group_by, can_be_exact=False, unknown_units=snapshot.state.unknown_units
+    )
     sketcher = Sketcher(fold, summary, snapshot.sketch_files, job.cleanup)
     increment = read_increment(ledger, listed, sketcher, rewritten, job.max_rejected)
     if times is None:

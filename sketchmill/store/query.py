@@ -1,8 +1,8 @@
 """This module turns the keywords of a query into a range, groups and measures, and answers it."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from sketchmill.aggregate.answers import Summary
@@ -10,6 +10,7 @@ from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.aggregate.overview import overview_of, window_for_chart
+from sketchmill.aggregate.ranking import Ranking
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.options import (
@@ -56,6 +57,7 @@ class Query:
     by: tuple[str, ...]
     timezone: str
     scope: Scope
+    ranking: Ranking = field(default_factory=Ranking)
 
     @classmethod
     def of(cls, snapshot: Snapshot, scope: Scope, others: Sequence[Snapshot] = ()) -> "Query":
@@ -85,8 +87,8 @@ class Query:
         kept = {position: each for position, each in self.aggregators.items() if is_wanted(each)}
         return replace(self, aggregators=kept)
 
-    def with_measures(self, measure: Names | None, alerts: Sequence[Alert]) -> Self:
-        """Keep the measures that the parameter `measure` names, if any, and those of the alerts."""
+    def with_measures(self, measure: Names | None, needed: Collection[int | None]) -> Self:
+        """Keep the measures that the parameter `measure` names, if any, and those needed."""
         if not (names := as_texts("measure", measure)):
             return self
         known = {
@@ -98,11 +100,10 @@ class Query:
             if name not in choices:
                 hint = suggestion(name, choices)
                 raise UsageError(f'{self.stores.name} has no measure "{name}"; {hint}')
-        tested = {alert.position for alert in alerts}
         kept = {
             position: each
             for position, each in self.aggregators.items()
-            if position in tested or not set(names).isdisjoint(known[position])
+            if position in needed or not set(names).isdisjoint(known[position])
         }
         return replace(self, aggregators=kept)
 
@@ -110,6 +111,12 @@ class Query:
         """Choose other rows of the same sketches, such as more top values or other quantiles."""
         shown = {key: each.with_display(settings) for key, each in self.aggregators.items()}
         return replace(self, aggregators=shown)
+
+    def ranked(self, ranking: Ranking) -> Self:
+        """Order and limit the groups of the answer. A measure of the query must serve for that."""
+        shown = ranking.showing(list(self.aggregators.values()))
+        aggregators = dict(zip(self.aggregators, shown, strict=True))
+        return replace(self, aggregators=aggregators, ranking=ranking)
 
     def groups(self, window: str | None) -> tuple[GroupBy, Groups]:
         """Merge the sketches into the windows of the parameter `window`, and say by what."""
@@ -135,7 +142,9 @@ class Query:
                 reach = TimeRange(
                     length.before(step.after(int(groups.keys.windows.min()))), reach.end
                 )
-        document = self.with_counters(self._present(group_by, shown), reach)
+        self.ranking.check_groups(group_by)
+        document = self.with_counters(self._present(group_by, shown, self.ranking), reach)
+        document.groups_overlap = rolling is not None
         document.overview = functools.cache(functools.partial(self.overview, group_by.window))
         if self.conditions and not groups.records:
             document.warnings.append(
@@ -169,7 +178,9 @@ class Query:
 
         def rows_for(wanted: GroupBy) -> list[Row]:
             query = self.only(lambda each: each.is_charted) if wanted.window else self
-            return list(query._present(wanted, query.selection.groups(self.times, wanted)).rows)
+            return list(
+                query._present(wanted, query.selection.groups(self.times, wanted), Ranking()).rows
+            )
 
         filters = [*definition.where, *as_texts("where", self.scope.where)]
         filters += [self._range_text()] if self.times != ALL_TIME else []
@@ -216,10 +227,13 @@ class Query:
         ends = zip(("from", "to"), self.times, ALL_TIME, strict=True)
         return " ".join(f"{word} {label(end)}" for word, end, default in ends if end != default)
 
-    def _present(self, group_by: GroupBy, groups: Groups) -> Document:
-        aggregators = list(self.aggregators.values())
+    def _present(self, group_by: GroupBy, groups: Groups, ranking: Ranking) -> Document:
+        unknown = {name for each in self.stores.snapshots for name in each.state.unknown_units}
+        summary = Summary(
+            list(self.aggregators.values()), group_by, can_be_exact=False, unknown_units=unknown
+        )
         with self.snapshot.sketch_files.decoding():
-            return Summary(aggregators, group_by, can_be_exact=False).present(groups)
+            return ranking.document(summary, summary.answer(groups))
 
 
 def check_display(keywords: Mapping[str, Any]) -> dict[str, Any]:

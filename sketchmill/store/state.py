@@ -14,7 +14,7 @@ from sketchmill.options import DEFAULT_QUANTILES
 from sketchmill.store.definition import Definition
 
 FORMAT_VERSION = 3
-# A store without derived fields has no key of version 3, so it is written in this version.
+# A store without derived fields or unknown units needs no key beyond those of this version.
 _PLAIN_VERSION = 2
 REMEMBERED_OPTIONS = (
     "format",
@@ -70,6 +70,8 @@ class State:
     additions: dict[int, Addition] = field(default_factory=dict)
     """These are the measures that were added later, by their position in the definition."""
     last_run: LastRun | None = None
+    unknown_units: tuple[str, ...] = ()
+    """The names of these fields suggest a unit, but their format did not say which they have."""
     format_version: int = FORMAT_VERSION
     """The state was read in this version. It is written in the oldest one that can hold it."""
 
@@ -97,6 +99,8 @@ class State:
         }
         if self.definition.derived_settings or self.definition.derived_names:
             saved |= {"format_version": FORMAT_VERSION, "derived": _write_derived(self.definition)}
+        if self.unknown_units:
+            saved |= {"format_version": FORMAT_VERSION, "unknown_units": list(self.unknown_units)}
         return json.dumps(saved).encode()
 
     @classmethod
@@ -124,6 +128,7 @@ class State:
                 for each in saved["additions"]
             },
             last_run=last_run and LastRun(last_run["time"], last_run["records"]),
+            unknown_units=tuple(saved.get("unknown_units", ())),
             format_version=version,
         )
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Unpack
 
 from sketchmill.aggregate.measures import Measure
+from sketchmill.aggregate.ranking import Ranking
 from sketchmill.errors import UsageError, param
 from sketchmill.job import Job
 from sketchmill.options import (
@@ -27,7 +28,7 @@ from sketchmill.store import (
     inspection,
     verification,
 )
-from sketchmill.store.alerts import parse_alerts
+from sketchmill.store.alerts import parse_alerts, stored_position
 from sketchmill.store.comparisons import Baseline
 from sketchmill.store.query import Query, check_display
 from sketchmill.store.scope import Scope
@@ -131,6 +132,8 @@ class Store:
         k: int | None = None,
         quantiles: Sequence[float] | None = None,
         min_share: float | None = None,
+        order_by: str | None = None,
+        limit: int | None = None,
         fail_if: Names | None = None,
         output: Path | None = None,
     ) -> Result:
@@ -149,6 +152,8 @@ class Store:
         k: The number of values that `Top` lists.
         quantiles: The quantiles that `Percentiles` gives.
         min_share: The share above which `Top` lists every value.
+        order_by: What to order the groups by, largest first, such as "count" or "p95(latency)".
+        limit: The number of groups to keep. `fail_if` still tests all of them.
         fail_if: One test or several, such as "p99(latency) > 0.5". `Result.alerts` has a message
             for each window and group in which one holds, also if it has no records.
         output: A .json, .jsonl, .csv, .parquet or .html file to write the result to.
@@ -156,10 +161,14 @@ class Store:
         `Result.input` has the counters of all runs so far.
         """
         with _job_without_input(output) as job:
+            ranking = Ranking.parse(order_by, limit)
             display = check_display({"k": k, "quantiles": quantiles, "min_share": min_share})
             query = self._open(Scope(from_, to, last, where, by, timezone))
             alerts = parse_alerts(fail_if, query.stores.aggregators)
-            query = query.with_measures(measure, alerts).with_display(display)
+            subject = f'{param("order_by")} "{ranking.text}"'
+            needed = [stored_position(ranking.expression, query.stores.aggregators, subject)]
+            needed += (alert.position for alert in alerts)
+            query = query.with_measures(measure, needed).with_display(display).ranked(ranking)
             return job.finish(query.answer(window, rolling, alerts))
 
     def trending(

@@ -3,56 +3,26 @@
 import itertools
 import operator
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self, TypeAlias
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
+from sketchmill.writers.amounts import format_share
+from sketchmill.writers.display_table import Amount, Column, DisplayTable
 from sketchmill.writers.document import COUNT_MEASURE, MEASURE_COLUMNS, Document, Row
+from sketchmill.writers.group_table import group_table
 from sketchmill.writers.sections import EXACT, Section, count_rows, sections_of
-
-_Column: TypeAlias = tuple[str, list[Any]]
-"""This is a heading and the values below it."""
 
 _MAX_ITEM_COLUMNS = 7
 _FILE_PROPERTIES = ("format", "compression", "encoding", "time_field", "first_time")
 _DESCRIPTION_COLUMNS = {"files", "fields", "records", "derived_fields", *_FILE_PROPERTIES}
 
 
-@dataclass(frozen=True)
-class DisplayTable:
-    """A DisplayTable is one table for people. Whoever draws it must format and escape its text."""
-
-    title: str
-    headings: Sequence[str]
-    rows: Sequence[Sequence[Any]]
-    omitted: int = 0
-    """This is the number of further rows that a limit has cut off."""
-    is_bare: bool = False
-    """True if the only column holds records, which a terminal prints as they are, for a pipe."""
-
-    @classmethod
-    def of_columns(cls, title: str, columns: Sequence[_Column], omitted: int) -> Self:
-        """Return the table that has these headings and values."""
-        rows = list(zip(*(values for _, values in columns), strict=True))
-        return cls(title, [heading for heading, _ in columns], rows, omitted)
-
-    def numeric_columns(self) -> list[bool]:
-        """Tell for each column whether it holds a number, and so is aligned on the right."""
-        return [
-            any(isinstance(row[index], int | float) for row in self.rows)
-            for index in range(len(self.headings))
-        ]
-
-    def cut(self, limit: int | None) -> Self:
-        """Return this table with at most `limit` rows."""
-        kept = self.rows[:limit]
-        return replace(self, rows=kept, omitted=self.omitted + len(self.rows) - len(kept))
-
-
 def tables_of(document: Document, limit: int | None = None) -> Iterator[DisplayTable]:
     """Yield the tables of a document, each with at most `limit` rows.
 
-    The columns that every row has select the layout.
+    The columns that every row has select the layout. A table of groups is cut even without a
+    limit, unless the job had a limit of its own.
     """
     if document.columns == MEASURE_COLUMNS:
         yield from _measure_tables(document, limit)
@@ -85,15 +55,14 @@ def description_tables(description: Row) -> Iterator[DisplayTable]:
 
 def _measure_tables(document: Document, limit: int | None) -> Iterator[DisplayTable]:
     sections = list(sections_of(document.rows, document.presentations))
+    counts = sections[0].first if sections else {}
+    if counts.get("measure") == COUNT_MEASURE and (counts["window"] or counts["group"]):
+        yield group_table(document, limit)
+        return
     asked = [section for section in sections if section.measure != COUNT_MEASURE]
-    is_bare = bool(asked) and all(map(_is_ungrouped_records, asked))
+    is_bare = bool(asked) and all(each.presentation.layout == "records" for each in asked)
     for section in asked if is_bare else sections:
         yield replace(_section_table(section, limit), is_bare=is_bare)
-
-
-def _is_ungrouped_records(section: Section) -> bool:
-    is_grouped = section.first["window"] or section.first["group"]
-    return section.presentation.layout == "records" and not is_grouped
 
 
 def _section_table(section: Section, limit: int | None) -> DisplayTable:
@@ -101,7 +70,7 @@ def _section_table(section: Section, limit: int | None) -> DisplayTable:
         return _window_table(section).cut(limit)
     first, rows = section.first, section.rows(limit)
 
-    def column(heading: str, name: str) -> _Column:
+    def column(heading: str, name: str) -> Column:
         return heading, [row[name] for row in rows]
 
     weight = section.weight and f"by {section.weight}"
@@ -116,6 +85,8 @@ def _section_table(section: Section, limit: int | None) -> DisplayTable:
         if (certainty := section.certainty()) == EXACT:
             title += " (exact)"
             columns.append(column("value", "estimate"))
+            if section.presentation.is_share:
+                columns[-1] = "value", [Amount(format_share(row["estimate"])) for row in rows]
         else:
             title += f" ({section.method}, {certainty})"
             columns += [column(name, name) for name in ("estimate", "lower", "upper")]
@@ -147,7 +118,7 @@ def _titled_table(rows: list[Row], total: int) -> DisplayTable:
     Each key of a dictionary gets a column. A single row is shown as a list of names and values.
     """
     title = rows[0]["measure"]
-    columns: list[_Column] = []
+    columns: list[Column] = []
     for name, first in rows[0].items():
         values = [row[name] for row in rows]
         if isinstance(first, dict):

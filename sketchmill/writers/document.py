@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from sketchmill.writers.presentation import Presentation
 
@@ -20,6 +20,17 @@ MEASURE_COLUMNS = ("measure", "field", "method", "window", "group", "item", *EST
 
 COUNT_MEASURE = "count"
 """The rows with this `measure` give the number of records in each group."""
+
+
+class GroupOrder(NamedTuple):
+    """A GroupOrder says how the groups of a document were ranked, and how many there were."""
+
+    order_by: str | None
+    limit: int | None
+    groups: int
+    """This is the number of groups before the limit was applied."""
+    records: int
+    """This is the number of records in all those groups."""
 
 
 @dataclass
@@ -66,6 +77,10 @@ class Document:
     """This is False if the counters are those of a store's earlier runs."""
     presentations: Presentations = field(default_factory=dict)
     """These show the rows and the overview. A measure that is missing here gets the defaults."""
+    group_order: GroupOrder | None = None
+    """This is None if the rows have all groups, in the order of their keys."""
+    groups_overlap: bool = False
+    """This is True if a record counts in several groups, as in rolling windows."""
     loaded_overview: Overview | None = field(default=None, init=False)
     """This is what `overview` returned, once `load_overview` has called it."""
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from sketches._core.columns.binary import taken
 from sketches._core.jit.compiled import Integers
 from sketches._core.sketch_columns.answers import Answers, Numbers
 from sketchmill.writers.document import MEASURE_COLUMNS, Row
@@ -21,6 +22,12 @@ class GroupLabels:
     size: int
     windows: pa.Array | None = None
     fields: Mapping[str, pa.Array] = field(default_factory=dict)
+
+    def take(self, groups: Integers) -> "GroupLabels":
+        """Return the labels of some groups."""
+        windows = None if self.windows is None else taken(self.windows, groups)
+        fields = {name: taken(texts, groups) for name, texts in self.fields.items()}
+        return GroupLabels(len(groups), windows, fields)
 
     def to_lists(
         self, start: int = 0, end: int | None = None
@@ -88,6 +95,11 @@ class MeasureRows:
         """The names of all columns that any row has."""
         trailing = (each.trailing for each in self.measures if each.answers.edges[-1])
         return list(dict.fromkeys([*MEASURE_COLUMNS, *(name for own in trailing for name in own)]))
+
+    def take(self, groups: Integers) -> "MeasureRows":
+        """Return the rows of some groups."""
+        measures = [each._replace(answers=each.answers.take(groups)) for each in self.measures]
+        return MeasureRows(measures, self.labels.take(groups))
 
     def count(self) -> int:
         """Return the number of rows, without making them."""

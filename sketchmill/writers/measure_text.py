@@ -36,7 +36,10 @@ def json_texts(rows: MeasureRows, terminator: str) -> Iterator[str]:
 
     def text_of(rows: RowSlice) -> str:
         leading, trailing, owners, items, estimates = rows
-        parts = [f"{json.dumps(leading)[:-1]}, ".encode(), by_group.take(owners)]
+        parts: list[Pieces | bytes] = [
+            f"{json.dumps(leading)[:-1]}, ".encode(),
+            by_group.take(owners),
+        ]
         parts += json_strings(items)
         for name, cells in zip(
             ESTIMATE_COLUMNS, number_cells(estimates, _JSON_NUMBERS), strict=True
@@ -62,7 +65,10 @@ def csv_texts(
     def text_of(rows: RowSlice) -> str:
         leading, trailing, owners, items, estimates = rows
         opening = line_of([*leading.values(), None])[:-line_end]
-        parts = [opening.encode(errors="backslashreplace"), by_group.take(owners)]
+        parts: list[Pieces | bytes] = [
+            opening.encode(errors="backslashreplace"),
+            by_group.take(owners),
+        ]
         parts.append(_csv_cells(items, lambda text: line_of([text, None])[: -line_end - 1]))
         for cells in number_cells(estimates, _CSV_NUMBERS):
             parts += b",", cells

@@ -8,7 +8,7 @@ import dataclasses
 from typing import Any
 
 from sketchmill.errors import UsageError, param
-from sketchmill.writers.document import Document, Overview
+from sketchmill.writers.document import Document, GroupOrder, Overview
 from sketchmill.writers.presentation import Chart, Figure, Presentation
 
 _VERSION = 1
@@ -35,6 +35,8 @@ def document_to_state(document: Document) -> dict[str, Any]:
         "presentations": {
             key: dataclasses.asdict(each) for key, each in document.presentations.items()
         },
+        "group_order": document.group_order and tuple(document.group_order),
+        "groups_overlap": document.groups_overlap,
         "needs_overview": document.overview is not None,
         "overview": None if overview is None else vars(overview),
     }
@@ -54,6 +56,8 @@ def document_from_state(state: dict[str, Any]) -> Document:
         is_complete=state["complete"],
         has_read_input=state["has_read_input"],
         presentations={key: _presentation(each) for key, each in state["presentations"].items()},
+        group_order=GroupOrder(*order) if (order := state.get("group_order")) else None,
+        groups_overlap=state.get("groups_overlap", False),
         overview=_refuse_report if state["needs_overview"] else None,
     )
     if state["overview"] is not None:

@@ -57,6 +57,10 @@ class Presentation:
     """
     count_items: tuple[str, ...] = ()
     """These items have no unit, although `is_count` is False."""
+    is_share: bool = False
+    """True if the estimates are shares from 0 to 1, which people see as percentages."""
+    has_unit: bool = True
+    """False if the field or the weight has a name that suggests a unit, but its unit is unknown."""
     items_are_quantiles: bool = False
     """True if the report writes the items as percentiles, such as p99 for 0.99."""
     headline: Figure | None = None

@@ -5,7 +5,8 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 
 from sketchmill.errors import counted
-from sketchmill.writers.display import DisplayTable, tables_of
+from sketchmill.writers.display import tables_of
+from sketchmill.writers.display_table import DisplayTable
 from sketchmill.writers.document import Document
 from sketchmill.writers.text import format_value, printable
 
@@ -69,12 +70,13 @@ def _warnings(document: Document) -> Iterator[str]:
         yield f"These are the first {_MAX_WARNINGS} of {total:,} warnings; `warnings` has them all."
 
 
-def _cut_note(table: DisplayTable) -> str:
-    total = len(table.rows) + table.omitted
-    return (
-        f"These are the first {len(table.rows)} of {total:,} rows; "
-        "`rows` and `to_pandas()` have them all."
-    )
+def _table_notes(table: DisplayTable) -> Iterator[str]:
+    yield from map(printable, table.notes)
+    remedy, shown = "`rows` and `to_pandas()` have them all.", len(table.rows)
+    if table.omitted:
+        yield f"These are the first {shown} of {shown + table.omitted:,} rows; {remedy}"
+    if table.omitted_groups:
+        yield f"This leaves out {counted(table.omitted_groups, 'more group')}; {remedy}"
 
 
 def _cell_text(value: object) -> str:
@@ -91,8 +93,7 @@ def _text_lines(table: DisplayTable) -> Iterator[str]:
         yield printable(table.title)
     for row in [headings, ["-" * width for width in widths], *rows]:
         yield "  ".join(map(_padded, row, widths, numeric)).rstrip()
-    if table.omitted:
-        yield _cut_note(table)
+    yield from _table_notes(table)
 
 
 def _padded(text: str, width: int, is_numeric: bool) -> str:
@@ -119,8 +120,7 @@ def _html_elements(table: DisplayTable) -> Iterator[str]:
     yield f"<thead>{html_row('th', table.headings)}</thead><tbody>"
     yield from (html_row("td", row) for row in table.rows)
     yield "</tbody></table></div>"
-    if table.omitted:
-        yield _element("p", _NOTE_STYLE, _cut_note(table))
+    yield from (_element("p", _NOTE_STYLE, note) for note in _table_notes(table))
 
 
 def _element(tag: str, style: str, text: str) -> str:

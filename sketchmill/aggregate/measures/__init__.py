@@ -13,6 +13,7 @@ from sketchmill.aggregate.measures.distinct import Distinct, DistinctAggregator
 from sketchmill.aggregate.measures.frequency import Frequency, FrequencyAggregator
 from sketchmill.aggregate.measures.majority import Majority, MajorityAggregator
 from sketchmill.aggregate.measures.percentiles import Percentiles, PercentilesAggregator
+from sketchmill.aggregate.measures.rate import Rate, RateAggregator
 from sketchmill.aggregate.measures.sample import Sample, SampleAggregator
 from sketchmill.aggregate.measures.stats import Stats, StatsAggregator
 from sketchmill.aggregate.measures.top import Top, TopAggregator
@@ -26,6 +27,7 @@ __all__ = [
     "Majority",
     "Measure",
     "Percentiles",
+    "Rate",
     "Sample",
     "Stats",
     "Top",
@@ -43,6 +45,7 @@ AGGREGATORS: dict[str, type[Aggregator[Any]]] = {
         MajorityAggregator,
         PercentilesAggregator,
         StatsAggregator,
+        RateAggregator,
         SampleAggregator,
     )
 }

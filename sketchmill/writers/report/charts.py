@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from sketchmill.writers.amounts import item_label, unit_field
 from sketchmill.writers.document import Overview, Presentations, Row
-from sketchmill.writers.report.labels import UNIT_SYMBOLS, item_label, title_of, unit_field
+from sketchmill.writers.report.labels import UNIT_SYMBOLS, title_of
 from sketchmill.writers.sections import Section, certainty_of, sections_of
 
 _WINDOW_NAMES = {"1m": "minute", "1h": "hour", "1d": "day", "1w": "week", "1mo": "month"}

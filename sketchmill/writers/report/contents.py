@@ -5,9 +5,10 @@ from collections.abc import Iterable, Iterator
 from datetime import datetime
 from typing import Any, NamedTuple
 
+from sketchmill.writers.amounts import format_estimate
 from sketchmill.writers.document import Document, Overview
 from sketchmill.writers.report.charts import charts_of
-from sketchmill.writers.report.labels import figure_rows, format_accuracy, format_estimate
+from sketchmill.writers.report.labels import figure_rows, format_accuracy
 from sketchmill.writers.report.tables import table_of_rows, tables_of_groups, tables_of_totals
 from sketchmill.writers.sections import Section, sections_of
 

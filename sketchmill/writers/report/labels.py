@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from sketchmill.writers.amounts import item_label, unit_field
 from sketchmill.writers.document import Row
 from sketchmill.writers.presentation import Figure
 from sketchmill.writers.sections import EXACT, Section, certainty_of
@@ -10,21 +11,12 @@ from sketchmill.writers.text import format_value
 UNIT_SYMBOLS = {"latency": "s", "bytes": "B"}
 """These are the units of the fields that have a known one."""
 
-_BYTE_UNITS = ("B", "kB", "MB", "GB", "TB", "PB")
-
 
 def title_of(section: Section) -> str:
     """Return the title of a section, such as "Top pages, by bytes"."""
     default = f"{section.measure.capitalize()} of {section.field or 'records'}"
     title = section.presentation.title or default
     return f"{title}, by {section.weight}" if section.weight else title
-
-
-def item_label(section: Section, item: str | None) -> str | None:
-    """Return an item as the report writes it, which for the quantile 0.99 is p99."""
-    if item is not None and section.presentation.items_are_quantiles:
-        return f"p{100 * float(item):g}"
-    return item
 
 
 def figure_rows(section: Section, figure: Figure | None) -> Iterator[tuple[str, Row]]:
@@ -36,24 +28,6 @@ def figure_rows(section: Section, figure: Figure | None) -> Iterator[tuple[str, 
             yield figure.label, row
         elif figure.item is None:
             yield f"{figure.label} {item_label(section, row['item'])}", row
-
-
-def unit_field(section: Section, item: str | None) -> str | None:
-    """Return the field whose unit the estimate of an item has, or None for a plain count."""
-    if section.presentation.is_count:
-        return section.weight
-    return None if item in section.presentation.count_items else section.field
-
-
-def format_estimate(section: Section, row: Row) -> str:
-    """Return the estimate of a row in a suitable unit, such as "12.5 ms" or "3.1 MB"."""
-    value, field = row["estimate"], unit_field(section, row["item"])
-    if field == "latency":
-        return f"{value * 1000:.3g} ms" if abs(value) < 1 else f"{value:,.2f} s"
-    if field == "bytes":
-        power = min((len(f"{abs(value):.0f}") - 1) // 3, len(_BYTE_UNITS) - 1)
-        return f"{value / 1000**power:.{1 if power else 0}f} {_BYTE_UNITS[power]}"
-    return format_value(value)
 
 
 def format_interval(row: Row) -> str:

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+from sketchmill.writers.amounts import format_estimate, item_label
 from sketchmill.writers.document import COUNT_MEASURE, Document, Row
 from sketchmill.writers.report import labels
 from sketchmill.writers.sections import EXACT, Section, certainty_of, count_rows
@@ -50,7 +51,7 @@ def tables_of_groups(by_group: Iterable[Section]) -> Iterator[ReportTable]:
             fields = list(section.first["group"])
             sizes = {_group_key(row): row["estimate"] for row in section.rows()}
         for label, row in labels.figure_rows(section, section.presentation.group_figure):
-            cells.setdefault(_group_key(row), {})[label] = labels.format_estimate(section, row)
+            cells.setdefault(_group_key(row), {})[label] = format_estimate(section, row)
     if cells:
         names = list(dict.fromkeys(name for group in cells.values() for name in group))
         ordered = sorted(cells, key=lambda key: -sizes[key])
@@ -90,10 +91,7 @@ def _ranking_table(section: Section) -> ReportTable:
 
 def _estimates_table(section: Section, rows: list[Row], headings: list[str]) -> ReportTable:
     """Return a table of items and estimates, with a column of bounds unless all are exact."""
-    cells = [
-        [labels.item_label(section, row["item"]), labels.format_estimate(section, row)]
-        for row in rows
-    ]
+    cells = [[item_label(section, row["item"]), format_estimate(section, row)] for row in rows]
     if (certainty := certainty_of(rows)) != EXACT:
         headings = [*headings, "bounds"]
         cells = [[*two, labels.format_interval(row)] for two, row in zip(cells, rows, strict=True)]

@@ -1,0 +1,62 @@
+"""The rate measure gives the share of the records that pass a filter."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+import sketches
+from sketches import Sketch
+from sketches._core.jit.compiled import Integers
+from sketches._core.sketch_columns import queries
+from sketches._core.sketch_columns.answers import Answers
+from sketches._core.sketch_columns.column import SketchColumn
+from sketchmill.aggregate.measures.base import Aggregator, Measure
+from sketchmill.readers.batch import ColumnType
+from sketchmill.writers.presentation import Chart, Figure, Presentation
+
+# The rows of `queries.statistics` begin with the count, the sum and the mean.
+_MEAN_ROW = 2
+
+
+@dataclass(frozen=True)
+class Rate(Measure):
+    """Give the exact share of the records that pass a filter, from 0 to 1.
+
+    field: The filter, written as for `where`, such as "status>=500".
+    method: "moments" is the only one.
+    """
+
+
+class RateAggregator(Aggregator[Rate]):
+    """The RateAggregator answers with one row for each group that has records."""
+
+    name = "rate"
+    measure_type = Rate
+    methods: ClassVar = {"moments": sketches.Moments}
+    column_type = ColumnType.TEST
+    is_exact = True
+
+    @property
+    def presentation(self) -> Presentation:
+        """A percentage as a headline and over time, without a table of its own."""
+        title = f"Rate of {self.field}"
+        return Presentation(
+            title=title,
+            layout=None,
+            is_count=False,
+            is_share=True,
+            headline=Figure(title),
+            group_figure=Figure(title),
+            chart=Chart("line", starts_at_zero=True),
+        )
+
+    def answers(self, column: SketchColumn, records: Integers) -> Answers:
+        """Return the mean of a value that is 1 for a record that passes, and else 0."""
+        statistics = queries.statistics(column)
+        has_mean = statistics.sizes > _MEAN_ROW
+        shares = statistics.estimates.at((statistics.edges[:-1][has_mean] + _MEAN_ROW, 0))
+        return Answers.of_columns(np.append(0, np.cumsum(has_mean)), [shares] * 3)
+
+    def _build_sketch(self, kind: Any) -> Sketch:
+        return sketches.Moments()
