@@ -116,6 +116,6 @@ def test_markup_stays_text_in_a_notebook(visit, write, tmp_path):
     assert set(MARKUP) <= set(page.locator("td").all_text_contents())
     assert field in page.locator("th").all_text_contents()
     notes = page.locator("p").all_text_contents()
-    assert f"top {field} (exact)" in notes
+    assert f"by {field}" in notes
     assert any(note.startswith("Warning: ") and field in note for note in notes)
     assert page.locator("img, b, script").count() == 0
