@@ -45,8 +45,18 @@ class FaultyBucket:
         self.backend.put_object(self.name, key, data, **options)
 
     def objects(self, prefix=""):
+        return {key: data for key, data in self.save(prefix).items() if key[-1] != "/"}
+
+    def save(self, prefix):
+        """Return the objects under a prefix, with those that only mark a folder."""
         keys = self.backend.get_bucket(self.name).keys
-        return {key: keys[key].value for key in keys if key.startswith(prefix) and key[-1] != "/"}
+        return {key: keys[key].value for key in keys if key.startswith(prefix)}
+
+    def restore(self, prefix, saved):
+        for key in self.save(prefix):
+            self.backend.delete_object(self.name, key)
+        for key, data in saved.items():
+            self.put(key, data)
 
     def reads(self, extension):
         return [each for each in self.requests if each.path.endswith(extension)]
@@ -93,11 +103,12 @@ def s3_settings(port):
 
 @contextmanager
 def faulty_bucket():
-    from moto.server import DomainDispatcherApplication, create_backend_app
+    from moto.server import create_backend_app
     from werkzeug.serving import make_server
 
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    moto, bucket = DomainDispatcherApplication(create_backend_app), FaultyBucket()
+    # moto's dispatcher would search its package for the service twice in each request.
+    moto, bucket = create_backend_app("s3"), FaultyBucket()
     server = make_server("127.0.0.1", 0, lambda *call: bucket.answer(moto, *call), threaded=True)
     threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
     try:

@@ -1,8 +1,12 @@
 """A fault at any one request of a run, to the input or to the store, is cured by a rerun."""
 
 import itertools
+import json
+import re
 from contextlib import suppress
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import sketchmill as sm
@@ -18,42 +22,74 @@ FAULTS = {
     "connection broken": Fault(cuts_body=True),
 }
 RUNS = ["first", "later", "compact"]
+# Two runs that do the same differ in their random identifiers and in their times of writing.
+IDENTIFIER = re.compile(r"[0-9a-f]{32}|[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+WRITING_TIME = re.compile(r"(?i:time|timestamp)\W+\d{13,16}|TimeMs\W+\d+")
 
 
-def check_each_request(s3, run, fault, step=1, start=0):
-    source, tried = f"{s3.uri}/logs", 0
+def describe(objects):
+    """Return the names and contents of a store's objects, with their identifiers numbered."""
+
+    def content(key, data):
+        if key.endswith(".parquet"):
+            return pq.ParquetFile(pa.BufferReader(data)).read().to_pylist()
+        if key.endswith(".json"):
+            return [json.dumps(json.loads(line), sort_keys=True) for line in data.splitlines()]
+        return data
+
+    texts = [WRITING_TIME.sub("", f"{key} {content(key, data)}") for key, data in objects.items()]
+    texts.sort(key=lambda text: IDENTIFIER.sub("", text))
+    numbers = {}
+    return IDENTIFIER.sub(lambda found: str(numbers.setdefault(found[0], len(numbers))), str(texts))
+
+
+def check_each_request(s3, run, faults, step=1, start=0):
+    source, store, cured = f"{s3.uri}/logs", f"{s3.uri}/store", set()
+
+    def work():
+        sm.Store(store).compact(grace_hours=0) if run == "compact" else ingest(store, source)
+
+    def check_rerun(has_succeeded, case):
+        # A rerun depends only on what the store holds, and most faults leave the same behind.
+        if (outcome := (has_succeeded, describe(s3.save("store/")))) in cured:
+            return
+        assert not has_succeeded or stored(store) == 450, f"the run hid its fault: {case}"
+        work()
+        assert stored(store) == 450, f"the totals are wrong: {case}"
+        ingest(store, source)
+        assert stored(store) == 450, f"the ledger is wrong: {case}"
+        cured.add(outcome)
+
+    def try_fault(fault, number):
+        """Fail one request and check the rerun. Return False if the run has no such request."""
+        s3.restore("store/", before)
+        numbers, has_succeeded = itertools.count(), False
+        s3.fault = lambda request: next(numbers) == number and FAULTS[fault]
+        with suppress(sm.SketchmillError):
+            work()
+            has_succeeded = True
+        s3.fault = lambda request: None
+        check_rerun(has_succeeded, f"{fault} at request {number}")
+        return next(numbers) > number
+
     s3.put("logs/a.log", lines(0, 100))
     if run != "first":
-        ingest(f"{s3.uri}/before", source)
+        ingest(store, source)
     s3.put("logs/a.log", lines(0, 150))
     s3.put("logs/b.log.gz", archive(300))
     if run == "compact":
-        ingest(f"{s3.uri}/before", source)
-    for number in itertools.count(start, step):
-        store, numbers = f"{s3.uri}/store-{number}", itertools.count()
-        for key, data in s3.objects("before/").items():
-            s3.put(key.replace("before", f"store-{number}"), data)
-
-        def work(store=store):
-            sm.Store(store).compact(grace_hours=0) if run == "compact" else ingest(store, source)
-
-        s3.fault = lambda _, numbers=numbers, number=number: next(numbers) == number and fault
-        with suppress(sm.SketchmillError):
-            work()
-        s3.fault = lambda request: None
-        if next(numbers) <= number:
-            break
-        work()
-        assert stored(store) == 450, f"after a fault at request {number}"
         ingest(store, source)
-        assert stored(store) == 450, f"the ledger is wrong after a fault at request {number}"
-        tried += 1
-    assert tried > 20 // step
+    before = s3.save("store/")
+    for fault in faults:
+        tried = 0
+        while try_fault(fault, start + tried * step):
+            tried += 1
+        assert tried > 20 // step
 
 
 @pytest.mark.parametrize(("run", "start"), [("first", 3), ("later", 7)])
 def test_a_sample_of_requests(s3, run, start):
-    check_each_request(s3, run, FAULTS["failed after taking effect"], 11, start)
+    check_each_request(s3, run, ["failed after taking effect"], 11, start)
 
 
 @pytest.mark.parametrize("fault", ["answer lost", "failed after taking effect"])
@@ -73,7 +109,6 @@ def test_a_commit_whose_answer_is_lost_counts_once(s3, fault):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("run", RUNS)
-def test_every_request(s3, run, fault):
-    check_each_request(s3, run, FAULTS[fault])
+def test_every_request_with_every_fault(s3, run):
+    check_each_request(s3, run, FAULTS)
