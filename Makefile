@@ -21,8 +21,13 @@ test: $(VENV)/.test $(TOOLS)/duckdb/.installed
 test-spark: $(VENV)/.test
 	"$(BIN)/pytest" -m spark
 
+# Each of the three parts leaves a core idle much of the time, so they run side by side.
 test-slow: $(VENV)/.test $(VENV)/.connect $(TOOLS)/azurite/.installed
-	"$(BIN)/pytest" -m slow
+	"$(BIN)/pytest" -q -m slow tests/jobs/cluster > $(VENV)/cluster-tests.log 2>&1 & cluster=$$!; \
+	"$(BIN)/pytest" -q -m slow tests/sketchmill/storage > $(VENV)/storage-tests.log 2>&1 & storage=$$!; \
+	"$(BIN)/pytest" -q -m slow --ignore tests/jobs/cluster --ignore tests/sketchmill/storage; others=$$?; \
+	wait $$cluster; cluster=$$?; wait $$storage; storage=$$?; \
+	cat $(VENV)/cluster-tests.log $(VENV)/storage-tests.log; exit $$((others | cluster | storage))
 
 test-spark35:
 	$(MAKE) test-spark VENV=$(VENV)-spark35 PINS="'pyspark==3.5.*'"
