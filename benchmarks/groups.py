@@ -5,11 +5,11 @@ python -m benchmarks.groups [--quick]
 
 import argparse
 import json
-import os
 import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from itertools import takewhile
 from pathlib import Path
@@ -18,6 +18,7 @@ from benchmarks.access_logs import access_log
 from benchmarks.harness import (
     CORES,
     cache,
+    peak_memory,
     print_ratios,
     print_table,
     require,
@@ -25,7 +26,8 @@ from benchmarks.harness import (
     timed_in_turns,
 )
 
-LINES = 1_250_000
+LINES, MANY_LINES = 1_250_000, 10_000_000
+QUESTIONS = ["--distinct", "client", "--top", "path", "--percentiles", "latency"]
 # With a group for each path, its top paths would be no work, so it gets its top statuses.
 TOP_BY_KEY = {"path": "status", "bytes": "path"}
 
@@ -48,32 +50,35 @@ duckdb.connect(config={"threads": threads}).execute(f'''
 """
 
 
-def run(*arguments: object) -> float:
-    """Run Python to its end, and return the peak size of that process in MB."""
-    quiet = subprocess.DEVNULL
-    process = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=quiet, stderr=quiet)
-    _, status, usage = os.wait4(process.pid, 0)
-    require(status == 0, f"the exit code of {arguments}")
-    return usage.ru_maxrss * 1024 / 1e6
+def run(*arguments: object) -> None:
+    """Run Python to its end."""
+    subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, check=True)
 
 
-def summarize(log: Path, key: str, *options: object) -> float:
+def time_and_peak(command: Callable[[], None]) -> tuple[float, float]:
+    """Return the seconds and the peak size in MB of a command of sketchmill."""
+    with peak_memory() as peaks:
+        seconds, _ = timed(command, 1, False)
+    return seconds, peaks["driver"]
+
+
+def summarize(log: Path, key: str, *options: object) -> None:
     """Ask the three questions of each group."""
     questions = ["--distinct", "client", "--top", TOP_BY_KEY[key], "--percentiles", "latency"]
-    return run("-m", "jobs", "summarize", log, "--by", key, *questions, *options)
+    run("-m", "jobs", "summarize", log, "--by", key, *questions, *options)
 
 
-def fill(log: Path, store: Path) -> float:
+def fill(log: Path, store: Path) -> None:
     """Fill a new store with daily windows."""
     shutil.rmtree(store, ignore_errors=True)
-    return summarize(log, "bytes", "--window", "1d", "--store", store)
+    summarize(log, "bytes", "--window", "1d", "--store", store)
 
 
-def counts_in(output: Path) -> dict[tuple[str, ...], int]:
+def counts_in(output: Path) -> dict[tuple[str | None, ...], int]:
     """Return the records of each group, from the rows that lead a file of JSON lines."""
     with output.open() as file:
         rows = takewhile(lambda row: row["measure"] == "count", map(json.loads, file))
-        return {tuple(row["group"].values()): row["estimate"] for row in rows}
+        return {(*row["group"].values(), row["window"]): row["estimate"] for row in rows}
 
 
 def beside_duckdb(log: Path, key: str, folder: Path) -> None:
@@ -89,7 +94,8 @@ def beside_duckdb(log: Path, key: str, folder: Path) -> None:
         runs["a query of that store"] = partial(run, "-m", "jobs", *query)
     seconds = {name: taken for name, (taken, _) in timed_in_turns(runs, 3).items()}
     exact = {
-        (row["key"],): row["records"] for row in map(json.loads, theirs.read_text().splitlines())
+        (row["key"], None): row["records"]
+        for row in map(json.loads, theirs.read_text().splitlines())
     }
     require(counts_in(ours) == exact, "the groups")
     # No sketch here drops anything, so the store must give the very same rows.
@@ -97,16 +103,27 @@ def beside_duckdb(log: Path, key: str, folder: Path) -> None:
     print_ratios(f"{LINES:,} lines, --by {key}: {len(exact):,} groups", seconds)
 
 
+def few_groups(log: Path, folder: Path) -> None:
+    """Time the main job with a few hundred large groups, beside the same without groups."""
+    plain = "-m", "jobs", "summarize", log, *QUESTIONS, "--output", folder / "rows.jsonl"
+    grouped = ["--window", "1h", "--by", "status"]
+    runs = {"no groups": partial(run, *plain), " ".join(grouped): partial(run, *plain, *grouped)}
+    seconds = {name: taken for name, (taken, _) in timed_in_turns(runs, 5).items()}
+    counts = counts_in(folder / "rows.jsonl")
+    require(sum(counts.values()) == MANY_LINES, "the sum of the groups")
+    print_ratios(f"{MANY_LINES:,} lines, {len(counts)} groups", seconds)
+
+
 def at_scale(folder: Path) -> None:
     """Time ten times the lines, with few more groups and with about a million."""
     output, rows = folder / "rows.jsonl", []
-    plain = run("-m", "jobs", "summarize", access_log(LINES))
+    _, plain = time_and_peak(partial(run, "-m", "jobs", "summarize", access_log(LINES)))
     for key in TOP_BY_KEY:
-        for lines in (LINES, 10 * LINES):
+        for lines in (MANY_LINES // 10, MANY_LINES):
             cache(log := access_log(lines))
             options = ["--max-groups", 2_000_000, "--output", output]
             options += ["--by", "status"] * (key == "path")
-            seconds, peak = timed(partial(summarize, log, key, *options), 1, False)
+            seconds, peak = time_and_peak(partial(summarize, log, key, *options))
             counts = counts_in(output)
             require(sum(counts.values()) == lines, "the sum of the groups")
             per_group = 1e3 * (peak - plain) / len(counts)
@@ -127,6 +144,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for key in TOP_BY_KEY:
             beside_duckdb(log, key, Path(folder))
+        cache(large := access_log(MANY_LINES))
+        few_groups(large, Path(folder))
         if not is_quick:
             at_scale(Path(folder))
 

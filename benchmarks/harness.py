@@ -20,6 +20,9 @@ from sketchmill.engines.spark.session import start_spark
 GENERATED = Path(__file__).parent / "generated"
 CORES = os.cpu_count() or 1
 
+# An installed package has its bytecode, as the peers do. A checkout must be allowed to keep it.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
 
 def generated(name: str, write: Callable[[Path], object]) -> Path:
     """A file or folder that is written once and kept, out of version control."""

@@ -6,6 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 Input = TypeVar("Input")
@@ -13,9 +14,9 @@ Output = TypeVar("Output")
 
 # Beyond this, threads wait for the interpreter lock more than they work.
 MAX_THREADS = 8
-_MIN_ROWS_FOR_THREADS = 4096
 
-_STOP: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("stop")
+_STOP: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("stop", default=None)
+"""This is None outside of tasks."""
 
 
 def core_count() -> int:
@@ -26,7 +27,7 @@ def core_count() -> int:
 
 def interruptible(steps: Iterable[Output]) -> Iterator[Output]:
     """Yield the steps of a task, but end the task once its stage has failed or was interrupted."""
-    stop = _STOP.get(None)
+    stop = _STOP.get()
     for step in steps:
         if stop is not None and stop.is_set():
             raise CancelledError
@@ -58,13 +59,22 @@ def in_threads(
         pool.shutdown(cancel_futures=True)
 
 
-def side_by_side(
-    function: Callable[[Input], Output], inputs: Sequence[Input], rows: int
-) -> list[Output]:
-    """Call a function on each of a few columns of `rows` rows, in threads if that pays.
+def side_by_side(function: Callable[[Input], Output], inputs: Sequence[Input]) -> list[Output]:
+    """Call a function on each input, in threads unless this runs within a task.
 
-    This is for work outside of tasks, such as the last merge, while the other cores are idle.
+    Outside of tasks, as in the last merge, the other cores would be idle.
     """
-    if rows < _MIN_ROWS_FOR_THREADS or len(inputs) < 2 or _STOP.get(None) is not None:
+    if len(inputs) < 2 or _STOP.get() is not None:
         return list(map(function, inputs))
     return list(in_threads(function, inputs))
+
+
+@contextmanager
+def as_task() -> Iterator[None]:
+    """Keep `side_by_side` from starting threads, because Spark has given a task one core."""
+    before = _STOP.get()
+    _STOP.set(before or threading.Event())
+    try:
+        yield
+    finally:
+        _STOP.set(before)

@@ -23,6 +23,8 @@ from sketchmill.writers.document import COUNT_MEASURE, Document, Row
 from sketchmill.writers.measure_rows import MeasureAnswers, MeasureRows
 from sketchmill.writers.presentation import Chart, Figure, Presentation
 
+_MIN_BYTES_FOR_THREADS = 1 << 20
+
 _COUNT_PRESENTATION = Presentation(
     title="Records",
     layout=None,
@@ -68,7 +70,7 @@ class Answered:
         """Return the groups in some rows."""
         if len(rows) == len(self) and np.array_equal(rows, np.arange(len(rows))):
             return self
-        answers = side_by_side(lambda each: each.take(rows), self.answers, len(rows))
+        answers = side_by_side(lambda each: each.take(rows), self.answers)
         return Answered(self.keys.at(rows), self.counts[rows], answers, self.warnings)
 
     def in_order(self) -> "Answered":
@@ -135,7 +137,9 @@ class Summary:
             return answers, _first_warning(aggregator, groups, index)
 
         indices = range(len(self.aggregators))
-        results = side_by_side(answer_measure, indices, 0 if passes else len(groups))
+        # Exact passes run tasks of their own, and small sketches do not repay threads.
+        is_serial = passes is not None or groups.byte_size < _MIN_BYTES_FOR_THREADS
+        results = list((map if is_serial else side_by_side)(answer_measure, indices))
         warnings = [warning for _, warning in results if warning]
         return Answered(groups.keys, groups.counts, [each for each, _ in results], warnings)
 

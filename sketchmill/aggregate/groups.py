@@ -130,7 +130,7 @@ class Groups:
         return Groups(
             keys.at(grouping.first_rows),
             sums(self.counts),
-            side_by_side(lambda column: column.merged(grouping), self.sketches, len(self)),
+            [column.merged(grouping, side_by_side) for column in self.sketches],
             {index: sums(counts) for index, counts in self.unmeasured.items()},
         )
 

@@ -48,6 +48,7 @@ class Converter:
         self._zone = parse_zone(options.timezone)
         self._decimal_marks: dict[Field, str] = {}
         self._date_orders: dict[Field, int] = {}
+        self._narrowed: dict[tuple[str, Field], tuple[Spans, Spans]] = {}
         # A time without a year was logged before the file was last written.
         self._latest = int(opened.file.modified * 1e6) + 2 * DAY
         if options.year is not None:
@@ -127,11 +128,16 @@ class Converter:
         spans = values[raw_name]
         if not isinstance(spans, Spans):
             return arrow.spans_of(spans, name)
-        for transform in field.transforms:
-            spans = transform(spans)
-        if self._layout and self._layout.dash_is_missing and raw_name != WHOLE_RECORD:
-            return spans.without_dashes()
-        return spans
+        # A derived field reads the same text as the field that it comes from.
+        raw, narrowed = self._narrowed.get((raw_name, field), (None, spans))
+        if raw is not spans:
+            narrowed = spans
+            for transform in field.transforms:
+                narrowed = transform(narrowed)
+            if self._layout and self._layout.dash_is_missing and raw_name != WHOLE_RECORD:
+                narrowed = narrowed.without_dashes()
+            self._narrowed[raw_name, field] = spans, narrowed
+        return narrowed
 
     def _numbers(self, values: Values, name: str, field: Field) -> Floats:
         if field.derivation:

@@ -7,6 +7,7 @@ package hashes single items, and the tests compare the kernel with it.
 import mmh3
 import numpy as np
 
+from sketches._core.columns.gathering import look_ahead
 from sketches._core.columns.items import Items
 from sketches._core.jit.compiled import Bytes, Integers, Words, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at, word_at
@@ -78,6 +79,8 @@ def _hash_spans(
     data: Bytes, starts: Integers, ends: Integers, seed: int, firsts: Words, seconds: Words
 ) -> None:
     for row in range(len(starts)):
+        # The items of one group lie scattered among those of the others.
+        look_ahead(data, starts, row)
         position, end = starts[row], ends[row]
         length = np.uint64(end - position)
         first = second = np.uint64(seed)

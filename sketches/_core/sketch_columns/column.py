@@ -11,7 +11,7 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -27,6 +27,7 @@ from sketches._core.sketch_columns.lists import edges_of, members_of, ranges_wit
 from sketches.sketch import STEP_ROWS, Sketch, from_bytes
 
 _Result = TypeVar("_Result")
+_Map: TypeAlias = Callable[[Callable[[Any], pa.Array], list[Any]], Iterable[pa.Array]]
 
 _KERNELS = {
     "hll": "hyperloglog",
@@ -36,9 +37,9 @@ _KERNELS = {
 }
 """For each kind, this names the module of this package that has `build`, `merge` and queries."""
 
-# A column is handled in chunks, so that the decoded arrays stay small. If a chunk has only a few
-# sketches, they are large or they are all there is, and the kernels would not repay their loading.
+# A column is handled in chunks, so that the decoded arrays stay small.
 _CHUNK_BYTES = 1 << 20
+# For fewer sketches than this, the kernels would not repay their loading.
 MIN_SKETCHES = 16
 
 
@@ -91,7 +92,7 @@ class SketchColumn:
                 lambda: column_of(list(map(build_one, range(start, end)))),
             )
 
-        # The kernels do what one step of a single sketch does, and no chunk of theirs has more.
+        # The kernels do what one step of a single sketch does. A longer group is a chunk alone.
         chunks = itertools.starmap(build_chunk, ranges_within(edges, STEP_ROWS))
         return cls(prototype, _concat(list(chunks)))
 
@@ -115,18 +116,19 @@ class SketchColumn:
         """Return the sketches in some rows."""
         return SketchColumn(self.prototype, taken(self.array, rows))
 
-    def merged(self, grouping: Grouping) -> "SketchColumn":
+    def merged(self, grouping: Grouping, map_chunks: _Map = map) -> "SketchColumn":
         """Merge the sketches of each group in the fixed tree. No group may be empty.
 
-        This saves a copy if the groups that have a single sketch come last.
+        This saves a copy if the groups that have a single sketch come last. `map_chunks` may
+        work on several chunks at once.
         """
         column, order, edges = self, grouping.order, grouping.edges
         while (sizes := np.diff(edges)).max(initial=0) > FAN_IN:
             ranks = np.arange(len(order)) - np.repeat(edges[:-1], sizes)
             blocks = np.append(np.flatnonzero(ranks % FAN_IN == 0), len(order))
-            column = column._merged_in_order(order, blocks)
+            column = column._merged_in_order(order, blocks, map_chunks)
             order, edges = np.arange(len(column)), blocks.searchsorted(edges)
-        return column._merged_in_order(order, edges)
+        return column._merged_in_order(order, edges, map_chunks)
 
     def answers(
         self,
@@ -144,7 +146,7 @@ class SketchColumn:
             if answer_all is None:
                 return one_by_one()
             return _at_once(
-                self.prototype, end - start, lambda kernels: answer_all(kernels, chunk), one_by_one
+                self.prototype, len(self), lambda kernels: answer_all(kernels, chunk), one_by_one
             )
 
         chunks = ranges_within(edges_of(self.byte_sizes), _CHUNK_BYTES)
@@ -163,13 +165,16 @@ class SketchColumn:
     def _pieces(self) -> Pieces:
         return Pieces.of_array(self.array)
 
-    def _merged_in_order(self, order: Integers, edges: Integers) -> "SketchColumn":
+    def _merged_in_order(
+        self, order: Integers, edges: Integers, map_chunks: _Map
+    ) -> "SketchColumn":
         """Merge each group from left to right. A sketch that is alone in its group is copied."""
         shared = np.flatnonzero(np.diff(edges) > 1)
         members, member_edges = members_of(edges, shared)
         parts = self._pieces.take(order[members])
 
-        def merge_chunk(start: int, end: int) -> pa.Array:
+        def merge_chunk(groups: tuple[int, int]) -> pa.Array:
+            start, end = groups
             chunk = parts.take(slice(member_edges[start], member_edges[end]))
             own_edges = member_edges[start : end + 1] - member_edges[start]
 
@@ -180,13 +185,13 @@ class SketchColumn:
 
             return _at_once(
                 self.prototype,
-                own_edges[-1],
+                len(members),
                 lambda kernels: kernels.merge(self.prototype, chunk, own_edges),
                 one_by_one,
             )
 
         chunks = ranges_within(edges_of(parts.ends - parts.starts)[member_edges], _CHUNK_BYTES)
-        arrays, is_shared = list(itertools.starmap(merge_chunk, chunks)), np.diff(edges) > 1
+        arrays, is_shared = list(map_chunks(merge_chunk, list(chunks))), np.diff(edges) > 1
         if not is_shared.all():
             arrays.append(taken(self.array, order[edges[:-1][~is_shared]]))
         merged = SketchColumn(self.prototype, _concat(arrays))
@@ -202,7 +207,7 @@ def _at_once(
     with_kernels: Callable[[Any], _Result],
     one_by_one: Callable[[], _Result],
 ) -> _Result:
-    """Handle a chunk of `count` sketches with the kernels of their kind, if that is possible."""
+    """Handle a chunk with the kernels of its kind, if they can and `count` sketches repay them."""
     # A subclass inherits its kind, but may behave differently.
     name = _KERNELS.get(vars(type(prototype)).get("kind", ""))
     if name and count >= MIN_SKETCHES:

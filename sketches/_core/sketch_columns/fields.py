@@ -6,6 +6,7 @@ that handles it for one sketch.
 
 import numpy as np
 import pyarrow as pa
+from isal.isal_zlib import crc32
 
 from sketches._core.columns.binary import Pieces, binary_column, joined
 from sketches._core.hashing.murmur import partial_word
@@ -18,6 +19,8 @@ from sketches.sketch import Sketch
 
 _CHECKSUM_BYTES = 4
 _MAX_VARINT_BYTES = 10
+# ISA-L's checksum is ten times as fast as the kernel's, which repays a call from this size on.
+_LONG_SKETCH_BYTES = 1024
 
 
 class ColumnReader:
@@ -166,6 +169,9 @@ class ColumnWriter:
 
 
 def _checksums(data: Bytes, starts: Integers, ends: Integers) -> np.ndarray:
+    if (ends - starts).sum() > _LONG_SKETCH_BYTES * len(starts):
+        spans = zip(starts.tolist(), ends.tolist(), strict=True)
+        return np.array([crc32(data.data[start:end]) for start, end in spans], np.uint32)
     checksums = np.empty(len(starts), np.uint32)
     _crc32(frozen(data), frozen(starts), frozen(ends), checksums)
     return checksums

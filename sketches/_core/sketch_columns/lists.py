@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sketches._core.hashing.murmur import mix
 from sketches._core.jit.compiled import Flags, Integers, frozen, kernel
 
-_RUN = 8
+_RUN = 32
 
 
 class Lists(NamedTuple):
@@ -129,15 +129,18 @@ def _tally_lists(
 def _sort_lists(
     keys: Integers, order: Integers, edges: Integers, spare_keys: Integers, spare_order: Integers
 ) -> None:
-    """Sort short runs of each list by insertion, and then merge neighbouring runs."""
+    """Sort short runs by counting the smaller keys, which needs no branch, and then merge them."""
     for number in range(len(edges) - 1):
         first, end = edges[number], edges[number + 1]
-        for row in range(first, end):
-            key, index = keys[row], row
-            while (index - first) % _RUN and keys[index - 1] > key:
-                keys[index], order[index] = keys[index - 1], order[index - 1]
-                index -= 1
-            keys[index], order[index] = key, row
+        for start in range(first, end, _RUN):
+            low, high = np.uint64(start), np.uint64(min(start + _RUN, end))
+            for row in range(low, high):
+                spare_keys[row] = keys[row]
+            for row in range(low, high):
+                key, rank = spare_keys[row], 0
+                for other in range(low, high):
+                    rank += (spare_keys[other] < key) | ((spare_keys[other] == key) & (other < row))
+                keys[np.uint64(start + rank)], order[np.uint64(start + rank)] = key, row
         run = _RUN
         while run < end - first:
             for start in range(first, end - run, 2 * run):
@@ -148,10 +151,10 @@ def _sort_lists(
                     ours, theirs = np.uint64(left), np.uint64(min(right, stop - 1))
                     target = np.uint64(left + right - start - run)
                     # Both candidates are loaded first, so that the choice needs no branch.
-                    key, other = spare_keys[ours], keys[theirs]
+                    key, their_key = spare_keys[ours], keys[theirs]
                     index, other_index = spare_order[ours], order[theirs]
-                    is_right = (right < stop) & (other < key)
-                    keys[target] = other if is_right else key
+                    is_right = (right < stop) & (their_key < key)
+                    keys[target] = their_key if is_right else key
                     order[target] = other_index if is_right else index
                     left, right = left + (not is_right), right + is_right
             run *= 2

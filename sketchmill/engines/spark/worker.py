@@ -17,6 +17,7 @@ import pyarrow as pa
 from sketchmill.engines.base import Input, Output, Received, Sender
 from sketchmill.errors import JobError, UsageError, naming_flags
 from sketchmill.garbage import freeze_loaded_objects
+from sketchmill.threads import as_task
 
 ROWS = pa.schema(
     [("key", pa.int64()), ("sender", pa.int64()), ("sequence", pa.int64()), ("data", pa.binary())]
@@ -60,7 +61,7 @@ class Stage(Generic[Input, Output]):
         """Run the tasks of one partition, up to the first one that raises a UsageError."""
         for number, task_input in tasks:
             try:
-                with naming_flags(self.names_flags):
+                with naming_flags(self.names_flags), as_task():
                     yield from self._run(number, task_input)
             except UsageError as error:
                 yield Row(ERROR, number, ERROR, pickle.dumps(error))
