@@ -107,7 +107,7 @@ class Job:
         """List the files of a source, for a job that does not read them as records."""
         files = list_input(source, self.options, self.cleanup)
         check_readable(files)
-        self._check_apart(files)
+        self.check_apart(files)
         self._listing_notices |= {file.notice: file.name for file in reversed(files) if file.notice}
         return files
 
@@ -122,7 +122,7 @@ class Job:
         dataset = self.dataset = open_dataset(source, self.options, self.engines, self.cleanup)
         if isinstance(dataset, FileDataset):
             check_readable(() if keeps_unreadable else dataset.files)
-            self._check_apart(dataset.files)
+            self.check_apart(dataset.files)
         if rejects is not None:
             target = RejectsTarget.create(rejects, self.cleanup)
             dataset.request = replace(dataset.request, rejects=target)
@@ -166,7 +166,8 @@ class Job:
             document.written.append(self.output)
         return Result(document)
 
-    def _check_apart(self, files: Iterable[InputFile]) -> None:
+    def check_apart(self, files: Iterable[InputFile]) -> None:
+        """Refuse an input file that is also one of the outputs."""
         local = {os.path.realpath(each): each for each in self._outputs if os.path.exists(each)}
         remote = {each for each in self._outputs if "://" in each}
         for listed in files if local or remote else ():

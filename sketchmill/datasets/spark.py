@@ -66,6 +66,14 @@ class SparkDataset(Dataset):
     def engine(self) -> SparkEngine:
         return self.engines.spark()
 
+    def input_files(self) -> list[str]:
+        """Return the URIs of the files that Spark reads, as far as it tells them."""
+        with self._reading():
+            rows = self._rows
+            with suppress(*spark_errors()):  # A managed table may hide its files.
+                return list(rows.inputFiles())
+        return []
+
     def opened(self) -> Iterator[OpenFile]:
         if not self._is_text:
             yield StreamedTable(self.name, pa.schema(_outline(self._rows.schema)), [])

@@ -9,7 +9,7 @@ import zoneinfo
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 import numpy as np
 import pyarrow as pa
@@ -73,15 +73,33 @@ class TableFile(ABC):
         if file.notice:
             self.schema.notices += (("", file.notice),)
 
+    @property
+    def partition_folder(self) -> str:
+        """The folders that give a file this one's constant fields, such as "day=2026-03-01/"."""
+        return "".join(
+            f"{name.replace('/', '%2F')}={quote(text, safe=' ') or _NULL_PARTITION}/"
+            for name, text in self._constants.items()
+        )
+
     def blocks(self, split: Split, raw_names: Sequence[str], stats: ScanStats) -> Iterator[Block]:
         """Yield the rows of a split with the given columns, and record any damage in `stats`."""
         names = [raw_name for raw_name in raw_names if raw_name in self._paths]
+        wanted = None if WHOLE_RECORD in raw_names else names
+        return (block for block, _ in self._read(split, wanted, raw_names, stats))
+
+    def blocks_with_rows(
+        self, split: Split, raw_names: Sequence[str], stats: ScanStats
+    ) -> Iterator[tuple[Block, pa.RecordBatch]]:
+        """Yield the same blocks, each with all the stored columns of its rows."""
+        return self._read(split, None, raw_names, stats)
+
+    def _read(
+        self, split: Split, names: list[str] | None, raw_names: Sequence[str], stats: ScanStats
+    ) -> Iterator[tuple[Block, pa.RecordBatch]]:
         try:
-            for position, batch in self._batches(
-                split, None if WHOLE_RECORD in raw_names else names
-            ):
+            for position, batch in self._batches(split, names):
                 if batch.num_rows:
-                    yield self._block(batch, position, raw_names)
+                    yield self._block(batch, position, raw_names), batch
         except (OSError, pa.ArrowException) as error:
             stats.damaged[self.file.name] = cause_of(error)
 
@@ -190,6 +208,17 @@ class OrcTable(TableFile):
                 f"are read in the zone of {param('timezone')}, which is UTC by default"
             )
         self.schema.notices += tuple((name, notice) for name in names)
+
+    def blocks_with_rows(
+        self, split: Split, raw_names: Sequence[str], stats: ScanStats
+    ) -> Iterator[tuple[Block, pa.RecordBatch]]:
+        """Yield the blocks with their rows, whose top-level times are converted as fields are."""
+        for block, rows in super().blocks_with_rows(split, raw_names, stats):
+            columns = [
+                self._column(rows, name) if name in self._zones else rows[name]
+                for name in rows.schema.names
+            ]
+            yield block, pa.RecordBatch.from_arrays(columns, schema=rows.schema)
 
     def _column(self, batch: pa.RecordBatch, raw_name: str) -> Spans | pa.Array:
         column: Any = super()._column(batch, raw_name)

@@ -111,6 +111,18 @@ class VerbatimReader(TaskReader):
         return Batch(len(records.starts), columns | {RECORD: records, PARSED: parsed})
 
 
+def blocks_as_written(
+    opened: TextFile, split: Split, raw_names: Sequence[str], stats: ScanStats
+) -> Iterator[tuple[Block, Spans, Flags]]:
+    """Yield each block of a split, its rows as they were written, and which of them to copy.
+
+    The later lines of a record are not to be copied, because its first row has them all.
+    """
+    for block in _VerbatimFile(opened).blocks(split, raw_names, stats):
+        records = block.values[WHOLE_RECORD]
+        yield block, records, records.present | ~block.values[_CONTENT].present
+
+
 class _VerbatimFile:
     """A _VerbatimFile wraps an OpenFile, and adds WHOLE_RECORD and _CONTENT to its blocks."""
 

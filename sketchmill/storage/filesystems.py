@@ -35,6 +35,13 @@ def absolute(location: str) -> str:
     return location.rstrip("/") if path is None else os.path.abspath(path)
 
 
+def real_location(location: str) -> str:
+    """Return the location as `absolute` does, with the links in a local path resolved."""
+    return (
+        absolute(location) if local_path(location) is None else os.path.realpath(absolute(location))
+    )
+
+
 def service_of(location: str) -> tuple[Service, str]:
     """Return the service of a remote location, and its path there."""
     scheme, authority, path = cast(re.Match[str], _URI.fullmatch(location)).groups()

@@ -64,9 +64,13 @@ class PartFolder(NamedTuple):
 
     def open_part(self, *numbers: int) -> AbstractContextManager[BinaryIO]:
         """Open the part with these numbers for writing. It appears only once it is complete."""
+        return self.open_file(self.location_of(*numbers).rpartition("/")[2])
+
+    def open_file(self, name: str) -> AbstractContextManager[BinaryIO]:
+        """Open the file with this name for writing. It appears only once it is complete."""
         filesystem, path = self._resolve()
         filesystem.create_dir(path)
-        return atomic_write(self.location_of(*numbers), self.root)
+        return atomic_write(f"{self.location}/{name}", self.root)
 
     def streams(self) -> Iterator["NativeFile"]:
         """Yield an open stream for each finished part, in the order of their numbers."""

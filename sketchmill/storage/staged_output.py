@@ -9,6 +9,8 @@ from sketchmill.errors import JobError, UsageError, param
 from sketchmill.storage.filesystems import absolute, move_file, resolve
 from sketchmill.storage.parts import PartFolder, atomic_write, copy_all, translating_write_errors
 
+MARKER = "_SUCCESS"
+"""This empty file marks a folder as complete."""
 _PART_NAME = re.compile(r"part-\d+|_SUCCESS|\.DS_Store")
 
 
@@ -52,22 +54,12 @@ class StagedOutput(NamedTuple):
         with translating_write_errors(self.target):
             self._checked_parts(count)
             filesystem.create_dir(folder)
-            _mark_complete(self.folder.location)
+            mark_complete(self.folder.location)
             self._publish(self.folder.location, overwrite)
 
     def _publish(self, source: str, overwrite: bool) -> None:
         check_replaceable(self.target, overwrite)  # It may have appeared meanwhile.
-        kinds = _kind(source), _kind(self.target)
-        if kinds[1] == "NotFound" or kinds == ("File", "File"):
-            _move(source, self.target)
-            return
-        earlier = f"{self.folder.root}/earlier"
-        _move(self.target, earlier)
-        try:
-            _move(source, self.target)
-        except BaseException:
-            _move(earlier, self.target)
-            raise
+        replace_output(source, self.target, self.folder.root)
 
     def _checked_parts(self, count: int) -> list[str]:
         filesystem, _ = resolve(self.folder.root)
@@ -105,6 +97,21 @@ def check_replaceable(location: str, overwrite: bool) -> None:
             )
 
 
+def replace_output(source: str, target: str, scratch: str) -> None:
+    """Move a file or a folder to the target. What was there goes to the folder `scratch`."""
+    kinds = _kind(source), _kind(target)
+    if kinds[1] == "NotFound" or kinds == ("File", "File"):
+        _move(source, target)
+        return
+    earlier = f"{scratch}/earlier"
+    _move(target, earlier)
+    try:
+        _move(source, target)
+    except BaseException:
+        _move(earlier, target)
+        raise
+
+
 def _kind(location: str) -> str:
     filesystem, path = resolve(location)
     return str(filesystem.get_file_info(path).type.name)
@@ -119,12 +126,15 @@ def _move(source: str, target: str) -> None:
         return
     # An object store cannot rename a folder. There, _SUCCESS marks a folder as complete, so it
     # leaves first and arrives last.
-    names = [info.base_name for info in filesystem.get_file_info(FileSelector(path))]
-    if is_marked := "_SUCCESS" in names:
-        names.remove("_SUCCESS")
-        filesystem.delete_file(f"{path}/_SUCCESS")
+    found = filesystem.get_file_info(FileSelector(path, recursive=True))
+    names = [info.path.removeprefix(f"{path}/") for info in found if info.is_file]
+    if is_marked := MARKER in names:
+        names.remove(MARKER)
+        filesystem.delete_file(f"{path}/{MARKER}")
     moved = []
     try:
+        for folder in {name.rpartition("/")[0] for name in names} - {""}:
+            filesystem.create_dir(resolve(f"{target}/{folder}")[1])
         for name in names:
             move_file(f"{source}/{name}", f"{target}/{name}")
             moved.append(name)
@@ -132,14 +142,15 @@ def _move(source: str, target: str) -> None:
         for name in moved:
             move_file(f"{target}/{name}", f"{source}/{name}")
         if is_marked:
-            _mark_complete(source)
+            mark_complete(source)
         raise
     if is_marked:
-        _mark_complete(target)
+        mark_complete(target)
     with suppress(OSError):
         filesystem.delete_dir(path)
 
 
-def _mark_complete(folder: str) -> None:
+def mark_complete(folder: str) -> None:
+    """Write the marker of a complete folder."""
     filesystem, path = resolve(folder)
-    filesystem.open_output_stream(f"{path}/_SUCCESS").close()
+    filesystem.open_output_stream(f"{path}/{MARKER}").close()
