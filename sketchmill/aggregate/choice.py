@@ -20,6 +20,7 @@ from sketchmill.aggregate.measures.top import LEVEL_FIELDS
 from sketchmill.datasets.base import Dataset
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.options import as_texts
+from sketchmill.readers.derived.registry import MESSAGE_FIELDS, PATTERN
 from sketchmill.readers.formats.application.records import ApplicationLayout
 from sketchmill.readers.layout import Schema, find_name
 from sketchmill.readers.reader import is_documentation
@@ -132,8 +133,12 @@ def _overview_of(dataset: Dataset) -> Sequence[Measure]:
     levels = {_level_field(schema) for schema in schemas}
     if len(levels) != 1 or not (level := levels.pop()):
         return ()
-    has_logger = all(schema.has_sampled_field("logger") for schema in schemas)
-    return [Top(level), Top("logger")] if has_logger else [Top(level)]
+    measures = [Top(level)]
+    if all(schema.has_sampled_field("logger") for schema in schemas):
+        measures.append(Top("logger"))
+    if all(any(map(schema.has_sampled_field, MESSAGE_FIELDS)) for schema in schemas):
+        measures.append(Top(PATTERN))
+    return measures
 
 
 def _level_field(schema: Schema) -> str | None:

@@ -18,6 +18,7 @@ from sketchmill.aggregate.measures.distinct import whole_counts
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, param
 from sketchmill.options import MAX_K, Time, check_integer, check_text
+from sketchmill.readers.derived.registry import PATTERN
 from sketchmill.readers.values.calendar import DAY
 from sketchmill.store.definition import measure_param
 from sketchmill.store.query import Query
@@ -31,7 +32,7 @@ from sketchmill.store.ranges import (
 )
 from sketchmill.writers.document import ESTIMATE_COLUMNS, MEASURE_COLUMNS, Document, Row
 
-_TRENDING_COLUMNS = (*MEASURE_COLUMNS, "before", "after", "significant")
+_TRENDING_COLUMNS = (*MEASURE_COLUMNS, "before", "after", "significant", "new")
 
 _LOG = logging.getLogger(__name__)
 
@@ -77,7 +78,7 @@ def _of_field(query: Query, field: str | None) -> Query:
 def _compare(
     query: Query,
     baseline: Baseline,
-    rows_of: Callable[[Any, Any], list[Row]],
+    rows_of: Callable[[str, Any, Any], list[Row]],
     columns: tuple[str, ...],
 ) -> Document:
     """Return what `rows_of` makes of each pair of sketches, from the baseline and the range."""
@@ -100,7 +101,8 @@ def _compare(
                 "group": group,
             }
             rows += (
-                {name: (head | row)[name] for name in columns} for row in rows_of(before, after)
+                {name: (head | row)[name] for name in columns}
+                for row in rows_of(aggregator.field, before, after)
             )
     document = Document(rows, columns=columns)
     if not sides[0].records:
@@ -157,7 +159,7 @@ def _baseline_range(query: Query, stored: Window, baseline: Baseline) -> TimeRan
     return TimeRange(start, end)
 
 
-def _largest_changes(before: Any, after: Any, k: int) -> list[Row]:
+def _largest_changes(field: str, before: Any, after: Any, k: int) -> list[Row]:
     """Return the `k` values whose counts changed most, rises first. `estimate` is the change."""
     items = {item for sketch in (before, after) for item, _ in sketch.top(2**31)}
     rows = []
@@ -175,13 +177,16 @@ def _largest_changes(before: Any, after: Any, k: int) -> list[Row]:
                 "before": old.value,
                 "after": new.value,
                 "significant": lower > 0 or upper < 0,
+                "new": old.upper == 0 and new.upper > 0,
             }
         )
-    largest = sorted(rows, key=lambda row: -abs(row["estimate"]))[:k]
+    rows.sort(key=lambda row: -abs(row["estimate"]))
+    # A new kind of message matters even if it is rare, so up to `k` more of those are listed.
+    largest = rows[:k] + [row for row in rows[k:] if row["new"] and field == PATTERN][:k]
     return sorted(largest, key=lambda row: -row["estimate"])
 
 
-def _set_sizes(before: Theta, after: Theta) -> list[Row]:
+def _set_sizes(_field: str, before: Theta, after: Theta) -> list[Row]:
     sets = {
         "new": after.difference(before),
         "returning": after.intersection(before),

@@ -199,7 +199,12 @@ def _check_definition(
     changes_sketches = any(name in choice.shared for name in _SKETCH_OPTIONS)
     if choice.named or (changes_sketches and next(listed.opened(), None)):
         names.add("measures")
-        asked = replace(asked, aggregators=tuple(choice.aggregators(listed)))
+        aggregators = choice.aggregators(listed)
+        if not choice.named:
+            # The overview may have gained fields since the store was made from it.
+            stored = {each.field for each in snapshot.definition.aggregators}
+            aggregators = [each for each in aggregators if each.field in stored] or aggregators
+        asked = replace(asked, aggregators=tuple(aggregators))
         asked = with_added_measures(asked, snapshot)
     if differences := list(snapshot.definition.differences(asked, names)):
         needed = f"the input and {param('store')}" if NAMES_AS_FLAGS.get() else "the source"

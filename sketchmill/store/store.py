@@ -195,7 +195,8 @@ class Store:
 
         The other parameters are those of `query`, but the default range is the last day. In each
         row, `estimate` is the change from `before` to `after`, and `significant` says whether it
-        exceeds the bounds of the sketches.
+        exceeds the bounds of the sketches. `new` is true where they prove that the baseline lacks
+        the value. For the field `pattern`, up to `k` more new values are listed.
         """
         with _job_without_input(output) as job:
             query = self._open(Scope(from_, to, last, where, by, timezone))

@@ -24,8 +24,13 @@ class Rule(NamedTuple):
 
 
 FILE = "file"
+PATTERN = "pattern"
 QUERY_PREFIX = "query."
 _PATH, _AGENT = ("path",), ("agent", "user_agent")
+MESSAGE_FIELDS = (
+    "message", "msg", "@m", "@mt", "short_message", "textPayload", "body", "event", "log", "text",
+)  # fmt: skip
+"""These are the usual names of the field that holds a record's message, best first."""
 
 RULES = {
     "route": Rule("routes.route", (_PATH,), option="route"),
@@ -38,6 +43,7 @@ RULES = {
     "referrer_host": Rule("urls.host", (("referrer", "referer"),)),
     f"{QUERY_PREFIX}NAME": Rule("urls.parameter", (("query", "path"),)),
     "country": Rule("countries.country", (("client",),), is_costly=True, option="geoip"),
+    PATTERN: Rule("patterns.pattern", ((*MESSAGE_FIELDS, "line"),), is_costly=True),
     FILE: Rule("texts.file_name"),
 }
 """These are the built-in derived fields, by name."""
