@@ -31,7 +31,8 @@ def test_the_overview_shows_levels_over_time(style, write, sketchmill, tmp_path)
     path = write([STYLES[style].format(*event) for event in EVENTS])
     found = sketchmill("summarize", path)
     assert found.items("count") == {None: 4}
-    assert found.items("top") == {"INFO": 2, "ERROR": 1, "WARN": 1}
+    counts = {"INFO": 2, "ERROR": 1, "WARN": 1}
+    assert found.items("top") == counts | {"started": 4}
     timeline = [(row["window"][11:16], row["item"]) for row in found.rows("timeline")]
     assert timeline == sorted(EVENTS)
 
@@ -41,13 +42,13 @@ def test_the_overview_shows_levels_over_time(style, write, sketchmill, tmp_path)
     assert re.search(r"10:02:00\S*\W+1\W+1\W+0", shown)
     charts = json.loads(re.search(r'id="charts"[^>]*>(.*?)</script>', report.read_text(), re.S)[1])
     (levels,) = (chart for chart in charts if chart["kind"] == "stacked")
-    assert {line["name"]: sum(line["estimate"]) for line in levels["lines"]} == found.items("top")
+    assert {line["name"]: sum(line["estimate"]) for line in levels["lines"]} == counts
     assert len(levels["lines"][0]["window"]) == 20
 
 
 def test_the_overview_says_why_it_has_no_timeline(write):
     result = sm.summarize(write(["08/11/09 20:36:15 INFO up"]))
-    assert items(result, "top") == {"INFO": 1}
+    assert items(result, "top") == {"INFO": 1, "up": 1}
     assert any("time_format" in warning for warning in result.warnings)
 
 
