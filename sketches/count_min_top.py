@@ -17,6 +17,7 @@ from sketches._core.families.frequent import Candidates, FrequentItems, largest_
 from sketches._core.hashing.murmur import DEFAULT_SEED, hash_items
 from sketches._core.jit.compiled import Flags
 from sketches._core.keys.key_table import KeyTable
+from sketches._core.keys.look_up import as_key
 from sketches._core.serialization.byte_format import Reader, Writer
 from sketches.count_min import CountMin, check_whole_weights
 from sketches.errors import check_share
@@ -76,6 +77,7 @@ class CountMinTop(FrequentItems):
 
     def estimate(self, item: Item) -> Estimate:
         """Return the count of any item with its bounds, whether or not the item is tracked."""
+        item = as_key(item, self._table)
         entry = self._table.find(as_items([item])[0])[0]
         lower = self._table.counts[entry] if entry >= 0 else 0
         upper = lower + self._slack[entry] if entry >= 0 else self._limit

@@ -19,6 +19,7 @@ from sketches._core.jit.compiled import Flags, Floats, Integers, Words, kernel
 from sketches._core.jit.intrinsics import trailing_zeros
 from sketches._core.keys.key_kernels import BLOCK_ROWS
 from sketches._core.keys.key_table import UNWEIGHTED, KeyTable
+from sketches._core.keys.look_up import as_key
 from sketches._core.serialization.byte_format import Reader, Writer
 from sketches.errors import check_share, check_whole_number
 from sketches.estimate import Estimate, plain_number
@@ -112,7 +113,7 @@ class MisraGries(FrequentItems):
     def estimate(self, item: Item) -> Estimate:
         """Return the count of any item with its bounds, whether or not the item is tracked."""
         state = self._reduced_state()
-        entry = state.table.find(as_items([item])[0])[0]
+        entry = state.table.find(as_items([as_key(item, state.table)])[0])[0]
         if entry < 0:
             return Estimate(0, 0, plain_number(state.subtracted), 1.0)
         count = plain_number(state.table.counts[entry])

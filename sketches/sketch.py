@@ -1,6 +1,7 @@
 """This module defines the interface of all sketches, and base classes for items and numbers."""
 
 import itertools
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self, cast
@@ -205,6 +206,13 @@ class ItemSketch(Sketch):
 
     def _prepare(self, column: Column, weights: Column | None) -> tuple[Items, Flags | None]:
         items, present = as_items(column)
+        if present is not None and _has_widened_integers(column, present):
+            warnings.warn(
+                "this column holds whole numbers as floats with gaps, which is how pandas reads "
+                "integers with missing values. 1.0 and 1 are different items, so these will not "
+                'match integers from other batches; use astype("Int64") if they are integers',
+                stacklevel=3,
+            )
         numbers = self._check_weights(weights, len(items))
         if numbers is not None:
             if not self.takes_negative_weights and (numbers < 0).any():
@@ -237,6 +245,15 @@ def from_bytes(data: bytes | bytearray | memoryview) -> Any:
     release.
     """
     return Sketch.from_bytes(data)
+
+
+def _has_widened_integers(column: Any, present: Flags) -> bool:
+    """Return whether a pandas column of NumPy floats has only whole numbers in these rows."""
+    dtype = getattr(column, "dtype", None)
+    if not (hasattr(column, "iloc") and isinstance(dtype, np.dtype) and dtype.kind == "f"):
+        return False
+    values = np.asarray(column)[present]
+    return bool(len(values) and np.isfinite(values).all() and (values == np.trunc(values)).all())
 
 
 def _write_parameter(writer: Writer, value: object) -> None:

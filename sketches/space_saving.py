@@ -15,6 +15,7 @@ from sketches._core.families.frequent import Candidates, FrequentItems, largest_
 from sketches._core.hashing.murmur import hash_items
 from sketches._core.jit.compiled import Floats, Integers, kernel
 from sketches._core.keys.key_table import UNWEIGHTED, KeyTable
+from sketches._core.keys.look_up import as_key
 from sketches._core.serialization.byte_format import Reader, Writer
 from sketches.errors import check_share, check_whole_number
 from sketches.estimate import Estimate, plain_number
@@ -76,6 +77,7 @@ class SpaceSaving(FrequentItems):
 
     def estimate(self, item: Item) -> Estimate:
         """Return the count of any item with its bounds, whether or not the item is tracked."""
+        item = as_key(item, self._table)
         heap = self._as_heap()
         indexes = np.flatnonzero(heap.entries == self._table.find(as_items([item])[0])[0])
         if not len(indexes):

@@ -4,6 +4,7 @@ Arrow's own conversions import pandas if it is installed, which takes longer tha
 Arrays are therefore passed between Arrow and NumPy as raw buffers.
 """
 
+import sys
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
@@ -45,6 +46,11 @@ def as_array(column: Column) -> Any:
         large_types = {pa.string(): pa.large_string(), pa.binary(): pa.large_binary()}
         array = array.cast(large_types.get(array.type, array.type)).combine_chunks()
     return array
+
+
+def is_pandas_na(value: object) -> bool:
+    """Return whether a value is `pd.NA`, without importing pandas."""
+    return value is getattr(sys.modules.get("pandas"), "NA", NotImplemented)
 
 
 def buffer_of(array: pa.Array, number: int, dtype: DTypeLike) -> NDArray[Any]:
@@ -90,7 +96,10 @@ def as_numbers(column: Column) -> Floats:
     if isinstance(array, list):
         if text := next((value for value in array if isinstance(value, str | bytes)), None):
             raise TypeError(f"expected numbers, found the text {text!r}; convert it first")
-        numbers = np.array(array, np.float64)
+        try:
+            numbers = np.array(array, np.float64)
+        except TypeError:
+            numbers = np.array([None if is_pandas_na(each) else each for each in array], np.float64)
     elif isinstance(array, np.ndarray):
         numbers = array.astype(np.float64, copy=False)
     else:

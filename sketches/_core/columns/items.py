@@ -18,7 +18,14 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from sketches._core.columns.buffers import Column, as_array, buffer_of, present_in, values_of
+from sketches._core.columns.buffers import (
+    Column,
+    as_array,
+    buffer_of,
+    is_pandas_na,
+    present_in,
+    values_of,
+)
 from sketches._core.jit.compiled import Bytes, Flags, Floats, Integers, frozen
 from sketches.errors import IncompatibleSketchError
 
@@ -110,7 +117,7 @@ def encode(item: object) -> tuple[bytes, ItemType]:
     if isinstance(item, int | np.integer | np.bool_):
         _check_integer(int(item))
         return struct.pack("<q", int(item)), ItemType.INTEGER
-    if item is None or item != item:
+    if item is None or is_pandas_na(item) or item != item:
         return b"", ItemType.UNKNOWN
     if isinstance(item, float | np.floating):
         return struct.pack("<d", float(item) + 0.0), ItemType.FLOAT
@@ -132,6 +139,13 @@ def as_items(column: Column) -> tuple[Items, Flags | None]:
     array = as_array(column)
     if isinstance(array, np.ndarray):
         return _from_numbers(array, None)
+    if (
+        isinstance(array, pa.Array)
+        and pa.types.is_decimal(array.type)
+        and getattr(getattr(column, "dtype", None), "name", None) == "object"
+    ):
+        # Arrow pads Python decimals to the largest scale in the batch, which changes their text.
+        array = list(column)
     if not isinstance(array, list):
         return _from_arrow(array)
     # Arrow converts a list far faster than a loop does, but would read [1, 2.5] as two floats.

@@ -1,6 +1,8 @@
 """This module defines the base class of the quantile sketches."""
 
+import bisect
 import functools
+import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
@@ -8,6 +10,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from sketches._core.columns.buffers import as_numbers
 from sketches._core.jit.compiled import Integers
 from sketches.errors import EmptySketchError
 from sketches.estimate import Estimate, plain_number
@@ -42,6 +45,13 @@ def value_estimate(value: float, lower: float, upper: float, confidence: float =
     return Estimate(plain_number(value), plain_number(lower), plain_number(upper), confidence)
 
 
+def _checked_limits(values: Iterable[float]) -> list[float]:
+    numbers = as_numbers(values)
+    if np.isnan(numbers).any():
+        raise ValueError("expected a number to compare the values with, found a missing value")
+    return [float(number) for number in numbers]
+
+
 @functools.lru_cache(1024)
 def _as_decimal_fraction(quantile: float) -> Fraction:
     return Fraction(repr(quantile))
@@ -70,6 +80,56 @@ class QuantileSketch(NumberSketch):
         if not count:
             raise EmptySketchError(f"{self!r} has seen no values, so it has no quantiles")
         return self._at_ranks(ranks)
+
+    def rank(self, value: float) -> Estimate:
+        """Return the share of the values that are at or below `value`, with bounds on that share.
+
+        Raise EmptySketchError if the sketch has seen no values.
+        """
+        [limit], count = _checked_limits([value]), self.count
+        if not count:
+            raise EmptySketchError(f"{self!r} has seen no values, so it has no ranks")
+        found, lower, upper, confidence = self._count_up_to(limit)
+        return Estimate(found / count, lower / count, upper / count, confidence)
+
+    def histogram(self, edges: Iterable[float]) -> list[Estimate]:
+        """Return the number of values in each interval between ascending edges, with bounds.
+
+        An interval includes its upper edge. The first has no lower edge and the last no upper edge,
+        so there is one more interval than there are edges.
+        """
+        limits = _checked_limits(edges)
+        if any(low >= high for low, high in itertools.pairwise(limits)):
+            raise ValueError(f"the edges must be in strictly ascending order, found {limits}")
+        totals = [Estimate.exact(0), *map(self._count_up_to, limits), Estimate.exact(self.count)]
+        return [
+            Estimate(
+                high.value - low.value,
+                max(high.lower - low.upper, 0),
+                high.upper - low.lower,
+                max(high.confidence + low.confidence - 1, 0.0),  # Either edge's bounds may fail.
+            )
+            for low, high in itertools.pairwise(totals)
+        ]
+
+    def _count_up_to(self, limit: float) -> Estimate:
+        """Return the number of values at or below `limit`, by inverting the bounds on quantiles.
+
+        If the upper bound at rank r is at most the limit, so are at least r values. If the lower
+        bound at rank r exceeds the limit, fewer than r values are at or below it.
+        """
+        at_rank = functools.cache(lambda rank: self._at_ranks([rank])[0])
+        ranks = range(1, self.count + 1)
+        if not ranks or limit < at_rank(1).lower:
+            return Estimate.exact(0)
+        if limit >= at_rank(len(ranks)).upper:
+            return Estimate.exact(len(ranks))
+        found = bisect.bisect_right(ranks, limit, key=lambda rank: at_rank(rank).value)
+        lower = bisect.bisect_right(ranks, limit, key=lambda rank: at_rank(rank).upper)
+        upper = bisect.bisect_right(ranks, limit, key=lambda rank: at_rank(rank).lower)
+        # The extremes are always exact, so the confidence is that of a rank between them.
+        confidence = at_rank(len(ranks) // 2 + 1).confidence
+        return Estimate(found, min(lower, found), max(upper, found), confidence)
 
     @abstractmethod
     def _at_ranks(self, ranks: list[int]) -> list[Estimate]:
