@@ -38,6 +38,7 @@ from sketchmill.storage.listing import list_files
 
 LINES = 10_000_000
 BY_SIZE = (("k", 3), ("by", ("bytes", "method")))
+INTO_STORE = (*BY_SIZE, ("window", "1d"), ("max_groups", 1_000_000))
 BY_TIME = (("k", 3), ("window", "10s"), ("by", "status"))
 # Those of `peers` would bring its imports, which would count as the driver's memory.
 MEASURES = [sm.Distinct("client"), sm.Top("path"), sm.Percentiles("latency")]
@@ -63,7 +64,9 @@ def measure(cases: list[Case], output: Path) -> list[Measured]:
     """Memory is the peak so far, so the cases go from small to large."""
 
     def run(path: Path, options: Keywords) -> None:
-        sm.summarize(path, MEASURES, **dict(options), engine="spark", output=output)
+        shutil.rmtree(store := output.with_name("store"), ignore_errors=True)
+        job = sm.Store(store).ingest if options == INTO_STORE else sm.summarize
+        job(path, MEASURES, **dict(options), engine="spark", output=output)
 
     found = []
     with warm_spark(**{"spark.driver.memory": "1g"}):
@@ -128,11 +131,16 @@ def main() -> None:
         Case("10 million lines, by size and method", large, LINES, BY_SIZE),
         Case("100 million lines, gzip, by size and method", tenfold, 10 * LINES, BY_SIZE),
     ]
+    stored = [
+        Case("1 million lines", small, 1_000_000, INTO_STORE),
+        Case("10 million lines", large, LINES, INTO_STORE),
+    ]
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "rows.jsonl")
         print_measured("On a warm Spark; memory is a Python process's peak so far", plain, output)
         found = print_measured("Many groups", grouped, output)
         beside_duckdb(grouped[2], found[grouped[2]], output)
+        print_measured("Filling a store, by day, size and method", stored, output)
     print(f"\nA task sends {bytes_of_a_task(large):,} bytes of sketches.")
 
 
