@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 from sketches.length_squared import LARGEST_SIZE, LengthSquaredSampler
 from sketchmill.algorithms.matrices.decomposition import decompose, long_vectors
+from sketchmill.algorithms.matrices.exact_fit import regress_exactly, sampling_saves_nothing
 from sketchmill.algorithms.matrices.inputs import open_inputs
 from sketchmill.algorithms.matrices.operands import Aligned, Operand
 from sketchmill.algorithms.matrices.options import (
@@ -24,6 +25,7 @@ from sketchmill.options import (
     MAX_SEED,
     Path,
     check_choice,
+    check_flag,
     check_integer,
     check_number,
 )
@@ -158,22 +160,30 @@ def lstsq(
     a: MatrixSource,
     b: MatrixSource,
     *,
+    exact: bool = False,
     output: Path | None = None,
     **options: Unpack[MatrixOptions],
 ) -> Result:
-    """Find the X that brings A X closest to B in least squares, from a sample of their rows.
+    """Find the X that brings A X closest to B in least squares, from all rows or a sample.
 
         lstsq("A.npy", "b.npy", samples=5000, output="x.npy")
 
     a, b: Each is a Matrix Market, .npy, .npz, CSV or Parquet file, a folder or glob of CSV or
         Parquet parts, a NumPy array, or a SciPy sparse matrix. A vector is one column.
+    exact: Whether to solve on all rows, in one pass. That is also done without it wherever
+        sampling would save nothing.
     output: A .npy, .npz, .mtx, .csv or .parquet file to write the solution to.
     options: The keywords of `MatrixOptions`, such as `samples`, `seed` and `spark`.
 
-    The result has an `lstsq` row with the residual on all rows. Without `output`, it also has a
-    `coefficient` row for each value of the solution.
+    The result has an `lstsq` row with the method and the residual on all rows. Without `output`,
+    it also has a `coefficient` row for each value of the solution, with its interval.
     """
     with Job(options, MatrixOptions) as job:
+        wants_sample = "samples" in job.options
+        if check_flag("exact", exact) and wants_sample:
+            raise UsageError(
+                f"{param('exact', True)} draws no sample; leave out {param('samples')}"
+            )
         sampler = _new_sampler(job.options)
         path = job.add_output("output", output, MATRIX_EXTENSIONS)
         inputs = open_inputs(job, {"a": a, "b": b})
@@ -184,7 +194,10 @@ def lstsq(
             )
 
         aligned = Aligned.of(inputs.workspace, [(left, False), (right, False)])
-        fit = regress(inputs.workspace.engine, aligned, sampler)
+        if exact or sampling_saves_nothing(aligned, sampler.size, wants_sample):
+            fit = regress_exactly(inputs.workspace.engine, aligned)
+        else:
+            fit = regress(inputs.workspace.engine, aligned, sampler)
 
         coefficients = () if path else fit.coefficient_rows()
         document = inputs.document([fit.row, *coefficients], fit.warnings)

@@ -74,12 +74,7 @@ def scan_rows(
         buffered: list[Floats] = []
         offered = task * aligned.task_rows
         for first, slabs in aligned.slabs(task):
-            lengths = [squared_lengths(slab) for slab in slabs]
-            for index, slab in enumerate(slabs):
-                if not lengths[index].max() <= _MAX_SQUARE:
-                    _refuse_value(aligned.matrices[index], slab, lengths[index], first)
-                if not found.has_values[index]:
-                    found.has_values[index] = lengths[index].any() or (slab != 0).sum() > 0
+            lengths = checked_lengths(aligned, slabs, first, found.has_values)
             found.squares += [each.sum() for each in lengths]
             sizes = [row_sizes(slab) for slab in slabs]
             found.stored += [each.sum() for each in sizes]
@@ -97,10 +92,28 @@ def scan_rows(
         return found
 
     found = engine.reduce(blas_task(measure), aligned.tasks(engine), pairwise(RowStats.merge))
-    for index, matrix in enumerate(aligned.matrices):
-        if found.has_values[index] and found.squares[index] < _MIN_SQUARE:
-            raise UsageError(f"{matrix.name}: its values are too small to square; scale them up")
+    check_norms(aligned, found.squares, found.has_values)
     return found
+
+
+def checked_lengths(
+    aligned: Aligned, slabs: list[Slab], first: int, has_values: Flags
+) -> list[Floats]:
+    """Return the squared row lengths of each slab, refuse bad values, and update `has_values`."""
+    lengths = [squared_lengths(slab) for slab in slabs]
+    for index, slab in enumerate(slabs):
+        if not lengths[index].max() <= _MAX_SQUARE:
+            _refuse_value(aligned.matrices[index], slab, lengths[index], first)
+        if not has_values[index]:
+            has_values[index] = lengths[index].any() or (slab != 0).sum() > 0
+    return lengths
+
+
+def check_norms(aligned: Aligned, squares: Floats, has_values: Flags) -> None:
+    """Refuse a matrix that is not zero, but whose squared norm may have underflowed."""
+    for index, matrix in enumerate(aligned.matrices):
+        if has_values[index] and squares[index] < _MIN_SQUARE:
+            raise UsageError(f"{matrix.name}: its values are too small to square; scale them up")
 
 
 def fetch_sample(engine: Engine, aligned: Aligned, found: RowStats) -> list[Slab]:
