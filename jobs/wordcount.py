@@ -21,6 +21,9 @@ def wordcount(
     ngram: Annotated[
         int | None, option(None, "N", "Count runs of N words within a record.", default=1)
     ] = None,
+    paragraphs: Annotated[
+        bool, flag(None, "--paragraphs", "Let runs cross line breaks, up to a blank line.")
+    ] = False,
     stopwords: Annotated[
         Text, option(None, "FILE", "Leave out the words of this file; english is built in.")
     ] = None,
@@ -37,6 +40,7 @@ def wordcount(
       sketchmill wordcount app.jsonl --field message --approximate
     """
     words = keywords(field=field, ngram=ngram, stopwords=stopwords, keep_case=keep_case)
+    words |= keywords(paragraphs=paragraphs)
     shared = keywords(inputs, filters, engine, out, k=k, approximate=approximate)
     print_result(sm.wordcount(**words, **shared), out.json, out.output)
 

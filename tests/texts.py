@@ -4,8 +4,19 @@ import itertools
 import re
 import unicodedata
 
+IGNORABLE = re.compile(
+    "[\u034f\u115f\u1160\u17b4\u17b5\u180b-\u180f\u2065\u20e3\u3164\ufe00-\ufe0f\uffa0"
+    "\ufff0-\ufff8\U000e0000-\U000e0fff]"
+)
+
 
 def words(text, keep_case=False):
+    text = IGNORABLE.sub("", text.replace("\u200b", " "))
+    text = "".join(each for each in text if unicodedata.category(each) != "Cf")
+
+    def folded(word):
+        return word.replace("\u0130", "i").lower().replace("i\u0307", "i")
+
     def kind(character):
         category = unicodedata.category(character)
         if category[0] in "LM" or category == "Nd":
@@ -14,7 +25,7 @@ def words(text, keep_case=False):
 
     found = re.finditer(r"w+(?:'w+)*", "".join(map(kind, text)))
     spellings = (text[each.start() : each.end()].replace("\u2019", "'") for each in found)
-    return [unicodedata.normalize("NFC", each if keep_case else each.lower()) for each in spellings]
+    return [unicodedata.normalize("NFC", each if keep_case else folded(each)) for each in spellings]
 
 
 def runs(units, length):

@@ -11,6 +11,8 @@ from sketches._core.columns.buffers import to_arrow
 from sketches._core.columns.items import Items, ItemType
 from sketches._core.jit.compiled import frozen
 from sketches._core.keys.key_table import KeyTable
+from sketchmill.algorithms.scripts import UNSPACED_CLASS
+from sketchmill.algorithms.wordcount.paragraphs import ParagraphRuns
 from sketchmill.algorithms.wordcount.short_words import ShortWords
 from sketchmill.algorithms.wordcount.stopwords import has_no_stopword
 from sketchmill.algorithms.wordcount.tokenizer import in_pieces, tokenize
@@ -30,6 +32,8 @@ class WordTotals:
 
     records: int = 0
     words: int = 0
+    unspaced: int = 0
+    """This many of the words have letters of a script that is written without spaces."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,8 @@ class WordCounter:
     stopwords: str = ""
     max_keys: int = 1 << 20
     max_key_bytes: int = 32 << 20
+    paragraphs: bool = False
+    """If this is true, the batches must come from a ParagraphReader."""
 
     @property
     def specs(self) -> tuple[ColumnSpec]:
@@ -51,10 +57,11 @@ class WordCounter:
     def tables(self, batches: Iterable[Batch], totals: WordTotals) -> Iterator[KeyTable]:
         """Yield tables whose counts add up to those of the batches, and update `totals`."""
         table, short = KeyTable(), ShortWords(self.max_keys)
+        runs_of = ParagraphRuns(self.ngram, self.keep_case).runs if self.paragraphs else self._runs
         for batch in batches:
             totals.records += batch.size
-            for texts in in_pieces(Spans.of_array(batch.columns[self.specs[0]])):
-                table.add(short.add(tokenize(texts, self.keep_case).runs(self.ngram)))
+            for runs in runs_of(batch):
+                table.add(short.add(runs))
                 if table.size > self.max_keys or _key_bytes(table) > self.max_key_bytes:
                     yield self._finished(table, totals)
                     table = KeyTable()
@@ -71,11 +78,16 @@ class WordCounter:
                 yield Block(bucket, _pack(table.keys[rows]))
         return totals
 
+    def _runs(self, batch: Batch) -> Iterator[Items]:
+        for texts in in_pieces(Spans.of_array(batch.columns[self.specs[0]])):
+            yield tokenize(texts, self.keep_case).runs(self.ngram)
+
     def _finished(self, table: KeyTable, totals: WordTotals) -> KeyTable:
         if self.stopwords:
             # Among distinct keys there is far less to look up than in the text.
             table = table.select(np.flatnonzero(has_no_stopword(self.stopwords, table.keys)))
         totals.words += int(table.counts.sum())
+        totals.unspaced += _count_unspaced(table)
         return table
 
 
@@ -96,6 +108,7 @@ class WordSketches:
     records: int
     frequent: MisraGries
     distinct: HyperLogLog
+    unspaced: int = 0
 
 
 @dataclass(frozen=True)
@@ -118,7 +131,7 @@ class WordSketcher:
             words = _words_of(table)
             frequent.update_many(words, table.counts)
             distinct.update_many(words)
-        return WordSketches(totals.records, frequent, distinct)
+        return WordSketches(totals.records, frequent, distinct, totals.unspaced)
 
     def merge(self, state: WordSketches, later: WordSketches) -> WordSketches:
         """Merge the sketches of two neighbouring tasks."""
@@ -126,11 +139,22 @@ class WordSketcher:
             state.records + later.records,
             state.frequent.merge(later.frequent),
             state.distinct.merge(later.distinct),
+            state.unspaced + later.unspaced,
         )
 
 
 def _words_of(table: KeyTable) -> pa.Array:
     return arrow_array(*Spans.of_items(table.keys).gathered(), pa.large_string())
+
+
+def _count_unspaced(table: KeyTable) -> int:
+    # Each character of those scripts takes three bytes or four, so most text needs no search.
+    if not table.size or table.keys.data[: _key_bytes(table)].max() < 0xE0:
+        return 0
+    import pyarrow.compute as compute
+
+    found = compute.match_substring_regex(_words_of(table), UNSPACED_CLASS)
+    return int(compute.sum(to_arrow(table.counts.astype(np.int64)).filter(found)).as_py() or 0)
 
 
 def _key_bytes(table: KeyTable) -> int:

@@ -8,6 +8,7 @@ import pyarrow as pa
 from sketches import Estimate
 from sketchmill.algorithms.ordering import Ordering, order_exchange
 from sketchmill.algorithms.wordcount.counting import COUNTS, WordCounter, WordSketcher, add_up
+from sketchmill.algorithms.wordcount.paragraphs import ParagraphReader
 from sketchmill.algorithms.wordcount.rows import WordRows
 from sketchmill.algorithms.wordcount.stopwords import load_stopwords
 from sketchmill.datasets.base import Dataset
@@ -42,6 +43,7 @@ def wordcount(
     k: int = DEFAULT_K,
     field: str | None = None,
     ngram: int = 1,
+    paragraphs: bool = False,
     stopwords: Path | None = None,
     keep_case: bool = False,
     approximate: bool = False,
@@ -56,6 +58,7 @@ def wordcount(
     k: The number of words in the result.
     field: The field whose words are counted. Without it, those of whole records are.
     ngram: The length of the runs of words that are counted, from 1 to 32.
+    paragraphs: Whether runs cross the line breaks of plain text, up to the next blank line.
     stopwords: A text file of words to leave out, or "english" for a built-in list.
     keep_case: Whether upper and lower case are told apart.
     approximate: Whether to count with sketches, which need no exchange between tasks.
@@ -78,9 +81,10 @@ def wordcount(
             check_integer("ngram", ngram, 1, _MAX_NGRAM),
             check_flag("keep_case", keep_case),
             load_stopwords(stopwords),
+            paragraphs=check_flag("paragraphs", paragraphs),
         )
         dataset = job.open(source)
-        dataset.use_reader(counter.specs, PlainReader)
+        dataset.use_reader(counter.specs, ParagraphReader if paragraphs else PlainReader)
         _use_few_tasks(dataset)
         return job.finish(count(job, dataset, counter, k))
 
@@ -91,6 +95,15 @@ def _use_few_tasks(dataset: Dataset) -> None:
         share = -(-dataset.size // _WANTED_TASKS)
         if _MIN_TASK_BYTES < share < _MAX_TASK_BYTES:
             dataset.split_size = share
+
+
+def _script_warnings(unspaced: int, words: float) -> list[str]:
+    warning = (
+        f"{unspaced:,} of the {words:,.0f} counted items have a script without spaces, such as "
+        "Chinese, Japanese or Thai, in which a whole phrase counts as one word; to count words, "
+        "put spaces between them with a segmenter first."
+    )
+    return [warning] if unspaced else []
 
 
 def _count_exactly(job: Job, dataset: Dataset, counter: WordCounter, k: int) -> Document:
@@ -108,6 +121,7 @@ def _count_exactly(job: Job, dataset: Dataset, counter: WordCounter, k: int) -> 
     records, words = sum(each.records for each in totals), sum(each.words for each in totals)
     total_rows = rows.totals(records, words, "exact", Estimate.exact(vocabulary.count))
     document = Document(total_rows + rows.exact_words(vocabulary.first))
+    document.warnings += _script_warnings(sum(each.unspaced for each in totals), words)
     if file is not None:
         file = file.with_columns(MEASURE_COLUMNS)
         vocabulary.write_parts(file, rows.exact_words)
@@ -124,6 +138,7 @@ def _count_approximately(job: Job, dataset: Dataset, counter: WordCounter, k: in
     frequent, rows = found.frequent, WordRows(counter.field or "word")
     total_rows = rows.totals(found.records, frequent.total, "hll", found.distinct.estimate())
     document = Document(total_rows + [rows.word(frequent.kind, *each) for each in frequent.top(k)])
+    document.warnings += _script_warnings(found.unspaced, frequent.total)
     if frequent.untracked_limit and (certain := frequent.certain_ranks(k)) < k:
         document.warnings.append(
             f"The bounds cannot tell the ranks apart from rank {certain + 1} on; "

@@ -2,6 +2,7 @@
 
 A word is a run of Unicode letters, marks and decimal digits. An apostrophe between two of these
 belongs to it, and the curly one is read as straight. Words are lower-cased and put in NFC.
+Invisible characters, such as soft hyphens and joiners, are dropped before all that.
 
 The kernel maps one character at a time. A word for which that may not be enough (it has a mark,
 a capital sigma, Hangul jamo) goes through Python, once for each distinct form.
@@ -26,6 +27,15 @@ _APOSTROPHE, _CURLY_APOSTROPHE = 0x27, 0x2019
 # An entry of the character table is _UNKNOWN, or the code point to write, which may carry the flag
 # _NEEDS_PYTHON.
 _UNKNOWN, _NEEDS_PYTHON = 0, 1 << 21
+_DROPPED = 1
+"""This entry marks an invisible character. No word has the code point 1."""
+_ZERO_WIDTH_SPACE, _DOTTED_CAPITAL_I = 0x200B, 0x130
+# These are Unicode's default-ignorable code points outside the category Cf, and the emoji keycap.
+_INVISIBLE = (
+    (0x034F, 0x034F), (0x115F, 0x1160), (0x17B4, 0x17B5), (0x180B, 0x180F), (0x2065, 0x2065),
+    (0x20E3, 0x20E3), (0x3164, 0x3164), (0xFE00, 0xFE0F), (0xFFA0, 0xFFA0), (0xFFF0, 0xFFF8),
+    (0xE0000, 0xE0FFF),
+)  # fmt: skip
 _PAGE = 256
 _PIECE_BYTES = 1 << 18
 
@@ -98,6 +108,12 @@ def _entry(code: int, keep_case: bool) -> int:
     category = unicodedata.category(character)
     if code in (_APOSTROPHE, _CURLY_APOSTROPHE):
         return _APOSTROPHE
+    if code == _ZERO_WIDTH_SPACE:  # Thai and Khmer mark the ends of words with it.
+        return SPACE
+    if category == "Cf" or (code > 0xFF and any(low <= code <= high for low, high in _INVISIBLE)):
+        return _DROPPED
+    if code == _DOTTED_CAPITAL_I and not keep_case:
+        return ord("i")
     if category[0] not in "LM" and category != "Nd":
         return SPACE
     mapped = character if keep_case else character.lower()
@@ -112,7 +128,9 @@ def _normalized(words: Words, hard: Integers, keep_case: bool) -> Words:
     forms = KeyTable()
     entries = forms.add(words.runs()[hard])
     texts = [str(forms.key(entry)) for entry in range(forms.size)]
-    normal = [unicodedata.normalize("NFC", text if keep_case else text.lower()) for text in texts]
+    # The decomposed Turkish capital leaves a combining dot on a letter that has one already.
+    folded = texts if keep_case else [text.lower().replace("i\u0307", "i") for text in texts]
+    normal = [unicodedata.normalize("NFC", text) for text in folded]
     if normal == texts:
         return words
     new, used = Spans.of_array(text_array([text + " " for text in normal])), words.offsets[-1]
@@ -164,8 +182,16 @@ def _tokenize(
                 continue
             code, after = _character_at(text, position)
             entry = table[code]
+            if entry == _DROPPED:
+                position = after
+                continue
             if entry == _APOSTROPHE:
-                code = _character_at(text, after)[0] if inside and after < end else SPACE
+                code, ahead = SPACE, after
+                while inside and ahead < end:
+                    code, ahead = _character_at(text, ahead)
+                    if table[code] != _DROPPED:
+                        break
+                    code = SPACE
                 if table[code] == _UNKNOWN:
                     entry = _UNKNOWN
                 elif table[code] == SPACE or table[code] == _APOSTROPHE:

@@ -15,6 +15,7 @@ from sketchmill.readers.values.text import text_array
 from tests import texts
 
 AWKWARD = "aZ9 _-'\u2019\u0301\u0308éÉ\u03a3\u03c3İßẞȺ\u212b\u1100\u1161日\uf900क\u093f²٣𐐀😀\0\n"
+AWKWARD += "I\u0307\u00ad\u200b\u200c\ufe0f"
 
 
 def words_by_text(lines, keep_case=False):
@@ -38,6 +39,10 @@ def zipf_lines(count):
         ("Don\u2019t 'quote' rock'n'roll dogs' a''b", "don't quote rock'n'roll dogs a b"),
         ("snake_case x-ray 3.14 m²", "snake case x ray 3 14 m"),
         ("CAFE\u0301 café", "café café"),
+        ("\u2764\ufe0f \u26a0\ufe0fwarning co\u00adoperate", "warning cooperate"),
+        ("\u0130lk I\u0307lk ilk", "ilk ilk ilk"),
+        ("می\u200cروم क्\u200dष", "میروم क्ष"),
+        ("it\u200e'\u2060s a'\u00ad b\u200bc #\ufe0f\u20e3", "it's a b c"),
         ("ΟΔΟΣ ΣΟΦΟΣ", "οδος σοφος"),
         ("हिन्दी भाषा", "हिन्दी भाषा"),
     ],
