@@ -17,7 +17,14 @@ def sort(
         str, option(OUTPUT, "PATH", "Write a folder of ordered parts here.", "--output")
     ],
     key: Annotated[
-        Text, option(None, "FIELD", "Sort by this field, such as time, not by lines.", "--key")
+        options.Texts,
+        option(
+            None,
+            "FIELD",
+            "Sort by this field, not by lines; repeat it for more. Add a type (text, number, "
+            "time) and a direction (asc, desc) as in bytes:number:desc.",
+            "--key",
+        ),
     ] = None,
     numeric: Annotated[bool, flag(None, "--numeric", "Compare the keys as numbers.")] = False,
     reverse: Annotated[bool, flag(None, "--reverse", "Put the largest key first.")] = False,
@@ -39,6 +46,7 @@ def sort(
     \b
       sketchmill sort 'web*/access.log*' --key time --output merged.log --single-file
       sketchmill sort access.log --key bytes --numeric --reverse --output largest
+      sketchmill sort access.log --key path --key bytes:number:desc --output paths
       sketchmill sort ids.txt --unique --memory 500M --output ids
     """
     order = keywords(key=key, numeric=numeric, reverse=reverse, unique=unique, memory=memory)

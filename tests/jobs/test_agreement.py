@@ -23,8 +23,11 @@ CALLS = {
     "majority": (LOG, {"field": "status", "rejects": "rejects.log", **SPLIT}),
     "stats": (LOG, {"field": "latency", "by": ["client"], **SPLIT}),
     "sample": (LOG, {"n": 5, "seed": 3, **SPLIT}),
-    "wordcount": (LOG, {"ngram": 2, "output": "words.csv", **SPLIT}),
-    "sort": (LOG, {"key": "bytes", "numeric": True, "output": "sorted", **SPLIT}),
+    "wordcount": (LOG, {"ngram": 2, "paragraphs": True, "output": "words.csv", **SPLIT}),
+    "sort": (
+        LOG,
+        {"key": ["bytes", "path:text:desc"], "numeric": True, "output": "sorted", **SPLIT},
+    ),
     "similar": ([DATA / "notices"], {"threshold": 0.5, "output": "pairs.jsonl"}),
     "clickstream": (LOG, {"gap": "10m", **SPLIT}),
     "outliers": (LOG, {"field": "latency", "records": "slow.csv", **SPLIT}),

@@ -1,10 +1,11 @@
 """The sort job checks its output, chooses the key, sorts, and publishes the parts."""
 
 import os
+from collections.abc import Sequence
 from typing import Unpack
 
 from sketchmill.algorithms.sort.entries import Order
-from sketchmill.algorithms.sort.keys import SortKey
+from sketchmill.algorithms.sort.key_choice import choose_key, plain_line_warnings
 from sketchmill.algorithms.sort.stages import SortSettings, SortTotals, sort_records
 from sketchmill.datasets.base import Dataset
 from sketchmill.datasets.files import FileDataset
@@ -12,9 +13,7 @@ from sketchmill.datasets.opening import is_table
 from sketchmill.errors import UsageError, param
 from sketchmill.job import Job
 from sketchmill.options import Path, ScanOptions, Source, as_path, as_size, check_flag, check_text
-from sketchmill.readers.batch import TIME, ColumnSpec, ColumnType
 from sketchmill.readers.formats import lines
-from sketchmill.readers.layout import find_name
 from sketchmill.result import Result
 from sketchmill.storage.filesystems import absolute, local_path
 from sketchmill.storage.staged_output import StagedOutput, check_replaceable
@@ -28,7 +27,7 @@ def sort(
     source: Source = None,
     *,
     output: Path,
-    key: str | None = None,
+    key: str | Sequence[str] | None = None,
     numeric: bool = False,
     reverse: bool = False,
     unique: bool = False,
@@ -44,9 +43,11 @@ def sort(
     source: Files, folders, globs or URIs, or a Spark, pandas, Polars or Arrow table, whose rows
         come out as lines of JSON.
     output: The folder of ordered parts to write, or with `single_file` the file.
-    key: The field to sort by; "time" sorts by instants. Without it, whole lines are compared.
-    numeric: Whether the key is a number.
-    reverse: Whether the largest key comes first.
+    key: The field to sort by, or a list of fields; "time" sorts by instants. A field may be
+        followed by ":text", ":number" or ":time", and then by ":asc" or ":desc". A table's column
+        sorts by its own type. Without a key, whole lines are compared.
+    numeric: Whether each key that names no type is a number.
+    reverse: Whether to turn the direction of every key around.
     unique: Whether to keep only the first record of each key.
     memory: The memory for the records of one task, in bytes or as text such as "500M". The
         inline engine runs a task on each core, up to 8, in this process.
@@ -60,13 +61,10 @@ def sort(
         order = Order(check_flag("reverse", reverse), check_flag("unique", unique))
         if (budget := as_size("memory", memory)) < _MIN_MEMORY:
             raise UsageError(f'{param("memory")} is "{memory}"; give at least 16K, or better 100M')
-        if key is not None and not check_text("key", key):
-            raise UsageError(
-                f"{param('key')} is empty; name a field, or leave it out to sort whole lines"
-            )
-        if check_flag("numeric", numeric) and key is None:
+        keys = _check_keys(key)
+        if check_flag("numeric", numeric) and not keys:
             _check_plain_lines(source, job.options)
-            key, job.options["format"] = "line", lines.NAME
+            keys, job.options["format"] = ["line"], lines.NAME
         target = as_path("output", output)
         _check_output(target, check_flag("single_file", single_file))
         check_replaceable(target, check_flag("overwrite", overwrite))
@@ -74,12 +72,16 @@ def sort(
 
         dataset = job.open(source)
         _check_not_within(dataset, absolute(target))
-        settings = SortSettings(_sort_key(dataset, key, numeric), order, budget, single_file)
+        sort_key, is_reversed = choose_key(dataset, keys, numeric, reverse)
+        order = order._replace(reverse=is_reversed)
+        warnings = [] if keys else plain_line_warnings(dataset)
+        settings = SortSettings(sort_key, order, budget, single_file)
         staged = StagedOutput.create(target, job.cleanup)
         totals = sort_records(dataset, settings, staged)
         (staged.publish_file if single_file else staged.publish_folder)(totals.parts, overwrite)
 
         document = Document([totals._asdict()], columns=SortTotals._fields, written=[target])
+        document.warnings += warnings
         job.add_counters(document)
         if document.input["rejected"] and not dataset.request.conditions:
             document.warnings.append("The rejected records are at the end of the output.")
@@ -95,18 +97,14 @@ def _check_plain_lines(source: Source, options: ScanOptions) -> None:
         )
 
 
-def _sort_key(dataset: Dataset, key: str | None, numeric: bool) -> SortKey:
-    if key is None:
-        return SortKey()
-    if numeric:
-        return SortKey(ColumnSpec(key, ColumnType.NUMBER))
-    is_time = key in ("time", dataset.request.options.time_field)
-    if not is_time and dataset.request.options.time_field is None:
-        for opened in dataset.opened():
-            if name := find_name(key, opened.schema.fields):
-                is_time = name == opened.schema.default_time_field()
-                break
-    return SortKey(TIME if is_time else ColumnSpec(key, ColumnType.TEXT))
+def _check_keys(key: str | Sequence[str] | None) -> list[str]:
+    given = () if key is None else key if isinstance(key, list | tuple) else [key]
+    keys = [check_text("key", each) for each in given]
+    if not all(keys):
+        raise UsageError(
+            f"{param('key')} is empty; name a field, or leave it out to sort whole lines"
+        )
+    return keys
 
 
 def _check_output(target: str, single_file: bool) -> None:

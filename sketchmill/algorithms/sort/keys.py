@@ -1,40 +1,62 @@
-"""This module encodes text, numbers and times as bytes that compare as the values do."""
+"""This module encodes text, numbers and times as bytes that compare as the values do.
 
-from collections.abc import Iterable, Iterator
+Several keys become one. Each is a marker, its bytes with 0 and 1 escaped, and a terminating 0, so
+that no key is a prefix of another. A descending key has those bytes inverted.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
-from sketches._core.jit.compiled import Bytes, Floats, Integers, Words, frozen, kernel
+from sketches._core.columns.buffers import values_of
+from sketches._core.jit.compiled import Bytes, Integers, frozen, kernel
 from sketches._core.jit.intrinsics import byte_at
-from sketchmill.algorithms.sort.entries import KeyedRecords
+from sketchmill.algorithms.sort.entries import PADDING, KeyedRecords
+from sketchmill.algorithms.sort.number_keys import number_keys
 from sketchmill.readers.batch import RECORD, Batch, ColumnSpec, ColumnType
-from sketchmill.readers.byte_search import DASH, PLUS, ZERO, skip_digits
+from sketchmill.readers.blocks import Block
+from sketchmill.readers.selection import Selection
 from sketchmill.readers.values.spans import Spans
-from sketchmill.readers.verbatim import PARSED
+from sketchmill.readers.verbatim import PARSED, VerbatimReader
 
 _SIGN = np.uint64(1 << 63)
-_NUMBER_KEY = np.dtype([("float", ">u8"), ("rest", ">u2")])
-_NO_REST = 1 << 15
+_PRESENT, _MISSING = 0, 1
+_NANOSECOND_KEY = np.dtype([("micros", ">u8"), ("nanos", ">u2")])
+_TIMESTAMP_WIDTH = len("2000-01-01 00:00:00.000000000")
+_TYPED = ColumnSpec("/typed", ColumnType.ARROW)
+"""This column maps each other column to its values as a table stores them, or to None."""
+
+
+class KeyReader(VerbatimReader):
+    """A KeyReader also gives a table's own values, whose order their text does not always keep."""
+
+    def _convert(self, block: Block, selection: Selection) -> Batch:
+        batch = super()._convert(block, selection)
+        batch.columns[_TYPED] = {spec: selection.raw_values(spec) for spec in self._request.specs}
+        return batch
+
+
+class KeyPart(NamedTuple):
+    """A KeyPart is one column of a sort key."""
+
+    spec: ColumnSpec
+    is_descending: bool = False
+    """This is encoded only among several parts. The direction of a single one is the Order's."""
 
 
 class SortKey(NamedTuple):
-    """A SortKey takes the key of each record from one column."""
+    """A SortKey takes the key of each record from some columns, or without any from its text."""
 
-    spec: ColumnSpec | None = None
-    """This is None if the whole record is the key."""
+    parts: tuple[KeyPart, ...] = ()
 
     @property
     def specs(self) -> tuple[ColumnSpec, ...]:
         """Return the columns to read. A number is also read as text, for its exact digits."""
-        if self.spec is None:
-            return (RECORD,)
-        digits = (
-            [self.spec._replace(type=ColumnType.TEXT)]
-            if self.spec.type is ColumnType.NUMBER
-            else []
-        )
-        return (RECORD, self.spec, *digits)
+        specs = [part.spec for part in self.parts]
+        digits = [_as_text(spec) for spec in specs if spec.type is ColumnType.NUMBER]
+        return tuple(dict.fromkeys([RECORD, *specs, *digits]))
 
     def keyed(self, batches: Iterable[Batch]) -> Iterator[KeyedRecords]:
         """Yield the records and keys of each batch that is not empty."""
@@ -43,34 +65,49 @@ class SortKey(NamedTuple):
     def of(self, batch: Batch) -> KeyedRecords:
         """Return the records of a batch with their keys. A record that was not parsed has none."""
         records, parsed = batch.columns[RECORD], batch.columns[PARSED]
-        if self.spec is None:
+        if not self.parts:
             has_key = np.zeros(batch.size, bool)
             has_key[parsed] = True
             return KeyedRecords(records, None, has_key)
         keys = Spans.missing(batch.size)
         if len(parsed):
-            found = _encoded(self.spec, batch.columns)
+            columns = [_encoded(part.spec, batch.columns) for part in self.parts]
+            found = columns[0] if len(columns) == 1 else _joined(columns, self.parts)
             keys.starts[parsed], keys.ends[parsed] = found.starts, found.ends
             keys = keys._replace(data=found.data)
         return KeyedRecords(records, keys, keys.present)
 
 
+def _as_text(spec: ColumnSpec) -> ColumnSpec:
+    return spec._replace(type=ColumnType.TEXT)
+
+
 def _encoded(spec: ColumnSpec, columns: dict[ColumnSpec, Any]) -> Spans:
-    column = columns[spec]
-    if spec.type is ColumnType.TEXT:
-        return Spans.of_array(column)
+    column, typed = columns[spec], columns.get(_TYPED, {}).get(spec)
+    if spec.type is ColumnType.NUMBER:
+        return number_keys(column, Spans.of_array(columns[_as_text(spec)]))
     if spec.type is ColumnType.TIME:
-        return _fixed((column.view(np.uint64) ^ _SIGN).astype(">u8"))
-    keys = np.empty(len(column), _NUMBER_KEY)
-    bits: Words = (column + 0.0).view(np.uint64)
-    keys["float"] = np.where(bits >= _SIGN, ~bits, bits | _SIGN)
-    rests = np.zeros(len(column), np.int64)
-    _find_rests(
-        np.array(column), *Spans.of_array(columns[spec._replace(type=ColumnType.TEXT)]), rests
-    )
-    keys["rest"] = rests + _NO_REST
+        return _time_keys(column, typed)
+    if typed is not None and pa.types.is_timestamp(typed.type):
+        import pyarrow.compute as compute
+
+        # Local times repeat when the clocks go back, and files may differ in their units.
+        unit = "ms" if typed.type.unit == "s" else typed.type.unit
+        text = typed.cast(pa.timestamp(unit)).cast(pa.large_string())
+        return Spans.of_array(compute.ascii_rpad(text, _TIMESTAMP_WIDTH, "0"))
+    is_binary = typed is not None and typed.type in (pa.binary(), pa.large_binary())
+    return Spans.of_array(typed if is_binary else column)
+
+
+def _time_keys(micros: Integers, typed: pa.Array | None) -> Spans:
+    if typed is None or not pa.types.is_timestamp(typed.type) or typed.type.unit != "ns":
+        return _fixed((micros.view(np.uint64) ^ _SIGN).astype(">u8"))
+    # The microseconds were rounded toward zero.
+    nanos = np.fmod(values_of(typed, np.int64), 1000)
+    keys = np.empty(len(micros), _NANOSECOND_KEY)
+    keys["micros"], keys["nanos"] = (micros - (nanos < 0)).view(np.uint64) ^ _SIGN, nanos % 1000
     spans = _fixed(keys)
-    return spans._replace(ends=np.where(np.isnan(column), spans.starts, spans.ends))
+    return spans._replace(ends=spans.ends - 2 * (nanos == 0))
 
 
 def _fixed(keys: np.ndarray) -> Spans:
@@ -78,19 +115,30 @@ def _fixed(keys: np.ndarray) -> Spans:
     return Spans(frozen(keys.view(np.uint8)), starts, starts + keys.itemsize)
 
 
+def _joined(columns: Sequence[Spans], parts: Sequence[KeyPart]) -> Spans:
+    """Return one key for each row, which is missing only if all of its parts are."""
+    room = np.sum([2 * (column.ends - column.starts) + 2 for column in columns], axis=0)
+    starts = np.cumsum(room) - room
+    data, ends = np.empty(int(room.sum()) + PADDING, np.uint8), starts.copy()
+    for column, part in zip(columns, parts, strict=True):
+        _append(*column, 0xFF * part.is_descending, data, ends)
+    has_key = np.any([column.present for column in columns], axis=0)
+    return Spans(frozen(data), starts, np.where(has_key, ends, starts))
+
+
 @kernel
-def _find_rests(
-    numbers: Floats, text: Bytes, starts: Integers, ends: Integers, rests: Integers
+def _append(
+    text: Bytes, starts: Integers, ends: Integers, flip: int, data: Bytes, cursors: Integers
 ) -> None:
-    """Find what each float lacks of its 64-bit integer, so that ids and nanoseconds stay apart."""
-    for row in range(len(numbers)):
-        size, start, end = abs(numbers[row]), starts[row], ends[row]
-        if not 2.0**53 <= size <= 2.0**64 or start == end:
-            continue
-        start += byte_at(text, start) == DASH or byte_at(text, start) == PLUS
-        exact = np.uint64(0)
-        for position in range(start, skip_digits(text, start, end)):
-            exact = exact * np.uint64(10) + np.uint64(byte_at(text, position) - ZERO)
-        rest = np.int64(exact - np.uint64(size / 2) * np.uint64(2))
-        if -_NO_REST < rest < _NO_REST:
-            rests[row] = rest if numbers[row] > 0 else -rest
+    for row in range(len(starts)):
+        used = cursors[row] + 1
+        data[used - 1] = _PRESENT if ends[row] > starts[row] else _MISSING
+        for position in range(starts[row], ends[row]):
+            byte = byte_at(text, position)
+            if byte <= 1:
+                data[used] = 1 ^ flip
+                used, byte = used + 1, byte + 1
+            data[used] = byte ^ flip
+            used += 1
+        data[used] = flip
+        cursors[row] = used + 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from sketchmill.algorithms.sort.entries import PADDING, Order, records_of
 from sketchmill.algorithms.sort.key_sample import Boundaries, KeySample, KeySampler
-from sketchmill.algorithms.sort.keys import SortKey
+from sketchmill.algorithms.sort.keys import KeyReader, SortKey
 from sketchmill.algorithms.sort.merging import Merger
 from sketchmill.algorithms.sort.runs import RunBlock, sorted_blocks
 from sketchmill.datasets.base import Dataset, input_changed
@@ -16,7 +16,6 @@ from sketchmill.datasets.files import FileDataset
 from sketchmill.engines.base import Block, Received
 from sketchmill.errors import UsageError
 from sketchmill.readers.batch import Batch
-from sketchmill.readers.verbatim import VerbatimReader
 from sketchmill.storage.staged_output import StagedOutput
 from sketchmill.threads import interruptible
 
@@ -46,7 +45,7 @@ class SortTotals(NamedTuple):
 
 def sort_records(dataset: Dataset, settings: SortSettings, output: StagedOutput) -> SortTotals:
     """Sort the records of a dataset into the parts of an output, which the caller publishes."""
-    dataset.use_reader(settings.key.specs, VerbatimReader)
+    dataset.use_reader(settings.key.specs, KeyReader)
     sample, boundaries = _sample_keys(dataset, settings)
     work = _SortWork(settings, boundaries, output, _only_header(sample))
     if not sample.records:

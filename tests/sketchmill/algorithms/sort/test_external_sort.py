@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from sketchmill.algorithms.sort.entries import Order, records_of
 from sketchmill.algorithms.sort.key_sample import KeySampler
-from sketchmill.algorithms.sort.keys import SortKey
+from sketchmill.algorithms.sort.keys import KeyPart, SortKey
 from sketchmill.algorithms.sort.merging import Merger
 from sketchmill.algorithms.sort.runs import RunBlock, sorted_blocks
 from sketchmill.errors import JobError, UsageError
@@ -43,7 +43,8 @@ def read(path, key, split_size=None, **options):
 
 
 def sort(path, spec=None, order=ORDERS[0], memory=16 << 10, ranges=3, tasks=3, **options):
-    key, split_size = SortKey(spec), path.stat().st_size // tasks + 1
+    key = SortKey((KeyPart(spec),) if spec else ())
+    split_size = path.stat().st_size // tasks + 1
     fold = KeySampler(key, 2048)
     sample = fold.fold([], 0)
     for number, batches in read(path, key, split_size, **options):
