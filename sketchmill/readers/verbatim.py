@@ -83,7 +83,7 @@ class VerbatimReader(TaskReader):
 
     def _read_split(self, opened: OpenFile, split: Split) -> Iterator[Batch]:
         request, schema = self._request, opened.schema
-        file = _VerbatimFile(opened)
+        file = VerbatimFile(opened)
         missing = [spec for spec in request.specs if request.field_in(schema, spec) is None]
         if missing and not request.conditions:
             name = missing[0].field or "time"
@@ -118,13 +118,13 @@ def blocks_as_written(
 
     The later lines of a record are not to be copied, because its first row has them all.
     """
-    for block in _VerbatimFile(opened).blocks(split, raw_names, stats):
+    for block in VerbatimFile(opened).blocks(split, raw_names, stats):
         records = block.values[WHOLE_RECORD]
         yield block, records, records.present | ~block.values[_CONTENT].present
 
 
-class _VerbatimFile:
-    """A _VerbatimFile wraps an OpenFile, and adds WHOLE_RECORD and _CONTENT to its blocks."""
+class VerbatimFile:
+    """A VerbatimFile wraps an OpenFile, and adds WHOLE_RECORD and _CONTENT to its blocks."""
 
     def __init__(self, opened: OpenFile) -> None:
         self._opened = opened
