@@ -111,6 +111,18 @@ def test_a_field_whose_name_looks_like_a_direction(run):
     assert run("a:desc,b\n2,x\n1,y\n", "in.csv", key="a:desc")[0] == ["a:desc,b", "1,y", "2,x"]
 
 
+@pytest.mark.parametrize("split_size", [40, 130, 10**6])
+def test_several_keys_keep_stack_traces(run, split_size):
+    trace = "java.lang.Error: no\n\tat a.B.c(B.java:1)\n"
+    records = [
+        f"2026-03-01T10:{minute:02}:00Z {level} event\n" + trace * (minute % 3)
+        for minute, level in enumerate(["INFO", "ERROR"] * 6)
+    ]
+    lines, _ = run("".join(records), key=["level", "time:desc"], split_size=split_size)
+    assert lines == "".join(records[::-2] + records[-2::-2]).splitlines()
+    assert "stack trace" in run("".join(records))[1][0]
+
+
 def test_csv_sorted_as_lines_gets_a_notice(run):
     text = "name,n\nb,1\na,2\n"
     lines, [warning] = run(text, "in.csv")
