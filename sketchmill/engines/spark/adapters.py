@@ -10,7 +10,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import pyarrow as pa
 
@@ -200,7 +200,7 @@ class _Connect(Adapter):
 
         # PySpark binds a checkpoint to the thread's active session, and not to the frame's own.
         # The caller may have none or another, and Connect has no public way to choose one.
-        active: Any = type(self.spark)._active_session
+        active = cast(Any, self.spark)._active_session
         before, active.session = getattr(active, "session", None), self.spark
         try:
             return super().cut_plan(frame)
