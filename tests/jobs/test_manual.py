@@ -1,4 +1,4 @@
-"""The commands in the `sh` blocks of the README and the manual run as they are written."""
+"""The commands of the README and the manual run, and give the output that is shown with them."""
 
 import re
 import shlex
@@ -31,6 +31,19 @@ def test_the_commands_of_a_page(spark, sketchmill, tmp_path, monkeypatch, page):
     for words in commands_of(page):
         done = sketchmill(*words, json=False)
         assert done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```console" in page.read_text()], ids=lambda page: page.name
+)
+def test_the_outputs_of_a_page(sketchmill, tmp_path, monkeypatch, page):
+    shutil.copytree(ROOT / "data", tmp_path / "data")
+    monkeypatch.chdir(tmp_path)
+    for block in re.findall(r"```console\n(.*?)```", page.read_text(), re.DOTALL):
+        for example in re.split(r"^\$ sketchmill ", block, flags=re.MULTILINE)[1:]:
+            command, _, shown = example.partition("\n")
+            printed = sketchmill(*shlex.split(command), json=False).stdout
+            assert list(map(str.rstrip, printed.strip().splitlines())) == shown.splitlines()
 
 
 @pytest.mark.parametrize(
