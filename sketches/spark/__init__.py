@@ -5,8 +5,18 @@ SparkContext, so they also work on Spark Connect.
 """
 
 from sketches.spark.dataframes import aggregate, merge
-from sketches.spark.queries import distinct, frequency, quantiles, query, sample, top
+from sketches.spark.queries import (
+    distinct,
+    frequency,
+    histogram,
+    quantiles,
+    query,
+    rank,
+    sample,
+    top,
+)
 from sketches.spark.rdds import fold, fold_by_key, reduce_in_order
+from sketches.spark.sql import register
 
 __all__ = [
     "aggregate",
@@ -14,10 +24,13 @@ __all__ = [
     "fold",
     "fold_by_key",
     "frequency",
+    "histogram",
     "merge",
     "quantiles",
     "query",
+    "rank",
     "reduce_in_order",
+    "register",
     "sample",
     "top",
 ]

@@ -1,10 +1,9 @@
 """This module checks and resolves the sketches and columns that the Spark functions are given."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import cast
 
-from pyspark.sql import Column, DataFrame
-from pyspark.sql.types import BinaryType
+from pyspark.sql import Column, DataFrame, functions, types
 
 from sketches._core.groups.partitions import AnySketch
 from sketches.sketch import Sketch
@@ -37,12 +36,37 @@ def sketch_column(frame: DataFrame, name: str) -> Column:
     """Return the named column, or raise TypeError unless it is binary and so can hold sketches."""
     column = column_named(frame, name)
     found = frame.select(column).schema.fields[0].dataType
-    if not isinstance(found, BinaryType):
+    if not isinstance(found, types.BinaryType):
         raise TypeError(
             f"column {name!r} holds {found.simpleString()}, not sketches; "
             "name the binary column that aggregate() made"
         )
     return column
+
+
+def combination(frame: DataFrame, columns: Sequence[str | Column]) -> Column:
+    """Return the values of several columns joined by "|", or null if one of them is null.
+
+    A backslash precedes each "|" and backslash within a value, so no two combinations look alike.
+    Stored sketches keep hashes of these texts, so the encoding must never change.
+    """
+    parts = []
+    for column, field in zip(columns, frame.select(*columns).schema.fields, strict=True):
+        part, kind = functions.col(column) if isinstance(column, str) else column, field.dataType
+        if isinstance(kind, types.StructType | types.ArrayType | types.MapType):
+            raise TypeError(
+                f"column {field.name!r} holds {kind.simpleString()}, which cannot be part of a "
+                "combination; list its fields instead"
+            )
+        if isinstance(kind, types.TimestampType):  # Its text depends on the session's time zone.
+            part = functions.unix_micros(part)
+        elif isinstance(kind, types.BinaryType):
+            part = functions.hex(part)
+        elif isinstance(kind, types.FloatType | types.DoubleType):
+            part = part.cast("double") + 0.0  # This turns -0.0 into 0.0.
+        escaped = functions.regexp_replace(part.cast("string"), r"[|\\]", r"\\$0")
+        parts += [functions.lit("|"), escaped]
+    return functions.concat(*parts[1:])
 
 
 def with_positional_names(frame: DataFrame) -> DataFrame:

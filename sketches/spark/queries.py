@@ -4,22 +4,34 @@ Each function replaces the column of sketches by the columns of its answer, and 
 columns for every row of that answer. Arguments are checked before any job runs.
 """
 
-from collections.abc import Iterable
+import decimal
+import functools
+import itertools
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pyspark.sql import DataFrame
 from pyspark.sql.pandas.types import to_arrow_schema
-from pyspark.sql.types import StructField, StructType
+from pyspark.sql.types import (
+    BooleanType,
+    DataType,
+    DecimalType,
+    StringType,
+    StructField,
+    StructType,
+)
 
+from sketches._core.batches import answering, column_queries
+from sketches._core.batches.answering import ColumnQuery, Query
 from sketches._core.columns.items import Item, encode
 from sketches._core.families.coupons import CouponSketch
 from sketches._core.families.frequent import FrequentItems
 from sketches._core.families.quantiles import QuantileSketch, rank_of
 from sketches._core.families.smallest_hashes import SmallestHashes
-from sketches._core.groups import partitions
-from sketches._core.groups.partitions import Query
 from sketches._core.pandas_warning import hiding_pandas_warning
 from sketches.count_min import CountMin
+from sketches.ddsketch import DDSketch
 from sketches.errors import SketchError, check_share, check_whole_number
 from sketches.estimate import DEFAULT_CONFIDENCE
 from sketches.reservoir import Reservoir
@@ -42,7 +54,18 @@ def query(
         schema: The schema of those rows, as a DDL string or a StructType.
         column: The name of the column of sketches.
     """
-    answer = frame.sparkSession.createDataFrame([], schema).schema
+    return _answer(frame, column, schema, question)
+
+
+def _answer(
+    frame: DataFrame,
+    column: str,
+    schema: str | StructType,
+    question: Query,
+    at_once: ColumnQuery | None = None,
+) -> DataFrame:
+    """Run a query, which `at_once` answers for a whole column wherever it can."""
+    answer = _parsed(frame, schema)
     sketch, others = sketch_column(frame, column), frame.drop(column).columns
     if clashes := {name.lower() for name in others} & {name.lower() for name in answer.names}:
         raise ValueError(
@@ -55,7 +78,7 @@ def query(
     arrow_schema = to_arrow_schema(StructType(added))
     with hiding_pandas_warning():
         answers = rows.mapInArrow(
-            lambda batches: partitions.answer_batches(batches, question, arrow_schema),
+            lambda batches: answering.answer_batches(batches, arrow_schema, question, at_once),
             StructType(rows.schema.fields[:-1] + added),
         )
     return answers.toDF(*others, *answer.names)
@@ -71,10 +94,11 @@ def distinct(
     check_share("confidence", confidence)
 
     def answer(sketch: Any) -> list[list[float]]:
-        _require_kind(sketch, (CouponSketch, SmallestHashes), "distinct counts", "HyperLogLog")
+        require_kind(sketch, (CouponSketch, SmallestHashes), "distinct counts", "HyperLogLog")
         return [_floats(sketch.estimate(confidence))]
 
-    return query(frame, answer, _ESTIMATE_SCHEMA, column)
+    at_once = functools.partial(column_queries.distinct, confidence)
+    return _answer(frame, column, _ESTIMATE_SCHEMA, answer, at_once)
 
 
 def quantiles(frame: DataFrame, quantiles: Iterable[float], column: str = "sketch") -> DataFrame:
@@ -88,13 +112,48 @@ def quantiles(frame: DataFrame, quantiles: Iterable[float], column: str = "sketc
         rank_of(quantile, 1)  # This raises if the quantile is out of range.
 
     def answer(sketch: QuantileSketch) -> list[tuple[float | None, ...]]:
-        _require_kind(sketch, (QuantileSketch,), "quantiles", "DDSketch")
+        require_kind(sketch, (QuantileSketch,), "quantiles", "DDSketch")
         if not sketch.count:
             return [(quantile, None, None, None, None) for quantile in wanted]
         found = zip(wanted, sketch.quantiles(wanted), strict=True)
         return [(quantile, *_floats(estimate)) for quantile, estimate in found]
 
-    return query(frame, answer, f"quantile double, {_ESTIMATE_SCHEMA}", column)
+    at_once = functools.partial(column_queries.quantiles, wanted)
+    return _answer(frame, column, f"quantile double, {_ESTIMATE_SCHEMA}", answer, at_once)
+
+
+def rank(frame: DataFrame, value: float, column: str = "sketch") -> DataFrame:
+    """Replace each quantile sketch in `column` by the share of its values at or below `value`.
+
+    The new columns are `estimate`, `lower`, `upper` and `confidence`. They are null for a sketch
+    that has seen no values.
+    """
+    DDSketch().histogram([value])  # This raises unless the value is a number.
+
+    def answer(sketch: QuantileSketch) -> list[Sequence[float | None]]:
+        require_kind(sketch, (QuantileSketch,), "ranks", "DDSketch")
+        return [_floats(sketch.rank(value)) if sketch.count else (None,) * 4]
+
+    return query(frame, answer, _ESTIMATE_SCHEMA, column)
+
+
+def histogram(frame: DataFrame, edges: Iterable[float], column: str = "sketch") -> DataFrame:
+    """Replace each quantile sketch in `column` by one row for each interval between the edges.
+
+    The new columns are `above`, `up_to`, `estimate`, `lower`, `upper` and `confidence`. A row
+    counts the values that exceed `above` and do not exceed `up_to`. The first interval starts at
+    minus infinity, and the last ends at infinity.
+    """
+    limits = list(edges)
+    DDSketch().histogram(limits)  # This raises unless the edges are ascending numbers.
+    intervals = list(itertools.pairwise(_floats([-math.inf, *limits, math.inf])))
+
+    def answer(sketch: QuantileSketch) -> list[tuple[float, ...]]:
+        require_kind(sketch, (QuantileSketch,), "a histogram", "DDSketch")
+        found = zip(intervals, sketch.histogram(limits), strict=True)
+        return [(*interval, *_floats(count)) for interval, count in found]
+
+    return query(frame, answer, f"above double, up_to double, {_ESTIMATE_SCHEMA}", column)
 
 
 def top(
@@ -106,15 +165,17 @@ def top(
     `confidence`. `item_type` is the Spark SQL type of the items, such as "long".
     """
     check_whole_number("k", k, 0, 2**31 - 1)
+    schema = _parsed(frame, f"rank int, item {item_type}, {_ESTIMATE_SCHEMA}")
+    data_type = schema["item"].dataType
 
-    def answer(sketch: FrequentItems) -> list[tuple[Item, ...]]:
-        _require_kind(sketch, (FrequentItems,), "top items", "MisraGries")
+    def answer(sketch: FrequentItems) -> list[tuple[object, ...]]:
+        require_kind(sketch, (FrequentItems,), "top items", "MisraGries")
         return [
-            (rank, _as_spark_value(item, item_type), *_floats(estimate))
-            for rank, (item, estimate) in enumerate(sketch.top(k), 1)
+            (position, as_spark_value(item, data_type), *_floats(estimate))
+            for position, (item, estimate) in enumerate(sketch.top(k), 1)
         ]
 
-    return query(frame, answer, f"rank int, item {item_type}, {_ESTIMATE_SCHEMA}", column)
+    return _answer(frame, column, schema, answer, functools.partial(column_queries.top, k))
 
 
 def frequency(frame: DataFrame, item: Item, column: str = "sketch") -> DataFrame:
@@ -125,7 +186,7 @@ def frequency(frame: DataFrame, item: Item, column: str = "sketch") -> DataFrame
     encode(item)  # This raises if the item has an unsupported type.
 
     def answer(sketch: CountMin) -> list[list[float]]:
-        _require_kind(sketch, (CountMin, FrequentItems), "the count of an item", "CountMin")
+        require_kind(sketch, (CountMin, FrequentItems), "the count of an item", "CountMin")
         return [_floats(sketch.estimate(item))]
 
     return query(frame, answer, _ESTIMATE_SCHEMA, column)
@@ -136,15 +197,18 @@ def sample(frame: DataFrame, column: str = "sketch", *, item_type: str = "string
 
     The new column is `item`, and `item_type` is its Spark SQL type, such as "long".
     """
+    schema = _parsed(frame, f"item {item_type}")
+    data_type = schema["item"].dataType
 
-    def answer(sketch: Reservoir) -> list[tuple[Item]]:
-        _require_kind(sketch, (Reservoir,), "a sample of items", "Reservoir")
-        return [(_as_spark_value(item, item_type),) for item in sketch.items()]
+    def answer(sketch: Reservoir) -> list[tuple[object]]:
+        require_kind(sketch, (Reservoir,), "a sample of items", "Reservoir")
+        return [(as_spark_value(item, data_type),) for item in sketch.items()]
 
-    return query(frame, answer, f"item {item_type}", column)
+    return query(frame, answer, schema, column)
 
 
-def _require_kind(sketch: Sketch, kinds: tuple[type, ...], answer: str, example: str) -> None:
+def require_kind(sketch: Sketch, kinds: tuple[type, ...], answer: str, example: str) -> None:
+    """Raise SketchError unless the sketch is of a kind that can give this answer."""
     if not isinstance(sketch, kinds):
         raise SketchError(
             f"{sketch!r} cannot give {answer}; aggregate with a sketch such as {example}"
@@ -155,9 +219,25 @@ def _floats(numbers: Iterable[float]) -> list[float]:
     return [float(number) for number in numbers]
 
 
-def _as_spark_value(item: Item, item_type: str) -> Item:
-    """Convert an item for a column of this type. In a string, invalid UTF-8 is escaped."""
-    if item_type != "string":
-        return item
-    data = item if isinstance(item, bytes) else str(item).encode(errors="surrogateescape")
-    return data.decode(errors="backslashreplace")
+def _parsed(frame: DataFrame, schema: str | StructType) -> StructType:
+    if isinstance(schema, StructType):
+        return schema
+    return frame.sparkSession.createDataFrame([], schema).schema
+
+
+def as_spark_value(item: Item, data_type: DataType) -> object:
+    """Convert an item for a column of this type. In a string, invalid UTF-8 is escaped.
+
+    Dates, timestamps and durations stay the integers that Arrow stores them as.
+    """
+    if isinstance(data_type, StringType):
+        data = item if isinstance(item, bytes) else str(item).encode(errors="surrogateescape")
+        return data.decode(errors="backslashreplace")
+    if isinstance(data_type, BooleanType) and item in (0, 1):
+        return bool(item)
+    if isinstance(data_type, DecimalType) and isinstance(item, str):
+        try:
+            return decimal.Decimal(item)
+        except decimal.InvalidOperation:
+            raise SketchError(f"the item {item!r} is not a decimal; change item_type") from None
+    return item

@@ -1,6 +1,5 @@
 """This module numbers the distinct rows of key columns, treating keys as SQL's GROUP BY does."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,35 +13,30 @@ from sketches._core.keys.key_table import KeyTable
 _NULL, _NOT_A_NUMBER = -1, -2
 
 
-class GroupNumbers:
-    """A GroupNumbers object numbers groups from 0, in order of first appearance.
+def group_numbers(keys: pa.RecordBatch) -> Integers:
+    """Return the group of each row. Groups are numbered from 0, in order of first appearance.
 
     All nulls of a column are one key, and all NaNs are another.
     """
+    columns = [_codes(leaf) for column in keys.columns for leaf in _leaf_columns(as_array(column))]
+    if not columns:
+        return np.zeros(keys.num_rows, np.int64)
+    if len(columns) == 1 and columns[0].min(initial=0) >= 0:
+        return columns[0]
+    codes = np.column_stack(columns)
+    offsets = np.arange(0, codes.nbytes + 1, 8 * len(columns))
+    return KeyTable().add(Items.from_offsets(codes.ravel().view(np.uint8), offsets, ItemType.BYTES))
 
-    def __init__(self) -> None:
-        self._values: defaultdict[int, KeyTable] = defaultdict(KeyTable)
-        self._rows = KeyTable()
 
-    def of(self, keys: pa.RecordBatch) -> Integers:
-        """Return the group number of each row. A key keeps its number across batches."""
-        columns = [leaf for column in keys.columns for leaf in _leaf_columns(as_array(column))]
-        if not columns:
-            return np.zeros(keys.num_rows, np.int64)
-        codes = np.column_stack([self._codes(*numbered) for numbered in enumerate(columns)])
-        offsets = np.arange(0, codes.nbytes + 1, 8 * len(columns))
-        rows = Items.from_offsets(codes.ravel().view(np.uint8), offsets, ItemType.BYTES)
-        return self._rows.add(rows)
-
-    def _codes(self, position: int, column: pa.Array) -> Integers:
-        """Return an integer for each row of one key column, such that equal keys are equal."""
-        items, present = as_items(column)
-        if present is None:
-            return self._values[position].add(items)
-        valid = present_in(column)
-        codes = np.full(len(column), _NOT_A_NUMBER, np.int64)
-        codes[present] = self._values[position].add(items[present])
-        return codes if valid is None else np.where(valid, codes, _NULL)
+def _codes(column: pa.Array) -> Integers:
+    """Return an integer for each row of one key column, such that equal keys are equal."""
+    items, present = as_items(column)
+    if present is None:
+        return KeyTable().add(items)
+    valid = present_in(column)
+    codes = np.full(len(column), _NOT_A_NUMBER, np.int64)
+    codes[present] = KeyTable().add(items[present])
+    return codes if valid is None else np.where(valid, codes, _NULL)
 
 
 def _leaf_columns(column: pa.Array) -> Iterator[pa.Array]:
