@@ -102,7 +102,7 @@ class OtherLines:
 
     def _new_format(self, records: Spans, rows: Integers) -> TextFile | None:
         """Return the file with the layout of the record in the first row, if that is a new one."""
-        texts = [records.bytes_at(row)[:_SAMPLED_BYTES] for row in rows[:SAMPLE_LINES].tolist()]
+        texts = [records.bytes_at(row) for row in rows[:SAMPLE_LINES].tolist()]
         name, own = self._opened.file.name, self._opened.schema.format
         layout = request_layout(sample_of(name, texts[0] + b"\n", self._options))
         # In the file's own format, such a line has merely lost part of its envelope.

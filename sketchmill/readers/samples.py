@@ -29,9 +29,30 @@ def sample_of(
 
 def first_lines(data: bytes, newline: int) -> Iterator[str]:
     """Yield the lines that are not blank among the first thousand."""
-    for line in data.split(bytes([newline]), _SEARCHED_LINES)[:_SEARCHED_LINES]:
-        if text := decode(line[:_MAX_SAMPLE_LINE_BYTES]).lstrip("\0\ufeff").rstrip():
+    for line in _split(data, newline):
+        if text := _text_of(line[:_MAX_SAMPLE_LINE_BYTES]):
             yield text
+
+
+def whole_lines(sample: Sample) -> list[str]:
+    """Return the lines of a sample, with the ends that were cut off the long ones.
+
+    Patterns are tried on the cut lines, to bound their time. Keys can stand anywhere in a line.
+    """
+    whole = {
+        _text_of(line[:_MAX_SAMPLE_LINE_BYTES]): _text_of(line)
+        for line in _split(sample.data, sample.newline)
+        if len(line) > _MAX_SAMPLE_LINE_BYTES
+    }
+    return [whole.get(line, line) for line in sample.lines]
+
+
+def _split(data: bytes, newline: int) -> list[bytes]:
+    return data.split(bytes([newline]), _SEARCHED_LINES)[:_SEARCHED_LINES]
+
+
+def _text_of(line: bytes) -> str:
+    return decode(line).lstrip("\0\ufeff").rstrip()
 
 
 def parse_bytes(layout: Layout, text: bytes, raw_names: Sequence[str]) -> ParsedChunk | None:

@@ -14,6 +14,7 @@ from sketchmill.readers.formats.nesting import FilteredLayout, NestedLayout, set
 from sketchmill.readers.formats.server_formats import MAX_VARIABLES, nginx_variables
 from sketchmill.readers.formats.template import TemplateLayout, VariableKind
 from sketchmill.readers.layout import Field, Layout, Sample, raw_fields
+from sketchmill.readers.samples import whole_lines
 
 Records = Sequence[Mapping[str, object]]
 
@@ -34,7 +35,7 @@ class DefinedFormat:
 
     def layout(self, sample: Sample) -> Layout:
         """Return the layout of the form that fits the sample best."""
-        records = _records(self.definition.forms[0], sample.lines)
+        records = _records(self.definition.forms[0], sample)
         form = self.definition.best_form(sample, {key for each in records for key in each})
         return layout_of(form, self.definition.name, sample)
 
@@ -44,7 +45,7 @@ def layout_of(form: Form, name: str, sample: Sample, records: Records | None = N
 
     `records` are the sample's parsed lines, if the caller has them already.
     """
-    records = _records(form, sample.lines) if records is None else records
+    records = _records(form, sample) if records is None else records
     layout = _parser(form, name, sample, records)
     if form.prefix:
         layout = _behind_prefix(form, layout)
@@ -65,12 +66,13 @@ def _passes(record: Mapping[str, object], only: Mapping[str, str]) -> bool:
     return all(key in record and str(record[key]).startswith(text) for key, text in only.items())
 
 
-def _records(form: Form, lines: list[str]) -> Records:
-    """Return the keys and values in some lines, or nothing if the parser does not use keys."""
+def _records(form: Form, sample: Sample) -> Records:
+    """Return the keys and values in a sample, or nothing if the parser does not use keys."""
     if form.parser == "json":
+        lines = whole_lines(sample)
         return json_layout.sampled_records(line[max(line.find("{"), 0) :] for line in lines)
     read = {"logfmt": logfmt.sampled_record, "ltsv": ltsv.sampled_record}.get(form.parser)
-    return list(map(read, lines)) if read else []
+    return list(map(read, sample.lines)) if read else []
 
 
 def _parser(form: Form, name: str, sample: Sample, records: Records) -> Layout:

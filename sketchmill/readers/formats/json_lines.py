@@ -5,6 +5,7 @@ from sketchmill.readers.formats import catalog
 from sketchmill.readers.formats.defined_layout import layout_of
 from sketchmill.readers.formats.json_layout import plain_layout, sampled_records
 from sketchmill.readers.layout import Layout, Sample
+from sketchmill.readers.samples import whole_lines
 
 
 def score(sample: Sample) -> float:
@@ -29,7 +30,7 @@ def layout(sample: Sample) -> Layout:
 
     If its keys are those of a built-in definition, it also has that definition's fields.
     """
-    records = sampled_records(sample.lines)
+    records = sampled_records(whole_lines(sample))
     plain = plain_layout(records)
     for definition in catalog.definitions(catalog.JSON):
         for form in definition.forms:
