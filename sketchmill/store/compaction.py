@@ -5,7 +5,7 @@ from sketchmill.errors import UsageError, counted, param
 from sketchmill.options import check_flag, check_integer
 from sketchmill.readers.values.calendar import DAY, MINUTE
 from sketchmill.store.ledger.ledger import Ledger
-from sketchmill.store.ranges import ALL_TIME, future_warnings, latest_edge, stored_window
+from sketchmill.store.ranges import ALL_TIME, passed_over_warnings, recent_edge, stored_window
 from sketchmill.store.snapshot import Snapshot
 from sketchmill.writers.document import Document, Row
 
@@ -20,7 +20,7 @@ def compact(snapshot: Snapshot, keep: str | None, grace_hours: int, dry_run: boo
     horizon = None if keep is None else _new_horizon(snapshot, keep)
     table, before = snapshot.table, snapshot.table.files
     dropped, message = _dropped(snapshot, horizon, dry_run)
-    warnings = [] if keep is None else future_warnings(snapshot)
+    warnings = [] if keep is None else passed_over_warnings(snapshot)
     if not dry_run:
         _commit(snapshot, horizon)
     row = {
@@ -57,7 +57,7 @@ def _new_horizon(snapshot: Snapshot, keep: str) -> int | None:
             f"day; write {hint}. Nothing was dropped"
         )
     period = snapshot.levels[0].period or stored_window(snapshot, param("keep"))
-    horizon, current = period.start(length.before(latest_edge(snapshot))), snapshot.state.horizon
+    horizon, current = period.start(length.before(recent_edge(snapshot))), snapshot.state.horizon
     return horizon if current is None or horizon > current else None
 
 

@@ -28,6 +28,7 @@ from sketchmill.store.ranges import (
     describe_range,
     latest_edge,
     parse_edge,
+    recent_edge,
     stored_window,
 )
 from sketchmill.writers.document import ESTIMATE_COLUMNS, MEASURE_COLUMNS, Document, Row
@@ -129,7 +130,8 @@ def _bounded(query: Query, stored: Window) -> Query:
     if query.times == ALL_TIME:
         is_long = stored.months or stored.length > DAY
         length = stored if is_long else Window.parse("1d", query.timezone)
-        return replace(query, times=TimeRange(length.before(latest), latest), length=length)
+        end = recent_edge(*query.stores.snapshots)
+        return replace(query, times=TimeRange(length.before(end), end), length=length)
     if start == ALL_TIME.start:
         raise UsageError(
             f"a comparison needs a range with a start; give {param('from_')} or {param('last')}"

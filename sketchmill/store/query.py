@@ -33,7 +33,7 @@ from sketchmill.store.definition import short_name
 from sketchmill.store.ranges import (
     ALL_TIME,
     TimeRange,
-    future_warnings,
+    passed_over_warnings,
     stored_window,
 )
 from sketchmill.store.scope import Scope, range_of, watched_range
@@ -164,7 +164,7 @@ class Query:
         if any(is_relative_time(as_time_text(each)) for each in (self.scope.from_, self.scope.to)):
             document.warnings.append(f"In whole stored windows, the range is {self._range_text()}.")
         if self.length and self.scope.to is None:
-            document.warnings += future_warnings(*self.stores.snapshots)
+            document.warnings += passed_over_warnings(*self.stores.snapshots)
         document.warnings += self.stores.retention_warnings(reach or self.times)
         document.warnings += self._coverage_warnings(reach or self.times)
         return document

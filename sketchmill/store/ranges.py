@@ -1,13 +1,15 @@
 """This module finds ranges of time that begin and end at the edges of a store's windows."""
 
+import itertools
 from typing import NamedTuple
 
 from sketchmill.aggregate.windows import Window
-from sketchmill.errors import UsageError, param
+from sketchmill.errors import UsageError, counted, param
 from sketchmill.options import Time, as_time_text
 from sketchmill.readers.conditions import parse_time_parameter
 from sketchmill.readers.options import ReadOptions
 from sketchmill.readers.values import clock
+from sketchmill.readers.values.calendar import DAY
 from sketchmill.readers.values.zones import parse_zone
 from sketchmill.store.snapshot import Snapshot
 
@@ -20,6 +22,8 @@ class TimeRange(NamedTuple):
 
 
 ALL_TIME = TimeRange(-(2**62), 2**62)
+# Records are strays if they are this few, follow a gap this long, and are this far outnumbered.
+_MAX_STRAYS, _MIN_GAP, _MIN_RECORDS_PER_STRAY = 10, 31 * DAY, 10
 
 
 def stored_window(snapshot: Snapshot, needed_by: str = "a range of time") -> Window:
@@ -37,6 +41,24 @@ def latest_edge(*snapshots: Snapshot) -> int:
     window, now = stored_window(snapshots[0]), clock.now()
     starts = [start for each in snapshots if (start := _newest_start(each, now)) is not None]
     return window.after(window.start(max(starts, default=now)))
+
+
+def recent_edge(*snapshots: Snapshot) -> int:
+    """Return the edge from which a length counts back, which is `latest_edge` without strays."""
+    window, now = stored_window(snapshots[0]), clock.now()
+    found = (_newest_start(each, min(_strays(each)[0] - 1, now)) for each in snapshots)
+    return window.after(window.start(max((s for s in found if s is not None), default=now)))
+
+
+def passed_over_warnings(*snapshots: Snapshot) -> list[str]:
+    """Return warnings about the records that `recent_edge` passes over."""
+    return future_warnings(*snapshots) + [
+        f"{each.name} has {counted(count, 'record')} dated {stored_window(each).label(start)[:10]} "
+        "or later, over a month after all others; such dates are not taken as its newest."
+        for each in snapshots
+        for start, count in [_strays(each)]
+        if count
+    ]
 
 
 def future_warnings(*snapshots: Snapshot) -> list[str]:
@@ -81,6 +103,23 @@ def check_edge(snapshot: Snapshot, name: str, edge: int) -> int:
 def describe_range(snapshot: Snapshot, times: TimeRange) -> str:
     """Return both ends of a range as text, in the zone of the store."""
     return " to ".join(map(stored_window(snapshot).label, times))
+
+
+def _strays(snapshot: Snapshot) -> tuple[int, int]:
+    """Return the start and the number of a few last records that lie long after all others."""
+    level, now = snapshot.levels[-2:][0], clock.now()
+    period = level.period or stored_window(snapshot)
+    starts = [start for start in snapshot.files_by_period(level) if start <= now]
+    for before, start in itertools.pairwise(starts[-_MAX_STRAYS - 1 :]):
+        end = period.after(before)
+        # With long windows, one or two empty ones are no sign of a wrong date.
+        if start - end > max(_MIN_GAP, 3 * (end - before)):
+            count = sum(snapshot.records_by_period(start, now + 1, skips_damaged=True).values())
+            if 0 < count <= _MAX_STRAYS:
+                others = snapshot.records_by_period(ALL_TIME.start, start, skips_damaged=True)
+                if sum(others.values()) >= _MIN_RECORDS_PER_STRAY * count:
+                    return start, count
+    return ALL_TIME.end, 0
 
 
 def _newest_start(snapshot: Snapshot, now: int) -> int | None:

@@ -14,6 +14,7 @@ from sketchmill.store.ranges import (
     describe_range,
     latest_edge,
     parse_edge,
+    recent_edge,
 )
 from sketchmill.store.store_set import StoreSet
 
@@ -47,7 +48,7 @@ def range_of(stores: StoreSet, scope: Scope, timezone: str) -> tuple[TimeRange, 
     if scope.from_ is not None:
         raise UsageError(f"{param('last')} and {param('from_')} each set the start; give only one")
     length = Window.parse(scope.last, timezone, "last")
-    end = latest_edge(*stores.snapshots) if scope.to is None else end
+    end = recent_edge(*stores.snapshots) if scope.to is None else end
     times = TimeRange(check_edge(snapshot, "last", length.before(end)), end)
     _LOG.info("The last %s are %s.", scope.last, describe_range(snapshot, times))
     return times, length

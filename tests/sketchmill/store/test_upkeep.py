@@ -82,6 +82,18 @@ def test_a_line_from_the_future_moves_neither_retention_nor_the_last_day(fill, s
     assert store.compact(keep="2d").rows[0]["records_dropped"] == 192
 
 
+def test_a_wrong_date_in_the_past_moves_neither_retention_nor_the_last_day(fill, set_clock):
+    set_clock(24 * 300)
+    store = fill([*hourly(0, 240), at(START + 24 * 200 * HOUR)])
+    assert "1 record dated 2026-09-17 or later" in store.compact(keep="30d").warnings[0]
+    last = store.query(last="1d")
+    assert (estimates(store.query()), estimates(last)) == ([241], [24])
+    assert "over a month after all others" in last.warnings[0]
+    # A log that resumes after a pause soon has too many records to be passed over.
+    fill(hourly(24 * 200 + 1, 24 * 200 + 12))
+    assert estimates(store.query(last="1d")) == [12]
+
+
 def test_inspect_describes_a_store(fill, set_clock, sketchmill):
     set_clock(100)
     fill(hourly(0, 30), where="status<500")
