@@ -28,6 +28,8 @@ _END_BYTES = 1 << 16
 _OLDEST_REAL_TIME = 631_152_000
 # Compressed data hardly ever ends in this many equal bytes, unless its end was overwritten.
 _FILLED_END_BYTES = 8
+# Corruption passes for a cut only in the last block, so it changes the size by less than this.
+_MAX_SIZE_ERROR = 1 << 20
 
 
 class Problem(NamedTuple):
@@ -35,6 +37,8 @@ class Problem(NamedTuple):
 
     kind: str
     reason: str
+    head_digest: int = 0
+    """This identifies a rewritten file by its first lines, under whatever name it gets."""
 
 
 class ExaminedFile(NamedTuple):
@@ -158,7 +162,7 @@ class Examiner:
             if stream.damage:
                 # A decompressor may turn corrupt data into wrong lines long before it
                 # notices, so only what precedes a clean cut can be trusted.
-                is_intact = stream.truncated and len(set(raw_end[-_FILLED_END_BYTES:])) > 1
+                is_intact = stream.truncated and _is_clean_cut(source, raw_end, size)
                 found = self._damaged(found, stream.damage, stream.truncated)
                 return found, max(end - source.head_start, 0) if is_intact else 0
         found = found._replace(is_final=self._is_final(source))
@@ -193,6 +197,15 @@ def _raw_digest_and_end(file: InputFile) -> tuple[str, bytes]:
         end = opened.read(min(_END_BYTES, file.size - len(start)))
     digest = mmh3.mmh3_x64_128_digest(b"%d %b%b" % (file.size, start, end)).hex()
     return digest, (start + end)[-_END_BYTES:]
+
+
+def _is_clean_cut(source: Source, raw_end: bytes, size: int) -> bool:
+    """Tell whether an archive that ends early, after `size` decoded bytes, has merely been cut."""
+    if len(set(raw_end[-_FILLED_END_BYTES:])) == 1:
+        return False
+    # A gzip file ends with its decoded size modulo 2**32. If that is there, nothing was cut off.
+    error = (int.from_bytes(raw_end[-4:], "little") - size) % 2**32
+    return not source.magic.startswith(b"\x1f\x8b") or min(error, 2**32 - error) > _MAX_SIZE_ERROR
 
 
 def _change_time(file: InputFile) -> float:

@@ -70,7 +70,10 @@ class Fingerprint(NamedTuple):
                 return shared, True
             shared = length
         count = min(len(self.line_ends), len(other.line_ends))
-        return shared, self.line_ends[:count] != other.line_ends[:count]
+        # A line that ends within both contents is a first line of both, unless they differ.
+        further = (*self.line_ends[count:], *other.line_ends[count:])
+        has_further_line = bool(further) and further[0] <= min(self.length, other.length)
+        return shared, has_further_line or self.line_ends[:count] != other.line_ends[:count]
 
     def to_bytes(self) -> bytes:
         """Return the ledger's entry, whose order of words is part of the store's format."""

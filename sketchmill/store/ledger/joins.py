@@ -39,6 +39,10 @@ class Joined(NamedTuple):
     """This is true if the file ends before the last of them does."""
     may_repeat: bool = False
     """This is true if other lines equal the start of a content, but are taken as new."""
+    keys: tuple[str, ...] = ()
+    """These are the keys of the contents in the ledger."""
+    is_end_assumed: bool = False
+    """This is true if the file ends within a content, at a length for which that has no digest."""
 
 
 class JoinFinder:
@@ -46,7 +50,11 @@ class JoinFinder:
 
     def __init__(self, matcher: Matcher, encoding: str | None) -> None:
         contents, self._encoding = matcher.contents, encoding
-        self._departed = contents.keys() - matcher.present
+        self._departed = {
+            key
+            for key in contents.keys() - matcher.present
+            if len(contents[key].line_ends) < _CONVINCING_LINES and not matcher.is_held(key)
+        }
         # Comments may precede a first line, so its end tells where the content would begin.
         self._by_first_line: dict[int, dict[int, dict[str, Fingerprint]]] = {}
         for key, content in contents.items():
@@ -70,7 +78,7 @@ class JoinFinder:
         self, match: Match, scanner: ContentReader, reader: ContentReader, newline: int
     ) -> Joined:
         ranges, found = list[tuple[int, int]](), {match.key}
-        ends_within = may_repeat = is_convincing = False
+        ends_within = is_end_assumed = may_repeat = is_convincing = False
         known_ends = {match.counted, match.first_part.length if match.first_part else 0}
         # An earlier run may have seen only the header or the comments of the next content.
         position, unread = 1, max(match.counted - match.examined.header_bytes, 0)
@@ -92,6 +100,7 @@ class JoinFinder:
                     length = min(alike[key].length, room)
                     if length > match.examined.header_bytes:
                         ends_within, position = length < alike[key].length, start + length
+                        is_end_assumed = length not in alike[key].digests
                         lines = sum(end <= length for end in alike[key].line_ends)
                         is_convincing |= lines >= _CONVINCING_LINES or start in known_ends
                         is_convincing |= start < match.counted
@@ -103,7 +112,8 @@ class JoinFinder:
                 else:
                     may_repeat |= any(each.has_full_head for each in alike.values())
         if is_convincing or len(ranges) + bool(match.first_part) > 1:
-            return Joined(tuple(ranges), ends_within, may_repeat)
+            keys = tuple(sorted(found - {match.key}))
+            return Joined(tuple(ranges), ends_within, may_repeat, keys, is_end_assumed)
         return Joined(may_repeat=may_repeat or bool(ranges))
 
     def _first_lines(

@@ -53,6 +53,7 @@ class Matcher:
         self.present: set[str | None] = set()
         """These are the keys of the contents that the input still holds."""
         self._ledger = ledger
+        self._rewritten = [each for each in ledger.owed().values() if each.kind == "rewritten"]
         self._by_line_digest: dict[int, set[str]] = defaultdict(set)
         self._by_head_digest: dict[int, set[str]] = defaultdict(set)
         self._states: dict[str | None, dict[str, FileState]] = defaultdict(dict)
@@ -88,6 +89,22 @@ class Matcher:
         """Return the states of the paths that last held all of a content."""
         length = self.contents[key].length
         return [each for each in self._states[key].values() if each.length in (0, length)]
+
+    def is_held(self, key: str) -> bool:
+        """Tell whether a local path that last held a content exists, in the input or outside it."""
+        return any(os.path.exists(each.location) for each in self.holders(key))
+
+    def other_server(self, keys: Sequence[str], location: str) -> str | None:
+        """Return a path in another folder than a file's that begins with one of some contents."""
+        for content in (self.contents[key] for key in keys):
+            for key in sorted(self._by_line_digest[content.head_digest]):
+                known = self.contents[key]
+                if known.length < content.length or known.shared_with(content)[1]:
+                    continue
+                for other in self._states[key]:
+                    if os.path.dirname(other) != os.path.dirname(location) and _may_exist(other):
+                        return other
+        return None
 
     def match_all(self, files: Sequence[ExaminedFile], others: Iterable[InputFile]) -> list[Match]:
         """Return a match for each file that has a content, and record the files as counted.
@@ -181,11 +198,8 @@ class Matcher:
             if other == location:
                 break
             if _is_another_log(location, other) and _may_exist(other):
-                return match._replace(
-                    warning=f"begins with the same lines as {other}, which are counted once; if "
-                    f"these are the logs of two servers, read each with its own "
-                    f"{param('source_name')}"
-                )
+                warning = f"begins with the same lines as {other}, {counted_once()}"
+                return match._replace(warning=warning)
         return match
 
     def _new_or_rewritten(self, match: Match) -> Match:
@@ -199,6 +213,8 @@ class Matcher:
                 return match
             if self.holders(earlier):
                 return match._replace(warning=_COUNTED_WHOLE)
+        if self._was_held_back(examined.file, content):
+            return match._replace(is_rewritten=True)
         if earlier is not None and earlier not in self.present:
             known = self.contents[earlier]
             common_lines = len(set(known.line_checksums) & set(content.line_checksums))
@@ -219,6 +235,14 @@ class Matcher:
             return match._replace(is_rewritten=True)
         return match._replace(warning=_COUNTED_WHOLE if alike else None)
 
+    def _was_held_back(self, file: InputFile, content: Fingerprint) -> bool:
+        """Tell whether a file is owed as rewritten, perhaps under its name before a rotation."""
+        return any(
+            owed.attempt in map(str, content.line_digests)
+            and not _is_another_log(file.location, owed.location)
+            for owed in self._rewritten
+        )
+
     def _is_elsewhere(self, key: str, file: InputFile) -> bool:
         """Tell whether a content belongs to another log, so that a file is not its new version."""
         return any(_is_another_log(file.location, each.location) for each in self.holders(key))
@@ -230,6 +254,14 @@ class Matcher:
         self._by_head_digest[content.head_digest].add(key)
         for digest in content.line_digests[1:]:
             self._by_line_digest[digest].add(key)
+
+
+def counted_once() -> str:
+    """Return the end of a warning about equal lines in what may be the logs of two servers."""
+    return (
+        "which are counted once; if these are the logs of two servers, read each with its own "
+        f"{param('source_name')}"
+    )
 
 
 def _with_first_parts(matches: list[Match]) -> list[Match]:

@@ -22,7 +22,10 @@ class OwedFile(NamedTuple):
     reason: str
     """This is a clause that says what is wrong, such as "its gzip data ends early"."""
     attempt: str = ""
-    """This is a digest of the file's state, the options and the day of the failed attempt."""
+    """This is a digest of the file's state, the options and the day of the failed attempt.
+
+    For a rewritten file, which every run tries, it is the digest of the first lines instead.
+    """
 
     @property
     def is_failure(self) -> bool:

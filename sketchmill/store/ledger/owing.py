@@ -42,8 +42,12 @@ class Owing:
         for file in listed:
             entry = self.repeated(file)
             if file.location in examined and (problem := examined[file.location].problem):
-                attempt = "" if problem.kind in ("rewritten", "unreadable") else self._attempt(file)
-                entry = OwedFile(file.name, file.location, ledger.source_name, *problem, attempt)
+                kind, reason, head_digest = problem
+                attempt = "" if kind in ("rewritten", "unreadable") else self._attempt(file)
+                attempt = str(head_digest) if head_digest else attempt
+                entry = OwedFile(
+                    file.name, file.location, ledger.source_name, kind, reason, attempt
+                )
             if not file.is_temporary and (entry or file.location in self._before):
                 ledger.put_owed(file.location, entry)
             owed += filter(None, [entry])

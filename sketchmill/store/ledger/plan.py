@@ -15,7 +15,7 @@ from sketchmill.store.ledger.examination import ExaminedFile, Examiner, Problem
 from sketchmill.store.ledger.fingerprints import FULLY_COVERED
 from sketchmill.store.ledger.joins import Joined, JoinFinder
 from sketchmill.store.ledger.ledger import Ledger
-from sketchmill.store.ledger.matching import Match, Matcher
+from sketchmill.store.ledger.matching import Match, Matcher, counted_once
 from sketchmill.store.ledger.rotation import rotation_warning
 
 # Searching reads the new bytes once more, so beyond this many it takes a sign of a join.
@@ -76,7 +76,9 @@ class Planner:
             each for each in plan.matches if each.is_rewritten and rewritten == "refuse"
         ]:
             for match in refused:
-                self.hold_back(match.examined.file.location, REWRITTEN)
+                file, content = match.examined.file, match.examined.content
+                head_digest = content.head_digest if content and not match.examined.is_table else 0
+                self.hold_back(file.location, REWRITTEN._replace(head_digest=head_digest))
             return None
         self._search([each for each in plan.matches if not each.is_rewritten], matcher)
         for match in plan.matches:
@@ -95,7 +97,8 @@ class Planner:
             if joined.ranges and match.first_part:
                 # The first of the joined files may be joined again, in another order.
                 ledger.put_content(ledger.new_content_key(), match.first_part)
-            plan.warnings += (f"{file.name} {each}." for each in _assumptions(match, joined))
+            assumptions = _assumptions(match, joined, matcher)
+            plan.warnings += (f"{file.name} {each}." for each in assumptions)
             plan.parts += _new_parts(match, joined)
         plan.parts.sort(key=lambda file: (file.location, file.first))
         plan.warnings += self._rotation_warnings(plan, matcher)
@@ -201,7 +204,7 @@ def _may_be_joined(match: Match, usual_length: float) -> bool:
     return new <= _ALWAYS_SEARCHED_BYTES or match.length > 1.5 * usual_length
 
 
-def _assumptions(match: Match, joined: Joined) -> Iterator[str]:
+def _assumptions(match: Match, joined: Joined, matcher: Matcher) -> Iterator[str]:
     """Yield what was assumed about a file, in words that follow its name."""
     if match.warning:
         yield match.warning
@@ -209,6 +212,13 @@ def _assumptions(match: Match, joined: Joined) -> Iterator[str]:
         last = ", the last of them in part" if joined.ends_within else ""
         files = counted(len(joined.ranges) + bool(match.first_part), "file")
         yield f"contains {files} that the store knows{last}; their lines are counted once"
+    if joined.is_end_assumed:
+        yield (
+            "ends with lines that begin as a longer file that was counted, so they are taken for "
+            "a part of it, although the last of them cannot be compared"
+        )
+    if other := matcher.other_server(joined.keys, match.examined.file.location):
+        yield f"contains the lines with which {other} begins, {counted_once()}"
     if joined.may_repeat:
         yield (
             "has lines with which another file begins, but is not known to contain that file; "
@@ -216,6 +226,8 @@ def _assumptions(match: Match, joined: Joined) -> Iterator[str]:
         )
     if match.examined.lacks_line_end and match.counted < match.length:
         yield "is over a day old, so its last line is counted although it has no line end"
+        if not matcher.contents[match.key].line_ends and len(matcher.contents) > 1:
+            yield "has no whole line to be known by; if it is a partial copy, it may count twice"
 
 
 def _new_parts(match: Match, joined: Joined) -> Iterator[InputFile]:
