@@ -49,3 +49,9 @@ def spark(tmp_path_factory):
             "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
         }
         yield start_spark("local[2]", properties, False, cleanup)
+
+
+@pytest.fixture
+def stopped_clock(monkeypatch):
+    """Stop the clock at 2026-06-01T12:00Z, since a report states when it was made."""
+    monkeypatch.setattr("sketchmill.readers.values.clock.time_ns", lambda: 1_780_315_200 * 10**9)

@@ -1,7 +1,7 @@
 """The summarize job opens the input, chooses the measures, runs them, and returns a Result."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Unpack
 
@@ -9,7 +9,6 @@ from sketchmill.aggregate.answers import Summary
 from sketchmill.aggregate.choice import MeasureChoice, unknown_units
 from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.measures import Measure
-from sketchmill.aggregate.overview import summarize_for_report
 from sketchmill.aggregate.ranking import Ranking
 from sketchmill.aggregate.timeline import add_timeline
 from sketchmill.datasets.base import Dataset
@@ -26,7 +25,7 @@ from sketchmill.options import (
     check_integer,
 )
 from sketchmill.result import Result
-from sketchmill.writers.document import Overview
+from sketchmill.writers.document import Document, Overview
 from sketchmill.writers.files import is_report
 
 
@@ -72,20 +71,29 @@ def summarize(
             aggregators = choice.including(ranking.expression.measure, dataset).aggregators(dataset)
         summary = Summary(ranking.showing(aggregators), group_by, max_groups, exact)
         summary = replace(summary, unknown_units=unknown_units(aggregators, dataset))
+        run = functools.partial(_run_for_report, summary, ranking, job.options, not choice.named)
         if is_report(job.output):
-            document, overview = summarize_for_report(dataset, summary, ranking)
+            document, overview = run(dataset)
             document.overview = lambda: overview
         else:
             document = ranking.document(summary, summary.answer_input(dataset))
-            later = functools.partial(_read_overview, dataset, summary, ranking, job.options)
+            later = functools.partial(_read_overview, dataset, run, job.options)
             document.overview = functools.cache(later)
         if not group_by and (level := choice.timeline_field(summary.aggregators)):
             add_timeline(document, dataset, level)
         return job.finish(document)
 
 
+def _run_for_report(
+    summary: Summary, ranking: Ranking, options: ScanOptions, is_default: bool, dataset: Dataset
+) -> tuple[Document, Overview]:
+    from sketchmill.aggregate.overview.passes import ReportRun
+
+    return ReportRun(summary, ranking, options, is_default).over(dataset)
+
+
 def _read_overview(
-    dataset: Dataset, summary: Summary, ranking: Ranking, options: ScanOptions
+    dataset: Dataset, run: Callable[[Dataset], tuple[Document, Overview]], options: ScanOptions
 ) -> Overview:
     """Read the same files again, up to the same sizes, for a report that is asked for later."""
     if isinstance(dataset, FileDataset) and any(file.is_temporary for file in dataset.files):
@@ -94,4 +102,4 @@ def _read_overview(
             "to the job itself"
         )
     with Job(options, SummarizeOptions) as job:
-        return summarize_for_report(replace(dataset, engines=job.engines), summary, ranking)[1]
+        return run(replace(dataset, engines=job.engines))[1]

@@ -9,7 +9,6 @@ from sketchmill.aggregate.answers import Summary
 from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.measures import Aggregator
-from sketchmill.aggregate.overview import overview_of, window_for_chart
 from sketchmill.aggregate.ranking import Ranking
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, param, suggestion
@@ -40,7 +39,7 @@ from sketchmill.store.scope import Scope, range_of, watched_range
 from sketchmill.store.selection import Selection
 from sketchmill.store.snapshot import Snapshot
 from sketchmill.store.store_set import StoreSet
-from sketchmill.writers.document import Document, Overview, Row
+from sketchmill.writers.document import Document, Overview
 
 
 @dataclass(frozen=True)
@@ -162,32 +161,18 @@ class Query:
         """
         document.has_read_input, document.input = False, self.stores.counters()
         if any(is_relative_time(as_time_text(each)) for each in (self.scope.from_, self.scope.to)):
-            document.warnings.append(f"In whole stored windows, the range is {self._range_text()}.")
+            document.warnings.append(f"In whole stored windows, the range is {self.range_text()}.")
         if self.length and self.scope.to is None:
             document.warnings += passed_over_warnings(*self.stores.snapshots)
         document.warnings += self.stores.retention_warnings(reach or self.times)
-        document.warnings += self._coverage_warnings(reach or self.times)
+        document.warnings += self.coverage_warnings(reach or self.times)
         return document
 
     def overview(self, window: Window | None = None) -> Overview:
         """Return what a report draws. Without a window, one that suits a chart is chosen."""
-        definition = self.snapshot.definition
-        if window is None and (span := self.stores.span):
-            first, last = max(self.times.start, span[0]), min(self.times.end, span[1])
-            window = window_for_chart(first, last, definition.timezone, self.snapshot.window)
+        from sketchmill.store.overview import overview_of
 
-        def rows_for(wanted: GroupBy) -> list[Row]:
-            query = self.only(lambda each: each.is_charted) if wanted.window else self
-            return list(
-                query._present(wanted, query.selection.groups(self.times, wanted), Ranking()).rows
-            )
-
-        filters = [*definition.where, *as_texts("where", self.scope.where)]
-        filters += [self._range_text()] if self.times != ALL_TIME else []
-        title = self.stores.name + (f" ({', '.join(filters)})" if filters else "")
-        overview = overview_of(title, GroupBy(window, self.by), self.timezone, rows_for)
-        overview.warnings += self._coverage_warnings(self.times)
-        return overview
+        return overview_of(self, window)
 
     def _rolling_groups(
         self, window: str | None, length: Window, watched: TimeRange | None
@@ -203,7 +188,7 @@ class Query:
         times = TimeRange(max(self.times.start, span[0]), min(self.times.end, end))
         return group_by, self.selection.rolling(times, group_by, length)
 
-    def _coverage_warnings(self, times: TimeRange) -> list[str]:
+    def coverage_warnings(self, times: TimeRange) -> list[str]:
         """Return a warning for each added measure that lacks some of the records of a range."""
         added = {key: each for key, each in self.aggregators.items() if self.stores.additions(key)}
         if not added:
@@ -222,16 +207,20 @@ class Query:
                 )
         return warnings
 
-    def _range_text(self) -> str:
+    def range_text(self) -> str:
+        """Return the ends of the range that were given, each after "from" or "to"."""
         label = stored_window(self.snapshot).label
         ends = zip(("from", "to"), self.times, ALL_TIME, strict=True)
         return " ".join(f"{word} {label(end)}" for word, end, default in ends if end != default)
 
-    def _present(self, group_by: GroupBy, groups: Groups, ranking: Ranking) -> Document:
+    def summary(self, group_by: GroupBy) -> Summary:
+        """Return what answers the measures for some groups."""
         unknown = {name for each in self.stores.snapshots for name in each.state.unknown_units}
-        summary = Summary(
-            list(self.aggregators.values()), group_by, can_be_exact=False, unknown_units=unknown
-        )
+        aggregators = list(self.aggregators.values())
+        return Summary(aggregators, group_by, can_be_exact=False, unknown_units=unknown)
+
+    def _present(self, group_by: GroupBy, groups: Groups, ranking: Ranking) -> Document:
+        summary = self.summary(group_by)
         with self.snapshot.sketch_files.decoding():
             return ranking.document(summary, summary.answer(groups))
 

@@ -28,6 +28,11 @@ def format_estimate(section: Section, row: Row) -> str:
     value, field = row["estimate"], unit_field(section, row["item"])
     if section.presentation.is_share:
         return format_share(value)
+    return format_amount(value, field)
+
+
+def format_amount(value: float, field: str | None) -> str:
+    """Return a number in the unit of a field, or as it is if the field has none."""
     if field == "latency":
         return f"{value * 1000:.3g} ms" if abs(value) < 0.9995 else f"{value:,.2f} s"
     if field == "bytes":

@@ -21,6 +21,12 @@ MEASURE_COLUMNS = ("measure", "field", "method", "window", "group", "item", *EST
 COUNT_MEASURE = "count"
 """The rows with this `measure` give the number of records in each group."""
 
+STATUS_MEASURE = "statuses"
+"""An overview has rows of this `measure`, with the fields "class", "4xx" and "5xx"."""
+
+ASSET_FIELD = "asset path"
+"""The overview of a store has the top paths of assets under this `field`."""
+
 
 class GroupOrder(NamedTuple):
     """A GroupOrder says how the groups of a document were ranked, and how many there were."""
@@ -35,14 +41,14 @@ class GroupOrder(NamedTuple):
 
 @dataclass
 class Overview:
-    """An Overview holds the rows that a report draws: the same measures, grouped in three ways."""
+    """An Overview holds what a report draws, as built-in types. Its times are in ISO 8601."""
 
     source: str
     """This is the name of the input or the store, and the title of the report."""
     totals: list[Row]
     """These rows cover all windows and groups together."""
     by_group: list[Row]
-    """These rows cover each group over all windows."""
+    """These rows cover each of the leading groups over all windows."""
     timezone: str
     by_window: list[Row] = field(default_factory=list)
     """These rows cover each window over all groups."""
@@ -52,6 +58,24 @@ class Overview:
     """These are the starts of the charts' windows, including the empty ones."""
     warnings: list[str] = field(default_factory=list)
     """These say what the overview lacks. The report adds them to those of the document."""
+    series: list[Row] = field(default_factory=list)
+    """These rows cover each window of the first few groups."""
+    group_count: int = 0
+    """This is the number of groups, including those that `by_group` leaves out."""
+    group_order: str | None = None
+    """This is the expression that orders the groups, unless their number of records does."""
+    filters: list[str] = field(default_factory=list)
+    """These are the tests and the ends of the range that chose the records."""
+    period: tuple[str, str] | None = None
+    """These are the start and the end of the time that the report covers."""
+    made: str | None = None
+    """This is the time of making."""
+    previous: list[Row] = field(default_factory=list)
+    """These are the totals of a store's period before."""
+    comparison: dict[str, Any] | None = None
+    """This has the `period` before, if any, and a `problem` if the store lacks some of it."""
+    web: dict[str, Any] | None = None
+    """These are the panels of a web log, as `WebFold.panels` returns them."""
 
 
 @dataclass

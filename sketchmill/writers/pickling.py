@@ -1,7 +1,8 @@
 """A Result is pickled as built-in types alone, so that its pickle names no private class.
 
 The keys of this state are a format that later releases must read. So are the field names of
-Overview and Presentation, which it contains: a change to them needs a new version here.
+Overview and Presentation, which it contains: a change to them needs a new version here. Version 2
+added fields to Overview, so a state without an overview still has version 1.
 """
 
 import dataclasses
@@ -11,7 +12,7 @@ from sketchmill.errors import UsageError, param
 from sketchmill.writers.document import Document, GroupOrder, Overview
 from sketchmill.writers.presentation import Chart, Figure, Presentation
 
-_VERSION = 1
+_VERSION = 2
 _NESTED_TYPES = {"headline": Figure, "group_figure": Figure, "chart": Chart}
 
 
@@ -23,7 +24,7 @@ def document_to_state(document: Document) -> dict[str, Any]:
     """
     overview = document.loaded_overview
     return {
-        "version": _VERSION,
+        "version": 1 if overview is None else _VERSION,
         "rows": list(document.rows),
         "columns": document.columns,
         "input": document.input,

@@ -106,6 +106,7 @@ def test_bad_input_is_in_the_result_and_nothing_is_printed(write, capfd, caplog)
     assert caplog.messages[0].startswith("Engine: inline")
 
 
+@pytest.mark.usefixtures("stopped_clock")
 def test_a_report_that_is_written_later_equals_one_that_is_asked_for_at_once(write, tmp_path):
     log = write(SAMPLE_LOG.read_bytes())
     sm.summarize(log, by="status", output=tmp_path / "first.html")

@@ -43,7 +43,7 @@ def test_the_overview_shows_levels_over_time(style, write, sketchmill, tmp_path)
     charts = json.loads(re.search(r'id="charts"[^>]*>(.*?)</script>', report.read_text(), re.S)[1])
     (levels,) = (chart for chart in charts if chart["kind"] == "stacked")
     assert {line["name"]: sum(line["estimate"]) for line in levels["lines"]} == counts
-    assert len(levels["lines"][0]["window"]) == 20
+    assert len(levels["windows"]) == 20
 
 
 def test_the_overview_says_why_it_has_no_timeline(write):

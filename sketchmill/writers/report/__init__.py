@@ -9,27 +9,36 @@ from markupsafe import Markup
 
 from sketchmill.writers.document import Document
 from sketchmill.writers.report.contents import contents_of
-from sketchmill.writers.text import format_value
+from sketchmill.writers.report.limits import Limits
+
+_MAX_BYTES = 1_000_000
 
 
 def render_report(document: Document) -> str:
-    """Return the page of a document, with its styles and scripts inside it."""
-    folder, contents = files(__name__), contents_of(document)
-    scripts = []
-    if contents["charts"]:
-        library = files("plotly") / "package_data" / "plotly.min.js"
-        scripts = [each.read_text("utf-8") for each in (library, folder / "charts.js")]
+    """Return the page of a document, with its styles and scripts inside it.
+
+    A page that would have a megabyte or more is made again with fewer rows and shorter texts.
+    """
+    folder, limits = files(__name__), Limits()
+    scripts = [(folder / name).read_text("utf-8") for name in ("charts.js", "tables.js")]
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters["format_value"] = format_value
-    return environment.from_string((folder / "page.html").read_text("utf-8")).render(
-        style=Markup((folder / "style.css").read_text("utf-8")),
-        scripts=list(map(Markup, scripts)),
-        # Should anything slip through the escaping, the browser still runs only these scripts.
-        script_sources=" ".join(f"'sha256-{_digest(script)}'" for script in scripts) or "'none'",
-        **contents,
-    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    template = environment.from_string((folder / "page.html").read_text("utf-8"))
+    while True:
+        page = template.render(
+            style=Markup((folder / "style.css").read_text("utf-8")),
+            scripts=list(map(Markup, scripts)),
+            # Should anything slip through the escaping, the browser still runs only these scripts.
+            script_sources=" ".join(f"'sha256-{_digest(script)}'" for script in scripts),
+            limits=limits,
+            text=limits.text,
+            **contents_of(document, limits),
+        )
+        if len(page.encode()) < _MAX_BYTES:
+            return page
+        limits = limits.tighter()
 
 
 def _digest(script: str) -> str:

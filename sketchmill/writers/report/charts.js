@@ -1,98 +1,212 @@
 "use strict";
 
-// Only numbers, times and plain words such as p99 reach Plotly, which would read markup in text.
-const blue = (opacity) => `rgba(37, 99, 201, ${opacity})`;
+// Text from the input reaches the page only as text nodes, and never as markup.
+const PALETTE = ["blue", "orange", "green", "purple", "pink", "teal", "amber", "maroon", "grey", "red"];
+const MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ");
+const LABEL_WIDTH = 62;
 
-// Plotly knows no time zones, so the axis shows the clock of the report's zone.
-const clock = (line) => line.window.map((time) => time.slice(0, 19));
-
-function hover(chart, line) {
-  const number = (value) => `%{${value}:,.10~g}${chart.unit && " " + chart.unit}`;
-  const isExact = line.lower.every((lower, place) => lower === line.upper[place]);
-  const bounds = isExact ? "" : ` (${number("customdata[0]")} to ${number("customdata[1]")})`;
-  return {
-    customdata: line.lower.map((lower, place) => [lower, line.upper[place]]),
-    hovertemplate: `${line.name} ${number("y")}${bounds}<extra></extra>`,
-  };
-}
-
-// Levels have their usual colours, whether they are written as ERROR, err, E or 50.
-const LEVEL_COLOURS = [
-  [/^(fat|ftl|crit|emerg|alert|d?panic|f$|60$)/i, "#7f1d1d"],
-  [/^(er|severe|fail|e$|50$)/i, "#dc2626"],
-  [/^(w|40$)/i, "#f59e0b"],
-  [/^(i|log$|30$)/i, blue(0.85)],
-  [/^not/i, "#0d9488"],
-  [/^(d|20$)/i, "#94a3b8"],
-  [/^(t|v|fine|10$)/i, "#cbd5e1"],
+// Status classes and levels have their usual colours, whether written as ERROR, err, E or 50.
+const USUAL_COLOURS = [
+  [/^(2xx|i|log$|30$)/i, "blue"],
+  [/^(3xx|not)/i, "teal"],
+  [/^1xx/, "purple"],
+  [/^(other$|d(?!panic)|20$)/i, "grey"],
+  [/^(t|v|fine|10$)/i, "green"],
+  [/^(4xx|w|40$)/i, "amber"],
+  [/^(5xx|er|severe|fail|e$|50$)/i, "red"],
+  [/^(fat|ftl|crit|emerg|alert|d?panic|f$|60$)/i, "maroon"],
 ];
 
-function traces(chart) {
-  const [first] = chart.lines;
-  const x = clock(first);
-  if (chart.kind === "bars") {
-    return [{ type: "bar", x, y: first.estimate, marker: { color: blue(0.85) }, ...hover(chart, first) }];
-  }
-  if (chart.kind === "stacked") {
-    return chart.lines.map((line) => ({
-      type: "bar",
-      x,
-      y: line.estimate,
-      name: line.name,
-      marker: { color: LEVEL_COLOURS.find(([names]) => names.test(line.name))?.[1] },
-      ...hover(chart, line),
-    }));
-  }
-  if (chart.kind === "line") {
-    const edge = { x, mode: "lines", line: { width: 0 }, hoverinfo: "skip" };
-    return [
-      { ...edge, y: first.lower },
-      { ...edge, y: first.upper, fill: "tonexty", fillcolor: blue(0.2) },
-      { x, y: first.estimate, mode: "lines", line: { color: blue(1), width: 1.6 }, ...hover(chart, first) },
-    ];
-  }
-  // Plotly's fills would bridge a gap, so each band is drawn as bars from the percentile below.
-  const [lowest, ...higher] = chart.lines;
-  const bands = higher.map((line, place) => ({
-    type: "bar",
-    x,
-    base: chart.lines[place].estimate,
-    y: line.estimate.map((value, row) => (value === null ? null : value - chart.lines[place].estimate[row])),
-    name: `to ${line.name}`,
-    marker: { color: blue(0.5 / (place + 1)), line: { width: 0 } },
-    hoverinfo: "skip",
-  }));
-  const lines = chart.lines.map((line) => ({
-    x,
-    y: line.estimate,
-    name: line.name,
-    mode: "lines",
-    line: { color: blue(line === lowest ? 1 : 0), width: 1.6 },
-    showlegend: line === lowest,
-    ...hover(chart, line),
-  }));
-  return [...lines, ...bands];
+function element(parent, name, attributes = {}, text = "") {
+  const isDrawn = name === "svg" || parent instanceof SVGElement;
+  const node = isDrawn ? document.createElementNS("http://www.w3.org/2000/svg", name) : document.createElement(name);
+  for (const [key, value] of Object.entries(attributes)) node.setAttribute(key, value);
+  node.textContent = text;
+  return parent.appendChild(node);
 }
 
-JSON.parse(document.getElementById("charts").textContent).forEach((chart, place) => {
-  const axis = { gridcolor: "#edf0f4", linecolor: "#d5dae2", zeroline: false, automargin: true };
-  const layout = {
-    margin: { l: 8, r: 8, t: 6, b: 8 },
-    font: { family: "inherit", size: 11, color: "#5f6b7a" },
-    hovermode: "x unified",
-    barmode: chart.kind === "stacked" ? "stack" : "overlay",
-    bargap: chart.kind === "bands" ? 0 : 0.15,
-    showlegend: chart.kind === "bands" || chart.kind === "stacked",
-    legend: { orientation: "h", traceorder: "normal", x: 0, y: 1, yanchor: "bottom" },
-    xaxis: { ...axis, type: "date", showgrid: false, showline: true, tickangle: 0 },
-    yaxis: {
-      ...axis,
-      rangemode: chart.unit || chart.kind === "bars" || chart.starts_at_zero ? "tozero" : "normal",
-      fixedrange: true,
-      tickformat: "~s",
-      ticksuffix: chart.unit,
-    },
+const rounded = (value, digits) => value.toLocaleString("en", { maximumSignificantDigits: digits });
+
+// An axis abbreviates large numbers, while a tooltip gives a count in full.
+function amount(value, unit, isShort, digits = 4) {
+  if (unit === "%") return `${rounded(100 * value, 3)}%`;
+  if (unit === "s") return value && Math.abs(value) < 1 ? `${rounded(1000 * value, digits)} ms` : `${rounded(value, digits)} s`;
+  if (unit !== "B" && !isShort) return rounded(value, Number.isInteger(value) ? 21 : 6);
+  const power = Math.max(0, Math.min(5, Math.floor(Math.log10(Math.abs(value) || 1) / 3)));
+  const prefix = ["", "k", "M", "G", "T", "P"][power];
+  return rounded(value / 1000 ** power, digits) + (unit ? ` ${prefix}${unit}` : prefix);
+}
+
+// Ticks are round numbers, and whole ones on an axis of counts.
+function valueTicks(low, high, isCount) {
+  if (high === low) [low, high] = low > 0 ? [0, high] : [low, low + 1];
+  const rough = (high - low) / 4;
+  const power = 10 ** Math.floor(Math.log10(rough));
+  const step = Math.max(isCount ? 1 : 0, power * [1, 2, 5, 10].find((each) => each * power >= rough));
+  const first = Math.floor(low / step);
+  const count = Math.min(8, Math.max(1, Math.ceil(high / step - 1e-9) - first));
+  return Array.from({ length: count + 1 }, (_, index) => (first + index) * step);
+}
+
+// The starts of the windows are in the report's zone, so they are cut up and never converted.
+const dayOf = (time) => `${Number(time.slice(8, 10))} ${MONTHS[time.slice(5, 7) - 1]}`;
+const clockOf = (time) => time.slice(11, time.slice(17, 19) === "00" ? 16 : 19);
+
+// This takes the finest round times, such as every third hour, whose labels have room.
+function timeTicks(windows, width) {
+  const fields = { second: 17, minute: 14, hour: 11, day: 8, month: 5 };
+  const every = (field, size, base = 0) => (time) =>
+    time.slice(0, fields[field]) + Math.floor((time.slice(fields[field], fields[field] + 2) - base) / size);
+  const week = (time) => Math.floor((Date.parse(time.slice(0, 10)) / 864e5 + 3) / 7);
+  const days = (size) => (time) => Math.floor(Date.parse(time.slice(0, 10)) / 864e5 / size);
+  const clock = (time, before) => (before?.slice(0, 10) === time.slice(0, 10) || (!before && clockOf(time) !== "00:00") ? clockOf(time) : dayOf(time));
+  const month = (time) => `${MONTHS[time.slice(5, 7) - 1]} ${time.slice(0, 4)}`;
+  const isMonthly = windows.every((time) => time.slice(8, 19) === "01T00:00:00");
+  const choices = [
+    ...[1, 5, 15, 30].map((size) => [every("second", size), clock]),
+    ...[1, 2, 5, 10, 15, 30].map((size) => [every("minute", size), clock]),
+    ...[1, 2, 3, 6, 12].map((size) => [every("hour", size), clock]),
+    ...[days(1), days(2), week, days(14)].map((period) => [period, dayOf]),
+    ...[1, 2, 3, 6].map((size) => [every("month", size, 1), month]),
+    ...[1, 2, 5, 10, 50, 1000].map((size) => [(time) => Math.floor(time.slice(0, 4) / size), (time) => time.slice(0, 4)]),
+  ];
+  const room = (LABEL_WIDTH * windows.length) / width;
+  for (const [period, label] of choices) {
+    const starts = [...windows.keys()].filter((index) => index && period(windows[index]) !== period(windows[index - 1]));
+    if (starts.some((index, rank) => rank && index - starts[rank - 1] < room)) continue;
+    if (!starts.length || starts[0] >= room) starts.unshift(0);
+    const word = isMonthly && (label === clock || label === dayOf) ? month : label;
+    return starts.map((index) => [index, word(windows[index], windows[index - 1])]);
+  }
+  return [];
+}
+
+function styleLines(chart) {
+  const usual = (line) => USUAL_COLOURS.findIndex(([names]) => names.test(line.name));
+  if (chart.kind === "stacked") chart.lines.sort((one, other) => usual(one) - usual(other));
+  const taken = new Set();
+  chart.lines.forEach((line, index) => {
+    let colour = chart.kind === "series" ? PALETTE[index % PALETTE.length] : chart.unit === "%" ? "red" : "blue";
+    if (chart.kind === "stacked") {
+      colour = [USUAL_COLOURS[usual(line)]?.[1], ...PALETTE].find((each) => each && !taken.has(each)) ?? "grey";
+      taken.add(colour);
+    }
+    line.colour = `var(--${colour})`;
+    line.opacity = chart.kind === "bands" && index ? 0.5 / index : 1;
+    line.isShown = true;
+  });
+}
+
+// This returns the outline of some values, with a new stroke after each gap.
+function outline(values, x, y) {
+  const point = (value, index) => `${values[index - 1] == null ? "M" : "L"}${x(index + 0.5)} ${y(value)}h0`;
+  return values.map((value, index) => (value === null ? "" : point(value, index))).join("");
+}
+
+function columns(lows, highs, x, y, gap) {
+  const column = (high, index) => `M${x(index + gap)} ${y(lows[index])}V${y(high)}H${x(index + 1 - gap)}V${y(lows[index])}z`;
+  return highs.map((high, index) => (high === null || lows[index] === null || high === lows[index] ? "" : column(high, index))).join("");
+}
+
+function draw(chart, svg) {
+  const { width, height } = svg.getBoundingClientRect();
+  const lines = chart.lines.filter((line) => line.isShown);
+  const hasBars = chart.kind === "bars" || chart.kind === "stacked";
+  const tops = [chart.windows.map(() => 0)];
+  for (const line of lines) tops.push(tops.at(-1).map((sum, index) => sum + (line.estimate[index] ?? 0)));
+  const values = (hasBars ? tops : lines.map((line) => line.estimate)).flat().filter((value) => value !== null);
+  if (hasBars || chart.unit || chart.starts_at_zero || chart.is_count || !values.length) values.push(0);
+  if (chart.unit === "%" && !values.some(Boolean)) values.push(0.01);
+  const ticks = valueTicks(values.reduce((a, b) => Math.min(a, b)), values.reduce((a, b) => Math.max(a, b)), chart.is_count);
+  const labels = ticks.map((tick) => amount(tick, chart.unit, true, 10));
+  const left = 10 + 6.4 * Math.max(...labels.map((label) => label.length));
+  const [top, bottom, right] = [8, height - 20, width - 2];
+  const x = (index) => +(left + ((right - left) * index) / chart.windows.length).toFixed(2);
+  const y = (value) => +Math.max(0, bottom - ((bottom - top) * (value - ticks[0])) / (ticks.at(-1) - ticks[0])).toFixed(2);
+
+  svg.replaceChildren();
+  ticks.forEach((tick, index) => {
+    element(svg, "line", { class: "rule", x1: left, x2: right, y1: y(tick), y2: y(tick) });
+    element(svg, "text", { class: "y", x: left - 6, y: y(tick) + 4, "text-anchor": "end" }, labels[index]);
+  });
+  for (const [index, label] of timeTicks(chart.windows, right - left)) {
+    const at = x(index + 0.5);
+    if (at + 3.2 * label.length > width) continue;
+    element(svg, "line", { class: "rule", x1: at, x2: at, y1: bottom, y2: bottom + 4 });
+    element(svg, "text", { class: "x", x: at, y: height - 4, "text-anchor": "middle" }, label);
+  }
+  const gap = x(1) - x(0) > 4 ? 0.1 : 0;
+  lines.forEach((line, index) => {
+    const fill = (d, opacity, name = "mark") => element(svg, "path", { class: name, d, fill: line.colour, opacity });
+    if (hasBars) return fill(columns(tops[index], tops[index + 1], x, y, gap), 1);
+    if (chart.kind === "bands" && index) return fill(columns(lines[index - 1].estimate, line.estimate, x, y, 0), line.opacity);
+    if (chart.kind === "line" && line.lower) fill(columns(line.lower, line.upper, x, y, 0), 0.18, "bounds");
+    const stroke = { stroke: line.colour, "stroke-width": 1.8, "stroke-linecap": "round", "stroke-linejoin": "round" };
+    element(svg, "path", { class: "mark", d: outline(line.estimate, x, y), fill: "none", ...stroke });
+  });
+  const cursor = element(svg, "line", { class: "cursor", y1: top, y2: bottom, visibility: "hidden" });
+  return { x, cursor, width, indexAt: (at) => Math.floor(((at - left) / (right - left)) * chart.windows.length) };
+}
+
+function addName(parent, line) {
+  element(parent, "span", { class: "swatch", style: `background: ${line.colour}; opacity: ${line.opacity}` });
+  parent.append(line.name);
+}
+
+function describe(tip, chart, index) {
+  const time = chart.windows[index];
+  tip.replaceChildren();
+  element(tip, "div", { class: "note" }, `${dayOf(time)} ${time.slice(0, 4)}, ${clockOf(time)}`);
+  for (const line of chart.lines.filter((each) => each.isShown && each.estimate[index] !== null)) {
+    const [value, lower, upper] = [line.estimate, line.lower, line.upper].map((each) => each?.[index] != null && amount(each[index], chart.unit));
+    const row = element(tip, "div");
+    addName(row, line);
+    element(row, "strong", {}, ` ${value}`);
+    if (lower !== upper) element(row, "span", { class: "note" }, ` (${lower} to ${upper})`);
+  }
+}
+
+function mount(chart, box) {
+  styleLines(chart);
+  const hasLegend = chart.kind !== "bars" && chart.kind !== "line";
+  const legend = hasLegend && element(box, "div", { class: "legend" });
+  const svg = element(box, "svg", { tabindex: 0, role: "img", "aria-label": `${chart.title}; the arrow keys step through the values` });
+  const tip = element(box, "div", { class: "tip", role: "status", hidden: "" });
+  let plot = draw(chart, svg);
+  let current = -1;
+
+  const point = (index) => {
+    current = Math.max(0, Math.min(chart.windows.length - 1, index));
+    const at = plot.x(current + 0.5);
+    describe(tip, chart, current);
+    Object.entries({ x1: at, x2: at, visibility: "visible" }).forEach((pair) => plot.cursor.setAttribute(...pair));
+    tip.style.left = at < plot.width / 2 ? `${at + 12}px` : "";
+    tip.style.right = at < plot.width / 2 ? "" : `${plot.width - at + 12}px`;
+    tip.hidden = false;
   };
-  const options = { responsive: true, displayModeBar: false, showTips: false };
-  Plotly.newPlot(document.querySelectorAll(".chart")[place], traces(chart), layout, options);
-});
+  const leave = () => {
+    tip.hidden = true;
+    plot.cursor.setAttribute("visibility", "hidden");
+  };
+  for (const name of ["pointermove", "pointerdown"]) {
+    svg.addEventListener(name, (event) => point(plot.indexAt(event.clientX - svg.getBoundingClientRect().left)));
+  }
+  svg.addEventListener("pointerleave", (event) => event.pointerType === "mouse" && leave());
+  svg.addEventListener("blur", leave);
+  svg.addEventListener("keydown", (event) => {
+    const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
+    if (step) point(current + step);
+  });
+  for (const line of hasLegend ? chart.lines : []) {
+    const button = element(legend, "button", { "aria-pressed": true });
+    addName(button, line);
+    button.addEventListener("click", () => {
+      button.setAttribute("aria-pressed", (line.isShown = !line.isShown));
+      plot = draw(chart, svg);
+    });
+  }
+  new ResizeObserver(() => (plot = draw(chart, svg))).observe(svg);
+}
+
+const boxes = document.querySelectorAll(".chart");
+JSON.parse(document.getElementById("charts").textContent).forEach((chart, index) => mount(chart, boxes[index]));

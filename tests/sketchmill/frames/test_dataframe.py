@@ -230,4 +230,4 @@ def test_executors_need_no_package_of_the_driver():
     done = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
     loaded = set(done.stdout.split())
     assert "sketchmill.frames.plan" in loaded
-    assert not loaded & {"typer", "rich", "jobs", "jinja2", "plotly", "deltalake"}
+    assert not loaded & {"typer", "rich", "jobs", "jinja2", "deltalake"}

@@ -324,7 +324,5 @@ def test_a_definition_does_not_drift(write, set_clock, tmp_path):
 def test_a_report_states_its_filters(fill, tmp_path):
     store = fill(hourly(0, 50), where="method=GET")
     store.query(where="status>=150", from_="2026-03-02", output=tmp_path / "report.html")
-    heading = (tmp_path / "report.html").read_text().split("<h1>")[1].split("</h1>")[0]
-    assert html.unescape(heading).endswith(
-        "(method=GET, status>=150, from 2026-03-02T00:00:00+00:00)"
-    )
+    stated = (tmp_path / "report.html").read_text().split("Filters</dt> <dd>")[1].split("<")[0]
+    assert html.unescape(stated) == "method=GET, status>=150, from 2026-03-02T00:00:00+00:00"

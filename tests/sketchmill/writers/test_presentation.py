@@ -86,8 +86,11 @@ def test_a_new_measure_in_the_report(trips, tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "Widest gap 42 exact" in (text := words(page))
     assert "Extent of km exact value width 42 middle 24" in text
-    assert "By city city Records km width km middle Rome 3 25 32.5 Oslo 2 7 6.5" in text
-    _, chart = json.loads(re.search(r'id="charts">(.*?)</script>', page)[1])
+    assert (
+        "By city city Records share km width km middle Rome 3 60.0% 25 32.5 Oslo 2 40.0% 7 6.5"
+        in text
+    )
+    *_, chart = json.loads(re.search(r'id="charts">(.*?)</script>', page)[1])
     assert (chart["title"], chart["kind"]) == ("Gap by hour", "line")
     assert [series["estimate"] for series in chart["lines"]] == [[7, None, 25]]
 

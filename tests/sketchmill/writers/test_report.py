@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from datetime import datetime, timedelta
 
 import pytest
 from playwright.sync_api import sync_playwright
@@ -55,6 +56,18 @@ def headlines(page):
     return dict(zip(labels, values, strict=True))
 
 
+def card(page, title):
+    return page.locator("section", has=page.locator("h3", has_text=title)).first
+
+
+def charts_of(page):
+    return {each["title"]: each for each in json.loads(page.locator("#charts").text_content())}
+
+
+def column(table, index):
+    return table.locator(f"tbody tr:visible td:nth-child({index + 1})").all_text_contents()
+
+
 @pytest.mark.parametrize("source", ["logs", "windows and groups", "store"])
 def test_numbers_and_charts(sketchmill, visit, tmp_path, source):
     command = [
@@ -76,13 +89,13 @@ def test_numbers_and_charts(sketchmill, visit, tmp_path, source):
         "Rejected input": "0%",
     }
     assert expected.items() <= headlines(page).items()
-    page.wait_for_selector(".chart .bars .point")
-    assert page.locator(".chart.js-plotly-plot").count() == page.locator(".chart").count() == 6
-    assert sum(page.locator(".chart").first.evaluate("chart => chart.data[0].y")) == len(lines)
-    assert (
-        page.locator("section", has_text="Top pages").locator("td").first.text_content()
-        == "/static/site.css"
-    )
+    charts = charts_of(page)
+    assert page.locator(".chart:has(path.mark)").count() == len(charts) >= 5
+    statuses = charts["Requests by status class"]["lines"]
+    assert sum(sum(each["estimate"]) for each in statuses) == len(lines)
+    leading = [card(page, name).locator("td").first for name in ("Top pages", "Top assets")]
+    assert [cell.text_content() for cell in leading] == ["/", "/static/site.css"]
+    assert "with 95% confidence" not in page.content()
     assert page.locator("html").evaluate("page => page.scrollWidth <= window.innerWidth")
 
 
@@ -104,7 +117,76 @@ def test_markup_from_a_log_stays_text(sketchmill, visit, write, tmp_path):
         page.locator("html").evaluate("() => window.hit"),
         page.locator("img, h1 b").count(),
     ) == (None, 0)
-    assert len(json.loads(page.locator("#charts").text_content())) == 5
+    series = card(page, "Records by path")
+    assert set(series.locator(".legend button").all_text_contents()) == set(MARKUP)
+    series.locator("svg").hover()
+    assert all(text in series.locator(".tip").text_content() for text in MARKUP)
+    assert page.locator("html").evaluate("() => window.hit") is None
+    assert (page.locator("img").count(), page.locator("script").count()) == (0, 3)
+
+
+def test_tables_sort_by_mouse_and_by_keyboard(visit, write, tmp_path):
+    # As text, "2.00 s" would come before "30 ms", and "/p10" before "/p2".
+    latencies = {f"/p{n}": 2.0 if n == 12 else n / 100 for n in range(1, 13)}
+    lines = [
+        line(path=path, tail=f" {latency}")
+        for rank, (path, latency) in enumerate(latencies.items())
+        for _ in range(20 - rank)
+    ]
+    sm.summarize(write(lines), output=tmp_path / "report.html")
+    page, paths = visit(tmp_path / "report.html"), list(latencies)
+    table = card(page, "Busiest endpoints")
+    assert column(table, 0) == paths[:10]
+    table.get_by_role("button", name="p95").click()
+    assert column(table, 0) == paths[::-1][:10]
+    page.keyboard.press("Enter")
+    assert column(table, 0) == paths[:10]
+    assert table.locator("[aria-sort=ascending]").all_text_contents() == ["p95"]
+    table.get_by_role("button", name="Show 12 rows").click()
+    table.get_by_role("button", name="requests").focus()
+    page.keyboard.press("Shift+Tab")
+    page.keyboard.press("Space")
+    assert table.locator("[aria-sort=ascending]").all_text_contents() == ["route"]
+    assert column(table, 0) == paths
+    assert column(table, 2)[0] == f"{20 / len(lines):.1%}"
+
+
+def test_each_leading_group_has_a_series(visit, write, tmp_path):
+    lines = [
+        line(path=f"/p{group}", time=f"01/Mar/2026:{hour:02}:00:00 +0000")
+        for group in range(1, 9)
+        for hour in (0, 1, 8)
+        for _ in range(group * (hour + 1))
+    ]
+    sm.summarize(write(lines), sm.Stats("bytes"), by="path", output=tmp_path / "report.html")
+    page = visit(tmp_path / "report.html")
+    drawn = {each["name"]: each["estimate"] for each in charts_of(page)["Records by path"]["lines"]}
+    assert drawn == {f"/p{n}": [n, 2 * n, *[0] * 6, 9 * n] for n in range(3, 9)}
+    series = card(page, "Records by path")
+    assert "the first 6 of 8 groups" in series.text_content()
+    assert series.locator("path.mark").count() == 6
+    series.get_by_role("button", name="/p8").click()
+    assert series.locator("path.mark").count() == 5
+    series.locator("svg").focus()
+    page.keyboard.press("ArrowRight")
+    page.keyboard.press("ArrowRight")
+    shown = series.locator(".tip div").all_text_contents()
+    assert shown == ["1 Mar 2026, 01:00", *(f"/p{n} {2 * n}" for n in range(7, 2, -1))]
+
+
+@pytest.mark.parametrize("minutes", [2, 170, 60 * 30, 1440 * 45, 1440 * 900])
+def test_axes_have_whole_counts_and_labels_that_do_not_collide(visit, write, tmp_path, minutes):
+    times = [datetime(2024, 3, 1, 10) + timedelta(minutes=each) for each in (0, minutes)]
+    log = write([line(time=f"{time:%d/%b/%Y:%H:%M:%S} +0000") for time in times])
+    sm.summarize(log, sm.Distinct("client"), output=tmp_path / "report.html")
+    for width in (340, 1280):
+        chart = visit(tmp_path / "report.html", width).locator(".chart").first
+        assert chart.locator("text.y").all_text_contents() == ["0", "1"]
+        edges = chart.locator("text.x").evaluate_all(
+            "all => all.map(each => each.getBoundingClientRect()).flatMap(r => [r.left, r.right])"
+        )
+        assert len(edges) >= 2
+        assert edges == sorted(edges)
 
 
 def test_markup_stays_text_in_a_notebook(visit, write, tmp_path):

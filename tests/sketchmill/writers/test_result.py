@@ -97,6 +97,7 @@ class TestBothPreviews:
 
 
 @pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+@pytest.mark.usefixtures("stopped_clock")
 def test_a_copy_can_still_write_the_report(duplicate, tmp_path):
     result = sm.summarize(SAMPLE_LOG, MEASURES, by="method")
     copied = duplicate(result)
@@ -130,11 +131,12 @@ def test_a_pickle_keeps_a_report_that_was_written_and_names_no_private_class(tmp
     assert named == ["sketchmill.result.Result"]
 
 
+@pytest.mark.usefixtures("stopped_clock")
 def test_a_later_report_has_the_same_warning_about_its_charts(monkeypatch, tmp_path):
     def refuse(*arguments):
         raise sm.UsageError("there are too many hours")
 
-    monkeypatch.setattr("sketchmill.aggregate.overview._add_time", refuse)
+    monkeypatch.setattr("sketchmill.aggregate.overview.passes._Builder._add_time", refuse)
     sm.summarize(SAMPLE_LOG, MEASURES, output=tmp_path / "first.html")
     later = report_of(sm.summarize(SAMPLE_LOG, MEASURES), tmp_path)
     assert later.count(b"The report has no charts: there are too many hours.") == 1

@@ -1,0 +1,167 @@
+"""This module counts what the panels of a web log's report show."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sketches import MisraGries
+from sketches._core.columns.items import as_items
+from sketches._core.groups.grouping import Grouping
+from sketches._core.jit.compiled import Flags
+from sketchmill.aggregate.overview.endpoints import Endpoints
+from sketchmill.datasets.base import Dataset
+from sketchmill.readers.batch import Batch, ColumnSpec, ColumnType
+from sketchmill.readers.values.text import text_array
+
+_SEARCHED_FILES = 101
+_LISTED = 100
+_NUMBERS = ("status", "bytes", "latency")
+_TEXTS = ("path", "route", "asset", "browser", "os", "bot", "referrer_host", "vhost", "country")
+
+
+class Traffic(NamedTuple):
+    """Traffic is the state of a WebFold."""
+
+    requests: int
+    tallies: dict[str, MisraGries]
+    endpoints: Endpoints
+
+
+@dataclass(frozen=True)
+class WebFold:
+    """A WebFold keeps the frequent values of each panel, and the figures of the leading routes."""
+
+    specs: tuple[ColumnSpec, ...]
+
+    @classmethod
+    def of(cls, dataset: Dataset) -> "WebFold | None":
+        """Return the fold for the fields that the web logs of a dataset have, if there are any."""
+        files = itertools.islice(dataset.opened(), _SEARCHED_FILES)
+        logs = [dataset.request.resolver(each.schema) for each in files if each.schema.is_web_log]
+        specs = [ColumnSpec(name, ColumnType.NUMBER) for name in _NUMBERS]
+        specs += [ColumnSpec(name, ColumnType.TEXT) for name in _TEXTS]
+        found = tuple(spec for spec in specs if any(log.is_sampled(spec.field) for log in logs))
+        return cls(found) if found else None
+
+    def has(self, field: str) -> bool:
+        """Tell whether the fold reads a field."""
+        return any(spec.field == field for spec in self.specs)
+
+    def fold(self, batches: Iterable[Batch], task_number: int) -> Traffic:
+        """Return the state of a few batches, which must fit in memory together."""
+        batch = Batch.concat(list(batches) or [Batch(0, {})])
+        columns = {spec.field: column for spec, column in batch.columns.items()}
+        no_numbers, no_texts = np.full(batch.size, np.nan), text_array([])
+        status, size, latency = (columns.get(name, no_numbers) for name in _NUMBERS)
+        is_asset = _is_true(columns.get("asset"), batch.size)
+        is_person = ~_is_present(columns.get("bot"), batch.size)
+        has_failed, is_refused = (status >= 500) & (status < 600), (status >= 400) & (status < 500)
+        is_served = ~(has_failed | is_refused)
+        choices: dict[str, tuple[str, Flags | None]] = {
+            "pages": ("path", is_served & ~is_asset),
+            "assets": ("path", is_served & is_asset),
+            "not_found": ("path", (status >= 404) & (status < 405)),
+            "failing": ("route", has_failed),
+            "bots": ("bot", None),
+            "browsers": ("browser", is_person),
+            "systems": ("os", is_person),
+            "referrers": ("referrer_host", None),
+            "asset_referrers": ("referrer_host", is_asset),
+            "vhosts": ("vhost", None),
+            "countries": ("country", None),
+        }
+        tallies = {
+            name: _tally(columns.get(field), rows) for name, (field, rows) in choices.items()
+        }
+        amounts = {"4xx": is_refused, "5xx": has_failed, "bytes": np.nan_to_num(size)}
+        if (routes := columns.get("route")) is None:
+            routes, amounts, latency = no_texts, dict.fromkeys(amounts, size[:0]), latency[:0]
+        wanted = _is_present(routes, len(routes)) & ~is_asset[: len(routes)]
+        return Traffic(batch.size, tallies, Endpoints.of(routes, wanted, amounts, latency))
+
+    def merge(self, state: Traffic, later: Traffic) -> Traffic:
+        """Merge the counts of two neighbouring states."""
+        for name, sketch in state.tallies.items():
+            sketch.merge(later.tallies[name])
+        endpoints = state.endpoints.merged(later.endpoints)
+        return Traffic(state.requests + later.requests, state.tallies, endpoints)
+
+    def panels(self, traffic: Traffic) -> dict[str, Any]:
+        """Return the `web` of an Overview."""
+        tallies = dict(traffic.tallies)
+        referrers = tallies["referrers"]
+        own, reason = _own_hosts(referrers, tallies.pop("vhosts"), tallies.pop("asset_referrers"))
+        lists = {
+            name: {
+                "total": int(sketch.total),
+                "rows": list(itertools.islice(_rows(sketch), _LISTED)),
+            }
+            for name, sketch in tallies.items()
+        }
+        others = (row for row in _rows(referrers) if row[0] not in own)
+        lists["referrers"]["rows"] = list(itertools.islice(others, _LISTED))
+        return {
+            "requests": traffic.requests,
+            "fields": [spec.field for spec in self.specs],
+            "lists": lists,
+            "endpoints": traffic.endpoints.to_rows(),
+            "has_all_endpoints": not traffic.endpoints.dropped,
+            "site": {"hosts": own, "reason": reason},
+        }
+
+
+def _is_present(column: Any, size: int) -> Flags:
+    if column is None:
+        return np.zeros(size, bool)
+    present = as_items(column)[1]
+    return np.ones(size, bool) if present is None else present
+
+
+def _is_true(column: Any, size: int) -> Flags:
+    if column is None:
+        return np.zeros(size, bool)
+    items = as_items(column)[0]
+    is_true: Flags = items.ends - items.starts == len("true")
+    is_true[is_true] = items.data[items.starts[is_true]] | 0x20 == ord("t")
+    return is_true
+
+
+def _tally(column: Any, wanted: Flags | None) -> MisraGries:
+    sketch = MisraGries()
+    if column is not None and wanted is None:
+        sketch.update_many(column)
+    elif column is not None and wanted is not None and len(rows := np.flatnonzero(wanted)):
+        Grouping(rows, np.array([0, len(rows)])).update([sketch], column, None)
+    return sketch
+
+
+def _rows(sketch: MisraGries) -> Iterator[tuple[str, int, int]]:
+    """Yield each value with the lower and the upper bound of its count, the most frequent first."""
+    for item, found in sketch.top(sketch.capacity):
+        yield str(item), int(found.lower), int(found.upper)
+
+
+def _own_hosts(
+    referrers: MisraGries, vhosts: MisraGries, of_assets: MisraGries
+) -> tuple[list[str], str | None]:
+    """Return the referring hosts that are the site itself, and the evidence for that.
+
+    A log seldom names its site. But a page loads its own images and styles, so most requests for
+    assets name the site as their referrer.
+    """
+    hosts = [host for host, _, _ in _rows(referrers)]
+    named = {_bare(host.lower().partition(":")[0]) for host, _, _ in _rows(vhosts)}
+    if own := [host for host in hosts if _bare(host) in named]:
+        return own, "vhost"
+    loading = list(_rows(of_assets))
+    for site in (_bare(host) for host, _, _ in loading[:1]):
+        if 2 * sum(count for host, count, _ in loading if _bare(host) == site) > of_assets.total:
+            return [host for host in hosts if _bare(host) == site], "assets"
+    return [], None
+
+
+def _bare(host: str) -> str:
+    return host.removeprefix("www.")

@@ -1,0 +1,222 @@
+"""The numbers that a report draws are compared with plain Python."""
+
+import html
+import json
+import math
+import random
+import re
+from collections import Counter, namedtuple
+
+import iptocc
+import pytest
+import ua_parser
+
+import sketchmill as sm
+from sketchmill.datasets.base import Dataset
+from sketchmill.result import document_of
+from tests.derived import AGENTS
+from tests.logs import SAMPLE_LOG, line
+
+Request = namedtuple("Request", "client hour path route status size host agent latency")
+PATHS = {"/": "/", "/users/1": "/users/{id}", "/users/22": "/users/{id}", "/cart": "/cart"}
+PATHS |= {"/a.css": None, "/b.png": None}
+HOSTS = ["shop.example", "www.shop.example", "search.example", None]
+
+
+def requests(count=2000):
+    draw = random.Random(17)
+    for _ in range(count):
+        path = draw.choice(list(PATHS))
+        yield Request(
+            draw.choice(["8.8.8.8", "193.0.6.139", "133.11.0.1", "10.0.0.1"]),
+            draw.randrange(12),
+            path,
+            PATHS[path],
+            draw.choice([200, 200, 200, 304, 403, 404, 500, 503]),
+            draw.randrange(5000),
+            draw.choices(HOSTS, [1, 1, 9, 1] if PATHS[path] else [5, 4, 1, 1])[0],
+            draw.choice([*list(AGENTS)[:10], "-"]),
+            draw.randrange(1, 900) / 1000,
+        )
+
+
+def text_of(each):
+    referrer = f"https://{each.host}/x" if each.host else "-"
+    return (
+        f'{each.client} - - [01/Mar/2026:{each.hour:02}:00:00 +0000] "GET {each.path} HTTP/1.1" '
+        f'{each.status} {each.size} "{referrer}" "{each.agent}" {each.latency}'
+    )
+
+
+def overview_of(result):
+    return document_of(result).load_overview()
+
+
+def page_of(result, folder):
+    result.write(folder / "report.html")
+    return (folder / "report.html").read_text()
+
+
+def words_of(result, folder):
+    body = page_of(result, folder).split("<body>")[1].split("<script")[0]
+    return " ".join(html.unescape(re.sub("<[^>]*>", " ", body)).split())
+
+
+def check_panels(overview, sent):
+    people = [each for each in sent if each.agent != "-" and not AGENTS[each.agent]]
+    parsed = [ua_parser.parse(each.agent).with_defaults() for each in people]
+    expected = {
+        "pages": [each.path for each in sent if each.route and each.status < 400],
+        "assets": [each.path for each in sent if not each.route and each.status < 400],
+        "not_found": [each.path for each in sent if each.status == 404],
+        "failing": [each.route or each.path for each in sent if each.status >= 500],
+        "bots": [AGENTS.get(each.agent) for each in sent],
+        "browsers": [each.user_agent.family for each in parsed],
+        "systems": [each.os.family for each in parsed],
+        "referrers": [each.host for each in sent if each.host == "search.example"],
+        "countries": iptocc.country_code([each.client for each in sent]),
+    }
+    for name, values in expected.items():
+        rows, counts = overview.web["lists"][name]["rows"], Counter(filter(None, values))
+        assert counts
+        assert sorted(rows) == sorted((item, n, n) for item, n in counts.items()), name
+    assert {each["route"] for each in overview.web["endpoints"]} == {"/", "/users/{id}", "/cart"}
+    for found in overview.web["endpoints"]:
+        own = [each for each in sent if each.route == found["route"]]
+        classes = Counter(each.status // 100 for each in own)
+        sums = [len(own), 0, classes[4], classes[5], sum(each.size for each in own)]
+        assert [found[name] for name in ("requests", "missed", "4xx", "5xx", "bytes")] == sums
+        p95 = sorted(each.latency for each in own)[math.ceil(0.95 * len(own)) - 1]
+        assert found["p95"] == pytest.approx(p95, rel=0.01)
+    (rate,) = (row["estimate"] for row in overview.totals if row["field"] == "5xx")
+    assert rate == sum(each.status >= 500 for each in sent) / len(sent)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"window": "1h", "by": "status"}, {"exact": True, "where": "bytes>=1000"}]
+)
+def test_the_panels_of_a_web_log(write, monkeypatch, tmp_path, options):
+    monkeypatch.setattr("sketchmill.aggregate.overview.joint._BATCH_ROWS", 1)
+    sent = list(requests())
+    logs = [write(list(map(text_of, sent[part::2])), f"{part}.log") for part in range(2)]
+    result = sm.summarize(logs, output=tmp_path / "report.html", **options)
+    sent = [each for each in sent if each.size >= 1000 or "where" not in options]
+    check_panels(overview := overview_of(result), sent)
+    classes = {
+        (int(row["window"][11:13]), row["item"]): row["estimate"]
+        for row in overview.by_window
+        if row["field"] == "class"
+    }
+    assert classes == Counter((each.hour, f"{each.status // 100}xx") for each in sent)
+    assert "left out: shop.example, www.shop.example, because most" in words_of(
+        result, tmp_path
+    ).replace("www.shop.example, shop.example", "shop.example, www.shop.example")
+    plain = sm.summarize(logs, **options)
+    assert (result.rows, result.input, result.warnings) == (plain.rows, plain.input, plain.warnings)
+
+
+@pytest.mark.spark
+def test_spark_finds_the_same_overview(write, spark, stopped_clock):
+    sent = list(requests())
+    logs = [write(list(map(text_of, sent[part::2])), f"{part}.log") for part in range(2)]
+    overview = overview_of(sm.summarize(logs, by="status", spark=spark))
+    check_panels(overview, sent)
+    assert overview == overview_of(sm.summarize(logs, by="status", engine="inline"))
+
+
+def test_a_record_without_a_time_is_missing_from_the_charts_alone(write):
+    sent = list(requests(500))
+    lines = list(map(text_of, sent))
+    lines[-1] = lines[-1].replace("01/Mar", "41/Mar")
+    overview = overview_of(result := sm.summarize(write(lines)))
+    assert result.input["parsed"] == len(sent)
+    check_panels(overview, sent)
+    assert overview.warnings == ["The charts leave out 1 record without a readable time."]
+
+
+@pytest.mark.parametrize(
+    ("options", "count"),
+    [({}, 2), ({"by": "route"}, 2), ({"measures": sm.Top("path"), "window": "1d", "by": "os"}, 1)],
+)
+def test_the_passes_of_a_report(monkeypatch, tmp_path, options, count):
+    passes, original = [], Dataset._pass
+    monkeypatch.setattr(Dataset, "_pass", lambda *given: passes.append(1) or original(*given))
+    sm.summarize(SAMPLE_LOG, **options)
+    assert len(passes) == 1
+    sm.summarize(SAMPLE_LOG, output=tmp_path / "report.html", **options)
+    assert len(passes) == 1 + count
+
+
+def test_more_routes_than_are_kept_have_true_bounds(write, monkeypatch, tmp_path):
+    monkeypatch.setattr("sketchmill.aggregate.overview.endpoints.CAPACITY", 20)
+    monkeypatch.setattr("sketchmill.aggregate.overview.joint._BATCH_ROWS", 1)
+    draw = random.Random(3)
+    parts = [[f"/p{int(draw.paretovariate(0.5))}" for _ in range(400)] for _ in range(5)]
+    parts[0] += ["/burst"] * 200
+    parts[1] += ["/burst"]
+    logs = [write([line(path=each) for each in part], f"{n}.log") for n, part in enumerate(parts)]
+    result, truth = sm.summarize(logs, max_groups=5), sum(map(Counter, parts), Counter())
+    found = overview_of(result).web["endpoints"]
+    assert len(found) == 20
+    assert all(0 <= truth[each["route"]] - each["requests"] <= each["missed"] for each in found)
+    assert [each["route"] for each in found[:4]] == [path for path, _ in truth.most_common(4)]
+    assert found[0]["missed"] == 0
+    assert "requests at most share" in words_of(result, tmp_path)
+
+
+def test_panels_without_values_are_left_out(write, tmp_path):
+    text = words_of(sm.summarize(write([line(), line(path="/b")])), tmp_path)
+    assert "Top pages" in text
+    absent = "Countries|Slowest|Failing|Top assets|Not found|Browsers|Referring|p95 data"
+    assert re.findall(absent, text) == []
+    assert "Busiest" not in words_of(sm.summarize(SAMPLE_LOG, sm.Top("path")), tmp_path)
+
+
+def test_the_site_is_known_by_its_virtual_host_or_not_at_all(write, tmp_path):
+    lines = [text_of(each) for each in requests(200) if each.route]
+    text = words_of(sm.summarize(write(lines)), tmp_path)
+    assert "does not show which host is the site itself" in text
+    named = write([f"shop.example:443 {each}" for each in lines], "vhosts.log")
+    site = overview_of(sm.summarize(named)).web["site"]
+    assert (sorted(site["hosts"]), site["reason"]) == (HOSTS[:2], "vhost")
+
+
+def test_a_report_states_its_filters_range_and_time(tmp_path, stopped_clock):
+    options = {"where": "status>=400", "from_": "2026-03-02", "timezone": "Europe/Oslo"}
+    lines = [line(status=404, time=f"0{day}/Mar/2026:10:30:00 +0000") for day in (1, 2, 3)]
+    (log := tmp_path / "a.log").write_text("\n".join(lines) + "\n")
+    assert (
+        "Period 2 March 2026, 11:00 to 3 March 2026, 12:00 (Europe/Oslo) "
+        "Filters status>=400, from 2026-03-02 Made 1 June 2026, 14:00 (Europe/Oslo)"
+    ) in words_of(sm.summarize(log, **options), tmp_path)
+
+
+def test_a_store_compares_with_the_period_before(write, tmp_path, stopped_clock):
+    days = {2: 10, 3: 20, 4: 15, 5: 30, 8: 7}
+    lines = [line(time=f"0{day}/Mar/2026:10:00:00 +0000") for day in days for _ in range(days[day])]
+    store = sm.Store(tmp_path / "store")
+    store.ingest(write(lines), sm.Stats("bytes"), window="1d")
+
+    def text(**scope):
+        return words_of(store.query(**scope), tmp_path)
+
+    whole = text(last="2d", to="2026-03-06")
+    assert "Compared with 2 March 2026, 00:00 to 4 March 2026, 00:00 Made" in whole
+    assert "Records 45 ▲ 50.0% from 30 exact" in whole
+    assert "Records 15 ▼ 25.0% from 20 exact" in text(from_="2026-03-04", to="2026-03-05")
+    partial = text(from_="2026-03-03", to="2026-03-06")
+    assert "the store has only from 2 March 2026, 00:00, so no change is given" in partial
+    assert "Records 65 10 in part of the period before" in partial
+    assert "no records from 7 March 2026, 00:00 to 8 March 2026, 00:00" in text(last="1d")
+    assert "no records from before this period" in text()
+
+
+def test_no_input_makes_a_page_of_a_megabyte(write, tmp_path):
+    records = [{f"f{n}": f"{row}" + "<'\u202e" * 400 for n in range(6)} for row in range(500)]
+    measures = [sm.Top(f"f{n}", k=500) for n in range(6)]
+    page = page_of(
+        sm.summarize(write(list(map(json.dumps, records)), "a.jsonl"), measures), tmp_path
+    )
+    assert len(page.encode()) < 1_000_000
+    assert re.search(r"the first \d+ of 500 rows", page)
+    assert "…</td>" in page
