@@ -1,9 +1,14 @@
-"""The main job by route, browser and country, beside the plain run, as whole processes.
+"""The main job by route, browser and country, beside the plain run, and the full report.
 
-python -m benchmarks.questions [--lines N] [--repeats N]
+python -m benchmarks.questions [--lines N] [--repeats N] [--only groups|report]
 """
 
 import argparse
+import json
+import re
+import shutil
+import subprocess
+import tempfile
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
@@ -15,12 +20,13 @@ import pyarrow as pa
 import pyarrow.compute as compute
 import ua_parser
 
-from benchmarks.access_logs import combined_lines, traffic
+from benchmarks.access_logs import access_log, combined_lines, traffic
 from benchmarks.harness import (
     CORES,
     generated,
     print_ratios,
     require,
+    timed,
     timed_in_turns,
     whole_process,
 )
@@ -80,24 +86,69 @@ def true_counts(lines: int) -> dict[str, Counter[str | None]]:
     return counts
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--lines", type=int, default=10_000_000)
-    parser.add_argument("--repeats", type=int, default=3)
-    options = parser.parse_args()
-    log, truth = log_with_ids(options.lines), true_counts(options.lines)
+def time_groups(lines: int, repeats: int) -> None:
+    log, truth = log_with_ids(lines), true_counts(lines)
     plain = partial(whole_process, "summarize", log, *QUESTIONS)
     runs = {"": plain} | {name: partial(plain, "--by", name) for name in FIELDS}
     seconds = {}
-    for name, (taken, document) in timed_in_turns(runs, options.repeats).items():
-        require(document["input"]["parsed"] == options.lines, "the count of lines")
+    for name, (taken, document) in timed_in_turns(runs, repeats).items():
+        require(document["input"]["parsed"] == lines, "the count of lines")
         if name:
             rows = (row for row in document["results"] if row["measure"] == "count")
             found = {row["group"][name]: row["estimate"] for row in rows}
             require(found == truth[name], f"the counts by {name}")
         seconds[f"--by {name}, {len(truth[name])} groups" if name else "plain run"] = taken
     size = log.stat().st_size / 1e9
-    print_ratios(f"{options.lines:,} lines, {size:.2f} GB; whole processes, {CORES} cores", seconds)
+    print_ratios(f"{lines:,} lines, {size:.2f} GB; whole processes, {CORES} cores", seconds)
+
+
+def check_report(page: str, lines: int) -> None:
+    """Compare the status classes and the busiest endpoint with the generator's columns."""
+    paths, classes = Counter[str](), Counter[str]()
+    for table in traffic(lines):
+        for each in compute.value_counts(table["status"]).to_pylist():
+            classes[f"{str(each['values'])[0]}xx"] += each["counts"]
+        counts = compute.value_counts(table["path"])
+        paths.update(dict(zip(*(counts.field(n).to_pylist() for n in (0, 1)), strict=True)))
+    stacked = json.loads(page.split('id="charts">')[1].split("</script>")[0])[0]["lines"]
+    require({each["name"]: sum(each["estimate"]) for each in stacked} == classes, "the statuses")
+    cells = re.findall(r"<td[^>]*>([^<]*)", page.split("Busiest endpoints")[1])
+    ((path, count),) = paths.most_common(1)
+    require(cells[:2] == [path, f"{count:,}"], "the busiest endpoint")
+
+
+def goaccess_report(log: Path, lines: int, page: Path) -> None:
+    """Write GoAccess's HTML report, with all its default panels."""
+    command = ["goaccess", str(log), "--no-global-config", "--no-progress", "-o", str(page)]
+    command += ['--log-format=%h %^[%d:%t %^] "%r" %s %b "%R" "%u" %T']
+    command += ["--date-format=%d/%b/%Y", "--time-format=%T"]
+    subprocess.run(command, capture_output=True, check=True)
+    require(re.search(rf'"valid_requests": ?{lines}\b', page.read_text()), "GoAccess's count")
+
+
+def time_report(lines: int, repeats: int) -> None:
+    """Time the report of the main benchmark's log, in which every path is its own route."""
+    log, tenth = access_log(lines), access_log(lines // 10)
+    with tempfile.TemporaryDirectory() as folder:
+        page = Path(folder, "report.html")
+        taken, _ = timed(partial(whole_process, "summarize", log, "--output", page), repeats)
+        seconds = {f"sketchmill, a page of {page.stat().st_size / 1e3:.0f} kB": taken}
+        check_report(page.read_text(), lines)
+        if shutil.which("goaccess"):
+            taken, _ = timed(partial(goaccess_report, tenth, lines // 10, page), 1, False)
+            seconds["GoAccess (ten times its time on a tenth)"] = 10 * taken
+    print_ratios(f"The full report of {lines:,} lines; whole processes, {CORES} cores", seconds)
+
+
+def main() -> None:
+    parts = {"groups": time_groups, "report": time_report}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--lines", type=int, default=10_000_000)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--only", choices=parts)
+    options = parser.parse_args()
+    for name in [options.only] if options.only else parts:
+        parts[name](options.lines, options.repeats)
 
 
 if __name__ == "__main__":

@@ -29,6 +29,9 @@ _TITLES = {
     "status": "Status codes",
     "referrer": "Top referrers",
     "agent": "Top user agents",
+    "level": "Top levels",
+    "logger": "Top loggers",
+    "pattern": "Top patterns",
 }
 
 

@@ -34,8 +34,8 @@ from jobs.__main__ import main
 
 main()
 '''
-# Spark brings its own PySpark, which must match its JVM, and only a driver draws reports.
-_LEFT_OUT = {"pyspark", "plotly"}
+# Spark brings its own PySpark, which must match its JVM.
+_LEFT_OUT = {"pyspark"}
 # This script runs the machine's own interpreter of this version, with the packed packages.
 _PYTHON = """#!/bin/sh
 packed="$(cd "$(dirname "$0")/../packages" && pwd -P)"
