@@ -50,7 +50,10 @@ class Endpoints:
         is_kept[order[:CAPACITY]] = True
         grouping, _ = Grouping.of_chosen(numbers, sizes, is_kept & (sizes > 0))
         rows = numbers[grouping.first_rows]
-        sums = {name: np.bincount(numbers, each, count + 1)[rows] for name, each in amounts.items()}
+        sums = {
+            name: np.bincount(numbers, each, count + 1)[rows].astype(np.float64)
+            for name, each in amounts.items()
+        }
         sums |= {"requests": grouping.sizes.astype(float), "missed": np.zeros(len(rows))}
         sketches = SketchColumn.build(DDSketch(), grouping, latencies, None, 0)
         dropped = sizes[order[CAPACITY]] if count > CAPACITY else 0
@@ -84,7 +87,7 @@ class Endpoints:
         rows = [
             {"route": route}
             | {name: int(column[row]) for name, column in self.sums.items()}
-            | {name: each[1][0] for name, each in zip(_QUANTILES, answers[row], strict=False)}
+            | {name: at[0] for name, (_, at) in zip(_QUANTILES, answers[row], strict=False) if at}
             for row, (route,) in enumerate(self.routes.as_keys())
         ]
         return sorted(rows, key=lambda row: (-row["requests"], row["route"]))

@@ -124,7 +124,8 @@ class _Builder:
         if "totals" in states:
             self._set_totals(states["totals"].groups)
         if self.web and "web" in states:
-            overview.web = self.web.panels(states["web"])
+            urls = (row["item"] for row in overview.totals if row["field"] == "referrer")
+            overview.web = self.web.panels(states["web"], filter(None, urls))
         if "statuses" in states:
             overview.totals += self._status_rows(None, states["statuses"].groups)
 

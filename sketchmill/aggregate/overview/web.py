@@ -12,6 +12,7 @@ from sketches._core.columns.items import as_items
 from sketches._core.groups.grouping import Grouping
 from sketches._core.jit.compiled import Flags
 from sketchmill.aggregate.overview.endpoints import Endpoints
+from sketchmill.aggregate.overview.site import own_hosts
 from sketchmill.datasets.base import Dataset
 from sketchmill.readers.batch import Batch, ColumnSpec, ColumnType
 from sketchmill.readers.values.text import text_array
@@ -89,15 +90,17 @@ class WebFold:
         endpoints = state.endpoints.merged(later.endpoints)
         return Traffic(state.requests + later.requests, state.tallies, endpoints)
 
-    def panels(self, traffic: Traffic) -> dict[str, Any]:
-        """Return the `web` of an Overview."""
+    def panels(self, traffic: Traffic, urls: Iterable[str]) -> dict[str, Any]:
+        """Return the `web` of an Overview. `urls` are the most frequent referrers."""
         tallies = dict(traffic.tallies)
         referrers = tallies["referrers"]
-        own, reason = _own_hosts(referrers, tallies.pop("vhosts"), tallies.pop("asset_referrers"))
+        own, reason = own_hosts(
+            referrers, tallies.pop("vhosts"), tallies.pop("asset_referrers"), tallies["pages"], urls
+        )
         lists = {
             name: {
                 "total": int(sketch.total),
-                "rows": list(itertools.islice(_rows(sketch), _LISTED)),
+                "rows": list(_rows(sketch, _LISTED)),
             }
             for name, sketch in tallies.items()
         }
@@ -138,30 +141,7 @@ def _tally(column: Any, wanted: Flags | None) -> MisraGries:
     return sketch
 
 
-def _rows(sketch: MisraGries) -> Iterator[tuple[str, int, int]]:
-    """Yield each value with the lower and the upper bound of its count, the most frequent first."""
-    for item, found in sketch.top(sketch.capacity):
+def _rows(sketch: MisraGries, count: int | None = None) -> Iterator[tuple[str, int, int]]:
+    """Yield the most frequent values, or all, each with the two bounds of its count."""
+    for item, found in sketch.top(count or sketch.capacity):
         yield str(item), int(found.lower), int(found.upper)
-
-
-def _own_hosts(
-    referrers: MisraGries, vhosts: MisraGries, of_assets: MisraGries
-) -> tuple[list[str], str | None]:
-    """Return the referring hosts that are the site itself, and the evidence for that.
-
-    A log seldom names its site. But a page loads its own images and styles, so most requests for
-    assets name the site as their referrer.
-    """
-    hosts = [host for host, _, _ in _rows(referrers)]
-    named = {_bare(host.lower().partition(":")[0]) for host, _, _ in _rows(vhosts)}
-    if own := [host for host in hosts if _bare(host) in named]:
-        return own, "vhost"
-    loading = list(_rows(of_assets))
-    for site in (_bare(host) for host, _, _ in loading[:1]):
-        if 2 * sum(count for host, count, _ in loading if _bare(host) == site) > of_assets.total:
-            return [host for host in hosts if _bare(host) == site], "assets"
-    return [], None
-
-
-def _bare(host: str) -> str:
-    return host.removeprefix("www.")

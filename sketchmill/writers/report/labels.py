@@ -32,8 +32,11 @@ def figure_rows(section: Section, figure: Figure | None) -> Iterator[tuple[str, 
 
 def format_interval(section: Section, row: Row) -> str:
     """Return the bounds of a row in the unit of its estimate, such as "90 ms to 110 ms"."""
-    ends = (format_estimate(section, row | {"estimate": row[end]}) for end in ("lower", "upper"))
-    return " to ".join(ends)
+    ends = row["lower"], row["upper"]
+    lower, upper = (format_estimate(section, row | {"estimate": end}) for end in ends)
+    if lower == upper and ends[0] < ends[1]:
+        return f"about {lower}"
+    return f"{lower} to {upper}"
 
 
 def format_accuracy(section: Section, row: Row) -> str:

@@ -33,6 +33,7 @@ _MIN_TIMED_REQUESTS = 10
 _NAMED_HOSTS = 3
 _SITE_REASONS = {
     "vhost": "because the log names it as a virtual host",
+    "pages": "because the top referrers from there are pages of this log",
     "assets": "because most requests for assets that have a referrer come from there",
 }
 

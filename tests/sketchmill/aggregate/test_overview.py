@@ -34,7 +34,7 @@ def requests(count=2000):
             PATHS[path],
             draw.choice([200, 200, 200, 304, 403, 404, 500, 503]),
             draw.randrange(5000),
-            draw.choices(HOSTS, [1, 1, 9, 1] if PATHS[path] else [5, 4, 1, 1])[0],
+            draw.choices(HOSTS, [3, 2, 5, 1] if PATHS[path] else [5, 4, 1, 1])[0],
             draw.choice([*list(AGENTS)[:10], "-"]),
             draw.randrange(1, 900) / 1000,
         )
@@ -179,6 +179,11 @@ def test_the_site_is_known_by_its_virtual_host_or_not_at_all(write, tmp_path):
     named = write([f"shop.example:443 {each}" for each in lines], "vhosts.log")
     site = overview_of(sm.summarize(named)).web["site"]
     assert (sorted(site["hosts"]), site["reason"]) == (HOSTS[:2], "vhost")
+
+
+def test_the_site_is_known_by_its_pages_although_another_host_refers_to_its_assets():
+    site = overview_of(sm.summarize(SAMPLE_LOG)).web["site"]
+    assert site == {"hosts": ["shop.example"], "reason": "pages"}
 
 
 def test_a_report_states_its_filters_range_and_time(tmp_path, stopped_clock):
