@@ -114,7 +114,7 @@ def check_report(page: str, lines: int) -> None:
     require({each["name"]: sum(each["estimate"]) for each in stacked} == classes, "the statuses")
     cells = re.findall(r"<td[^>]*>([^<]*)", page.split("Busiest endpoints")[1])
     ((path, count),) = paths.most_common(1)
-    require(cells[:2] == [path, f"{count:,}"], "the busiest endpoint")
+    require(cells[:2] == [path.replace("2026", "{id}"), f"{count:,}"], "the busiest endpoint")
 
 
 def goaccess_report(log: Path, lines: int, page: Path) -> None:

@@ -50,7 +50,7 @@ class WebPanels:
         """Yield the routes by traffic, by latency and by errors."""
         if routes := self.web["endpoints"]:
             yield self._busiest(routes[:_LISTED])
-        timed = [each for each in routes if "p95" in each]
+        timed = [each for each in routes if "p95" in each and not each["missed"]]
         if frequent := [each for each in timed if each["requests"] >= _MIN_TIMED_REQUESTS]:
             yield self._slowest(sorted(frequent, key=lambda each: -each["p95"])[:_LISTED])
         yield from map(self._with_error_rates, self._list("failing", "Failing endpoints", "route"))
@@ -160,13 +160,12 @@ class WebPanels:
             [Cell(each["route"]), self._latency(each, "p95"), Cell.of(each["requests"])]
             for each in routes
         ]
-        among = f", among the {len(self.web['endpoints']):,} busiest"
-        remark = f"These routes have at least {_MIN_TIMED_REQUESTS} requests"
-        remark += "." if self.web["has_all_endpoints"] else f"{among}."
-        note, partial = self._notes(routes)
-        headings = ["route", "p95", "requests counted" if partial else "requests"]
-        note = note.removeprefix("guaranteed bounds, ")
-        return ReportTable("Slowest endpoints", note, headings, rows, 0, 1, False, remark + partial)
+        remark = f"These routes have at least {_MIN_TIMED_REQUESTS} requests."
+        if not self.web["has_all_endpoints"]:
+            whole = sum(not each["missed"] for each in self.web["endpoints"])
+            remark += f" Only {whole:,} of the busiest routes were timed in full, and are compared."
+        headings, (note, _) = ["route", "p95", "requests"], self._notes(routes)
+        return ReportTable("Slowest endpoints", note, headings, rows, bar_column=1, remark=remark)
 
     def _with_error_rates(self, table: ReportTable) -> ReportTable:
         """Add the share of each route's requests that failed, where all of them were counted."""
