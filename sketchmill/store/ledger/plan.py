@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from sketchmill.datasets.files import FileDataset
-from sketchmill.errors import counted
+from sketchmill.errors import counted, param
 from sketchmill.readers.damage import CorruptionError
 from sketchmill.storage.listing import InputFile
 from sketchmill.store.ledger.delta_inputs import with_table_rewrites
@@ -46,6 +46,7 @@ class Planner:
         self.examined: dict[str, ExaminedFile] = {}
         """This maps the location of each changed file to what was found in it."""
         self._joined: dict[tuple[str, int], Joined] = {}
+        self._unfinished_joins: list[str] = []
         if changed:
             self._examine_all(changed, now)
             self._hold_back_corrupt_members()
@@ -88,6 +89,7 @@ class Planner:
                 # The rest of that content could not be recognized if its start were recorded now.
                 self.examined[file.location] = ExaminedFile(file, is_waiting=True)
                 self._joined.clear()
+                self._unfinished_joins.append(file.name)
                 return None
             if match.is_rewritten and rewritten == "skip":
                 plan.warnings.append(
@@ -102,6 +104,12 @@ class Planner:
             plan.parts += _new_parts(match, joined)
         plan.parts.sort(key=lambda file: (file.location, file.first))
         plan.warnings += self._rotation_warnings(plan, matcher)
+        plan.warnings += (
+            f"{name} ends within a longer file that was counted, as a copy under way does, so all "
+            "of it waits until it is complete or a day old; if that file is the log of another "
+            f"server, read each with its own {param('source_name')}."
+            for name in self._unfinished_joins
+        )
         return plan
 
     def _examine_all(self, changed: Sequence[InputFile], now: float) -> None:

@@ -7,7 +7,9 @@ History n is always the same. A few run by default. To run a thousand, or one al
 """
 
 import os
+import re
 import tempfile
+import time
 from collections import Counter
 from concurrent.futures import Executor, Future
 from pathlib import Path
@@ -17,7 +19,7 @@ import pytest
 from sketchmill import threads
 from tests.sketchmill.store.histories import History, steps_of
 
-REGRESSIONS = [32, 39, 42, 115, 160, 214, 233, 386]
+REGRESSIONS = [32, 39, 42, 115, 160, 214, 233, 386, 855]
 COUNT = int(os.environ.get("SKETCHMILL_HISTORIES", "0"))
 NUMBERS = range(COUNT) if COUNT else sorted({*range(12), *REGRESSIONS})
 
@@ -48,6 +50,11 @@ def outcome_of(history):
     for server in history.servers:
         server.append("")
     is_complete = history.run()
+    # A history has not ended while a file waits, so the day that the warning names must pass.
+    waiting = re.findall(r"(?m)^(\S+) ends within a longer file", "\n".join(history.warnings))
+    for path in filter(os.path.exists, waiting):
+        os.utime(path, (time.time() - 2 * 86400,) * 2)
+        is_complete = history.run()
     rows = history.store.query(window="1d", k=10_000).rows
     stored = Counter(
         {(r["window"][:10], r["item"]): r["estimate"] for r in rows if r["measure"] == "top"}
