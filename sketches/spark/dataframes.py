@@ -11,9 +11,9 @@ from pyspark.sql.types import BinaryType, LongType, StringType, StructField, Str
 from sketches._core.batches.building import SketchSpec, build_batches
 from sketches._core.batches.merging import merge_batches
 from sketches._core.batches.stored import Batches
-from sketches._core.pandas_warning import hiding_pandas_warning
 from sketches.sketch import Sketch
 from sketches.spark.arguments import as_prototype, combination, sketch_column, with_positional_names
+from sketches.spark.stages import Stage
 
 _Columns: TypeAlias = str | Column | Sequence[str | Column]
 _Kind: TypeAlias = Sketch | Callable[[], Sketch]
@@ -59,14 +59,12 @@ def aggregate(
         return build_batches(batches, len(names), specs, partition)
 
     added = [*_binary_fields(len(specs)), StructField("order", LongType())]
-    with hiding_pandas_warning():
-        parts = rows.mapInArrow(
-            build_partition, StructType(rows.schema.fields[: len(names)] + added)
-        )
+    schema = StructType(rows.schema.fields[: len(names)] + added)
+    parts = Stage(rows, build_partition).run(schema, schema.names)
     if not names:  # An empty input still gives one row, as it does for count().
         empty = [*(spec.prototype.to_bytes() for spec in specs), -1]
         parts = _with_row(parts, [functions.lit(value) for value in empty])
-    return _merge_by_key(parts, len(names), len(specs), stored=False).toDF(*names, *column)
+    return _merge_by_key(parts, names, list(column), stored=False)
 
 
 def merge(
@@ -91,7 +89,7 @@ def merge(
     )
     if not names:
         rows = _with_row(rows, [functions.lit(None).cast("binary")] * len(columns))
-    return _merge_by_key(rows, len(names), len(columns), stored=True).toDF(*names, *columns)
+    return _merge_by_key(rows, names, columns, stored=True)
 
 
 def _resolve(
@@ -151,17 +149,20 @@ def _select_keys_and_values(
     return selected.columns[: -len(values)], with_positional_names(rows.select(*plain))
 
 
-@hiding_pandas_warning()
-def _merge_by_key(parts: DataFrame, key_count: int, count: int, stored: bool) -> DataFrame:
-    """Merge the `count` columns of sketches that follow the keys.
+def _merge_by_key(
+    parts: DataFrame, key_names: list[str], sketch_names: list[str], stored: bool
+) -> DataFrame:
+    """Merge the columns of sketches that follow the keys, and give all columns their names.
 
     Stored sketches are merged in order of their bytes, and others in order of the last column.
     """
+    key_count, count = len(key_names), len(sketch_names)
     keys = parts.columns[:key_count]
     order = parts.columns[key_count:] if stored else parts.columns[-1:]
     shuffled = parts.repartition(*keys) if keys else parts.repartition(1)
-    ordered = shuffled.sortWithinPartitions(*keys, *order)
-    return ordered.select(*parts.columns[: key_count + count]).mapInArrow(
-        lambda batches: merge_batches(batches, key_count, stored),
-        StructType([*parts.schema.fields[:key_count], *_binary_fields(count)]),
+    ordered = shuffled.sortWithinPartitions(*keys, *order).select(
+        *parts.columns[: key_count + count]
     )
+    schema = StructType([*parts.schema.fields[:key_count], *_binary_fields(count)])
+    stage = Stage(ordered, lambda batches: merge_batches(batches, key_count, stored))
+    return stage.run(schema, [*key_names, *sketch_names])

@@ -29,7 +29,6 @@ from sketches._core.families.coupons import CouponSketch
 from sketches._core.families.frequent import FrequentItems
 from sketches._core.families.quantiles import QuantileSketch, rank_of
 from sketches._core.families.smallest_hashes import SmallestHashes
-from sketches._core.pandas_warning import hiding_pandas_warning
 from sketches.count_min import CountMin
 from sketches.ddsketch import DDSketch
 from sketches.errors import SketchError, check_share, check_whole_number
@@ -37,6 +36,7 @@ from sketches.estimate import DEFAULT_CONFIDENCE
 from sketches.reservoir import Reservoir
 from sketches.sketch import Sketch
 from sketches.spark.arguments import column_named, sketch_column, with_positional_names
+from sketches.spark.stages import Stage
 
 _ESTIMATE_SCHEMA = "estimate double, lower double, upper double, confidence double"
 
@@ -76,12 +76,17 @@ def _answer(
     rows = with_positional_names(selected)
     added = [StructField(field.name, field.dataType) for field in answer.fields]
     arrow_schema = to_arrow_schema(StructType(added))
-    with hiding_pandas_warning():
-        answers = rows.mapInArrow(
-            lambda batches: answering.answer_batches(batches, arrow_schema, question, at_once),
-            StructType(rows.schema.fields[:-1] + added),
-        )
-    return answers.toDF(*others, *answer.names)
+    stage = Stage.behind(frame)
+    if stage is None or frame.columns.count(column) != 1:
+        stage = Stage(rows, iter)
+    else:
+        index = frame.columns.index(column)
+        moved = [*range(index), *range(index + 1, len(frame.columns)), index]
+        stage = stage.then(lambda batches: (batch.select(moved) for batch in batches))
+    stage = stage.then(
+        lambda batches: answering.answer_batches(batches, arrow_schema, question, at_once)
+    )
+    return stage.run(StructType(rows.schema.fields[:-1] + added), [*others, *answer.names])
 
 
 def distinct(

@@ -126,9 +126,9 @@ class SketchColumn:
         while (sizes := np.diff(edges)).max(initial=0) > FAN_IN:
             ranks = np.arange(len(order)) - np.repeat(edges[:-1], sizes)
             blocks = np.append(np.flatnonzero(ranks % FAN_IN == 0), len(order))
-            column = column._merged_in_order(order, blocks, map_chunks)
+            column = column.merged_in_order(order, blocks, map_chunks)
             order, edges = np.arange(len(column)), blocks.searchsorted(edges)
-        return column._merged_in_order(order, edges, map_chunks)
+        return column.merged_in_order(order, edges, map_chunks)
 
     def answers(
         self,
@@ -165,9 +165,7 @@ class SketchColumn:
     def _pieces(self) -> Pieces:
         return Pieces.of_array(self.array)
 
-    def _merged_in_order(
-        self, order: Integers, edges: Integers, map_chunks: _Map
-    ) -> "SketchColumn":
+    def merged_in_order(self, order: Integers, edges: Integers, map_chunks: _Map) -> "SketchColumn":
         """Merge each group from left to right. A sketch that is alone in its group is copied."""
         shared = np.flatnonzero(np.diff(edges) > 1)
         members, member_edges = members_of(edges, shared)

@@ -1,0 +1,60 @@
+"""This module runs functions on the Arrow batches of each partition, in few Python tasks.
+
+Spark gives each `mapInArrow` a Python worker of its own, and converts the rows between two of them.
+That costs more than merging or querying the sketches does, so neighbouring functions are chained.
+"""
+
+import gc
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql.types import StructType
+
+from sketches._core.batches.stored import Batches
+from sketches._core.pandas_warning import hiding_pandas_warning
+
+BatchFunction: TypeAlias = Callable[[Batches], Iterator[pa.RecordBatch]]
+
+_ORIGIN = "_sketches_stage"
+_FREEZING_TASKS = 3
+_TASK_NUMBERS = itertools.count()
+
+
+class Stage(NamedTuple):
+    """A Stage is a function on the batches of each partition of a DataFrame."""
+
+    source: DataFrame
+    function: BatchFunction
+
+    @classmethod
+    def behind(cls, frame: DataFrame) -> "Stage | None":
+        """Return the stage whose result is this very DataFrame, unless that is to be cached."""
+        stage: Stage | None = vars(frame).get(_ORIGIN)
+        return None if stage is None or frame.is_cached else stage
+
+    def then(self, later: BatchFunction) -> "Stage":
+        """Return the stage that passes the batches of this one through another function."""
+        first = self.function
+        return Stage(self.source, lambda batches: later(first(batches)))
+
+    def run(self, schema: StructType, names: list[str]) -> DataFrame:
+        """Return the result, given its schema with positional names and then its real names."""
+        function = self.function
+
+        def task(batches: Batches) -> Iterator[pa.RecordBatch]:
+            yield from function(batches)
+            _freeze_loaded_objects()
+
+        with hiding_pandas_warning():
+            result = self.source.mapInArrow(task, schema).toDF(*names)
+        vars(result)[_ORIGIN] = self
+        return result
+
+
+def _freeze_loaded_objects() -> None:
+    """Spare Numba's objects from the collection after each task, which takes 0.1 s for them."""
+    if next(_TASK_NUMBERS) < _FREEZING_TASKS:
+        gc.freeze()
