@@ -119,7 +119,7 @@ function draw(chart, svg) {
   if (chart.unit === "%" && !values.some(Boolean)) values.push(0.01);
   const ticks = valueTicks(values.reduce((a, b) => Math.min(a, b)), values.reduce((a, b) => Math.max(a, b)), chart.is_count);
   const labels = ticks.map((tick) => amount(tick, chart.unit, true, 10));
-  const left = 10 + 6.4 * Math.max(...labels.map((label) => label.length));
+  const left = 12 + 7 * Math.max(...labels.map((label) => label.length));
   const [top, bottom, right] = [8, height - 20, width - 2];
   const x = (index) => +(left + ((right - left) * index) / chart.windows.length).toFixed(2);
   const y = (value) => +Math.max(0, bottom - ((bottom - top) * (value - ticks[0])) / (ticks.at(-1) - ticks[0])).toFixed(2);
