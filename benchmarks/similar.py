@@ -1,13 +1,14 @@
 """This benchmark finds near-duplicates among 100,000 pages, inline, on Spark and with Spark ML.
 
-It also measures the recall on real documents against brute force, and the speed of signatures
-beside rensa and datasketch.
+It also deduplicates those pages in a whole process, and measures the recall on real documents
+against brute force and the speed of signatures beside rensa and datasketch.
 """
 
 import functools
 import glob
 import json
 import os
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import scipy.sparse
+from scipy.sparse.csgraph import connected_components
 
 import sketchmill as sm
-from benchmarks.harness import print_ratios, print_table, require, timed, warm_spark
+from benchmarks.harness import print_ratios, print_table, require, timed, warm_spark, whole_process
 from benchmarks.texts import pages, print_memory, scale_option
 from sketches._core.columns.items import as_items
 from sketches._core.hashing.murmur import hash_items
@@ -172,6 +174,36 @@ def compare_signatures(path: Path) -> None:
     print_table(title, ["", "microseconds a document"], rows)
 
 
+def deduplication_row(path: Path, truth: Pairs, engine: str) -> list[object]:
+    """Deduplicate generated pages in a whole process, check the folder, and return a table row."""
+    with tempfile.TemporaryDirectory() as folder:
+        kept, listed = Path(folder, "kept"), Path(folder, "removed.jsonl")
+        options = ["--field", "text", "--id-field", "id", "--threshold", THRESHOLD]
+        options += ["--deduplicated", kept, "--output", listed, "--engine", engine]
+        seconds, _ = timed(lambda: whole_process("similar", path, *options), 1, warm_up=False)
+        rows = map(json.loads, listed.read_text().splitlines())
+        removed = {int(row["id"][1:]): int(row["kept"][1:]) for row in rows}
+        written = b"".join(part.read_bytes() for part in sorted(kept.glob("part-*")))
+    lines = path.read_bytes().splitlines(keepends=True)  # The page "pN" is on line N.
+    others = b"".join(line for number, line in enumerate(lines) if number not in removed)
+    require(written == others, "the bytes of the kept pages")
+    ends = np.array([[int(name[1:]) for name in pair] for pair in truth]).T
+    graph = scipy.sparse.coo_array((np.ones(len(truth)), tuple(ends)), (len(lines), len(lines)))
+    groups, labels = connected_components(graph, directed=False)
+    is_sound = all(labels[a] == labels[b] and b not in removed for a, b in removed.items())
+    require(is_sound, "a kept page in the true cluster of each removed one")
+    require(len(removed) >= 0.99 * (len(lines) - groups), "the share of duplicates removed")
+    return [engine, f"{seconds:.2f}", f"{len(removed):,}", f"{len(lines) - groups:,}"]
+
+
+def compare_deduplication(count: int, truth: Pairs) -> None:
+    """Print the time of a whole deduplication on each engine."""
+    by_sketchmill(pages(count), engine="inline")  # This compiles the kernels and caches the file.
+    rows = [deduplication_row(pages(count), truth, engine) for engine in ("inline", "spark")]
+    headings = ["engine", "seconds", "removed", "removed by brute force"]
+    print_table(f"Deduplication of {count:,} pages, as a whole process", headings, rows)
+
+
 def main() -> None:
     """Run all the measurements, and print their tables."""
     parser = scale_option(__doc__)
@@ -204,6 +236,7 @@ def main() -> None:
     for size, seconds in timings.items():
         print_ratios(f"Pairs of similarity {THRESHOLD} or more among {size:,} pages", seconds)
     print_table("Against brute force", ["", "pairs", "recall", "false pairs"], recalls)
+    compare_deduplication(count, truths[count])
     compare_signatures(pages(count))
     sizes = {f"{size:,} pages": size for size in (count // 10, count)}
     print_memory(

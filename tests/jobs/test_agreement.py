@@ -39,6 +39,16 @@ CALLS = {
     "svd": ([MATRIX], {"k": 2, "samples": 200, "left": "U.npy"}),
     "lstsq": ([MATRIX, DATA / "targets.csv"], {"samples": 200}),
 }
+OTHER_CALLS = {
+    "similar against a corpus": (
+        [DATA / "notices/outage.html", DATA / "notices/maintenance.txt"],
+        {"against": [DATA / "notices/outage.txt"], "threshold": 0.5, "deduplicated": "kept"},
+    ),
+    "similar on records": (
+        LOG,
+        {"field": "path", "deduplicated": "kept", "overwrite": True, **SPLIT},
+    ),
+}
 STORE_CALLS = {
     "query": {"last": "3d", "window": "1d", "by": ["status"], "k": 2},
     "trending": {"field": "path", "last": "2d"},
@@ -73,9 +83,9 @@ def test_every_job_is_covered():
     assert set(JOBS) - {*CALLS, *STORE_CALLS} == {"inspect", "formats", "bundle", "java-home"}
 
 
-@pytest.mark.parametrize("job", CALLS)
-def test_a_job(spark, sketchmill, tmp_path, monkeypatch, job):
-    inputs, keywords = CALLS[job]
+@pytest.mark.parametrize("call", CALLS | OTHER_CALLS)
+def test_a_job(spark, sketchmill, tmp_path, monkeypatch, call):
+    job, (inputs, keywords) = call.split()[0], (CALLS | OTHER_CALLS)[call]
     found = []
     for engine in ("inline", "spark"):
         for caller in ("api", "command"):

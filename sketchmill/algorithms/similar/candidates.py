@@ -6,6 +6,7 @@ share one of the keys that it leads, and each of them goes there once.
 
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +20,8 @@ from sketchmill.algorithms.similar.channels import (
     integers,
     run_starts,
 )
-from sketchmill.algorithms.similar.signing import DOCUMENTS, FirstChannels, Numbering
+from sketchmill.algorithms.similar.repeated_ids import Repeats, find_repeats
+from sketchmill.algorithms.similar.signing import CORPUS, DOCUMENTS, FirstChannels, Numbering
 from sketchmill.engines.base import Block, Received
 
 _LINKS = pa.schema({"number": pa.int64(), "leader": pa.int64(), "bands": pa.int64()})
@@ -34,20 +36,33 @@ def candidate_channel(buckets: int) -> Channel:
     return Channel(b"c", CANDIDATES, "leader", range(buckets))
 
 
+class Linked(NamedTuple):
+    """Linked is what a task that sends links tells the driver."""
+
+    links: int
+    repeats: Repeats
+
+
 @dataclass(frozen=True)
 class Linker:
     """A Linker turns band keys into links, and joins the links with the documents."""
 
     channels: FirstChannels
     numbering: Numbering
+    only_across: bool = False
+    """Whether a key is of use only if both the input and the corpus have it."""
 
     @property
     def _links(self) -> Channel:
         return self.channels.documents._replace(tag=b"l", schema=_LINKS)
 
-    def send_links(self, _: int, blocks: Iterator[Received]) -> Generator[Block, None, int]:
-        """Send a link for each shared key in one bucket, and return the number of links."""
-        rows = self.channels.keys.receive_all(blocks)
+    def send_links(self, _: int, blocks: Iterator[Received]) -> Generator[Block, None, Linked]:
+        """Send a link for each shared key in one bucket, and check the ids in that bucket."""
+        rows, ids = self.channels.keys.receive_own(blocks)
+        count = yield from self._send_links(rows)
+        return Linked(count, find_repeats(self.channels.ids, ids))
+
+    def _send_links(self, rows: pa.RecordBatch) -> Generator[Block, None, int]:
         keys = integers(rows, "key")
         order = np.argsort(keys)
         keys = keys[order]
@@ -57,8 +72,14 @@ class Linker:
         is_shared = np.append(repeats, False) | np.append(False, repeats)
         keys, numbers = keys[is_shared], integers(rows, "number")[order[is_shared]]
         starts = run_starts(keys)
-        leaders = np.minimum.reduceat(numbers, starts).repeat(np.diff(starts, append=len(keys)))
-        links = _merge_links(numbers, leaders, 1 << (keys & (1 << BAND_BITS) - 1))
+        leaders, sizes = np.minimum.reduceat(numbers, starts), np.diff(starts, append=len(keys))
+        is_wanted = leaders < CORPUS  # The duplicates within a corpus are not looked for.
+        if self.only_across:
+            is_wanted &= np.maximum.reduceat(numbers, starts) >= CORPUS
+        if not is_wanted.any():
+            return 0
+        wanted, bands = is_wanted.repeat(sizes), 1 << (keys & (1 << BAND_BITS) - 1)
+        links = _merge_links(numbers[wanted], leaders.repeat(sizes)[wanted], bands[wanted])
         yield from self._links.send(batch_of(_LINKS, *links))
         return len(links[0])
 

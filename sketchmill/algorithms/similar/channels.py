@@ -56,6 +56,17 @@ class Channel(NamedTuple):
         """Return the rows of all the blocks as one batch."""
         return combined(list(self.receive(blocks)), self.schema)
 
+    def receive_own(self, blocks: Iterable[Received]) -> tuple[pa.RecordBatch, list[Received]]:
+        """Return this channel's rows, and the blocks of other channels that arrive among them."""
+        own: list[pa.RecordBatch] = []
+        others = []
+        for block in blocks:
+            if block.data[:1] == self.tag:
+                own.extend(self.receive([block]))
+            else:
+                others.append(block)
+        return combined(own, self.schema), others
+
     def receive_first(
         self, blocks: Iterator[Received]
     ) -> tuple[pa.RecordBatch, Iterator[Received]]:

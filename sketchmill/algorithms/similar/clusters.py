@@ -6,6 +6,7 @@ import pyarrow as pa
 from sketches._core.columns.buffers import to_arrow
 from sketchmill.algorithms.similar.channels import batch_of, integers, run_starts
 from sketchmill.algorithms.similar.components import label_components
+from sketchmill.algorithms.similar.signing import CORPUS
 
 MEMBERS = pa.schema(
     {
@@ -14,15 +15,28 @@ MEMBERS = pa.schema(
         "number": pa.int64(),
         "id": pa.large_string(),
         "words": pa.int64(),
+        "file": pa.large_string(),
     }
 )
 """A member is an edge of a `Graph` that carries a document. A document may be on several edges."""
 CLUSTERS = pa.schema(
-    {"cluster": pa.large_string(), "size": pa.int64(), "id": pa.large_string(), "keep": pa.bool_()}
+    {
+        "cluster": pa.large_string(),
+        "size": pa.int64(),
+        "id": pa.large_string(),
+        "keep": pa.bool_(),
+        "file": pa.large_string(),
+        "kept": pa.large_string(),
+        "kept_file": pa.large_string(),
+        "kept_in_corpus": pa.bool_(),
+        "number": pa.int64(),
+    }
 )
+"""The rows of clusters, and those of removed documents, each have some of these columns."""
 
 _KEPT_FIRST = [
     ("label", "ascending"),
+    ("in_corpus", "descending"),
     ("words", "descending"),
     ("id", "ascending"),
     ("number", "ascending"),
@@ -30,12 +44,23 @@ _KEPT_FIRST = [
 
 
 def cluster_rows(members: pa.RecordBatch) -> pa.RecordBatch:
-    """Return a row for each document of some whole components."""
+    """Return a row for each document of some whole components.
+
+    A component has a row for at most one document of the corpus, which is then the one to keep.
+    """
     labelled = members.append_column("label", to_arrow(label_components(members)))
-    distinct = np.unique(integers(members, "number"), return_index=True)[1]
+    numbers = integers(members, "number")
+    labelled = labelled.append_column("in_corpus", to_arrow(numbers >= CORPUS))
+    distinct = np.unique(numbers, return_index=True)[1]
     documents = labelled.take(to_arrow(distinct)).sort_by(_KEPT_FIRST)
-    starts = run_starts(integers(documents, "label"))
+    labels, is_listed = integers(documents, "label"), integers(documents, "number") < CORPUS
+    firsts = run_starts(labels)
+    is_listed[firsts] = np.isin(labels[firsts], labels[is_listed])
+    documents = documents.filter(to_arrow(is_listed))
+    starts = run_starts(labels[is_listed])
     sizes = np.diff(starts, append=len(documents))
-    kept, ids = starts.repeat(sizes), documents["id"]
-    is_kept = kept == np.arange(len(kept))
-    return batch_of(CLUSTERS, ids.take(to_arrow(kept)), sizes.repeat(sizes), ids, is_kept)
+    kept = documents.take(to_arrow(starts.repeat(sizes)))
+    is_kept = starts.repeat(sizes) == np.arange(len(kept))
+    own = kept["id"], sizes.repeat(sizes), documents["id"], is_kept, documents["file"]
+    of_kept = kept["id"], kept["file"], kept["in_corpus"]
+    return batch_of(CLUSTERS, *own, *of_kept, documents["number"])

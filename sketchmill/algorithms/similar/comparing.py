@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.buffers import to_arrow
+from sketches._core.columns.buffers import flags_of, to_arrow
 from sketches._core.columns.items import as_items
 from sketches._core.jit.compiled import Integers
 from sketches._core.keys.key_table import KeyTable
@@ -15,11 +15,19 @@ from sketchmill.algorithms.similar.banding import SIGNATURE_SIZE
 from sketchmill.algorithms.similar.channels import batch_of, combined, integers, run_starts
 from sketchmill.algorithms.similar.clusters import MEMBERS
 from sketchmill.algorithms.similar.shingles import words_of
-from sketchmill.algorithms.similar.signing import Similarity, has_id
+from sketchmill.algorithms.similar.signing import CORPUS, Similarity, has_id
 from sketchmill.readers.values.spans import Spans
 from sketchmill.readers.values.text import text_array
 
-PAIRS = pa.schema({"a": pa.large_string(), "b": pa.large_string(), "similarity": pa.float64()})
+PAIRS = pa.schema(
+    {
+        "a": pa.large_string(),
+        "b": pa.large_string(),
+        "similarity": pa.float64(),
+        "a_file": pa.large_string(),
+        "b_file": pa.large_string(),
+    }
+)
 _PAIRS_AT_ONCE = 1 << 16
 # Shingles take many times the memory of their text, so groups are shingled a few at a time.
 _CONTENT_BYTES_AT_ONCE = 1 << 20
@@ -34,6 +42,14 @@ class Groups(NamedTuple):
     """The index of each row's content in `contents`."""
     contents: Spans
     """The distinct contents, so that any number of copies of a page take the room of one."""
+
+
+class Query(NamedTuple):
+    """A Query is the one document that all others are compared with."""
+
+    id: str
+    file: str
+    content: pa.Array
 
 
 def groups_of(candidates: Iterable[pa.RecordBatch]) -> Iterator[Groups]:
@@ -56,34 +72,38 @@ def groups_of(candidates: Iterable[pa.RecordBatch]) -> Iterator[Groups]:
         yield Groups(rows.take(to_arrow(part)), indices, contents.take(used))
 
 
-def pairs_in(groups: Groups, similarity: Similarity) -> Iterator[pa.RecordBatch]:
-    """Yield the similar pairs that belong to these groups, each with the lesser id as `a`."""
+def pairs_in(groups: Groups, similarity: Similarity, across: bool) -> Iterator[pa.RecordBatch]:
+    """Yield the similar pairs that belong to these groups, each with the lesser id as `a`.
+
+    With `across`, each pair has a document of the input as `a`, and one of the corpus as `b`.
+    """
     import pyarrow.compute as compute
 
     rows, size = groups.rows, len(groups.rows)
     keys = Spans.of_array(rows["keys"]).gathered()[0].view(np.int64).reshape(size, -1)
     arguments = *_sets(groups.contents, similarity), *_links(groups, similarity), keys
+    partners = _first_in_corpus(rows) if across else np.arange(1, size + 1)
     row = 0
     while row < size:
         pairs, found = (
             np.empty((2, size + _PAIRS_AT_ONCE), np.int64),
             np.empty(size + _PAIRS_AT_ONCE),
         )
-        row, count = kernels.find_pairs(*arguments, row, pairs, found)
-        first, second = (rows["id"].take(to_arrow(each[:count])) for each in pairs)
-        is_ordered = compute.less_equal(first, second)
-        a, b = (
-            compute.if_else(is_ordered, first, second),
-            compute.if_else(is_ordered, second, first),
-        )
-        yield batch_of(PAIRS, a, b, found[:count])
+        row, count = kernels.find_pairs(*arguments, partners, row, pairs, found)
+        pairs = pairs[:, :count]
+        if count and not across:
+            is_ordered = compute.less_equal(*(rows["id"].take(to_arrow(each)) for each in pairs))
+            pairs = np.where(flags_of(is_ordered), pairs, pairs[::-1])
+        a, b = (rows.select(["id", "file"]).take(to_arrow(each)) for each in pairs)
+        yield batch_of(PAIRS, a["id"], b["id"], found[:count], a["file"], b["file"])
 
 
 def members_in(groups: Groups, similarity: Similarity) -> pa.RecordBatch:
     """Return the documents that resemble another in their group, with an edge to their root."""
     roots = connect(groups, similarity)[0]
     numbers, rows = integers(groups.rows, "number"), groups.rows
-    members = batch_of(MEMBERS, numbers, numbers[roots], numbers, rows["id"], rows["words"])
+    carried = rows.select(["id", "words", "file"]).columns
+    members = batch_of(MEMBERS, numbers, numbers[roots], numbers, *carried)
     return members.filter(to_arrow(np.bincount(roots)[roots] > 1))
 
 
@@ -96,18 +116,26 @@ def connect(groups: Groups, similarity: Similarity) -> tuple[Integers, int]:
 
 
 def neighbours_in(
-    documents: pa.RecordBatch, similarity: Similarity, name: str, content: pa.Array
+    documents: pa.RecordBatch, similarity: Similarity, query: Query
 ) -> pa.RecordBatch:
-    """Return the pairs of a query, which has this id and content, with the similar documents."""
+    """Return the pairs of a query with those of the documents that are similar to it."""
     others = documents.filter(
-        to_arrow((integers(documents, "words") > 0) & ~has_id(documents, name))
+        to_arrow((integers(documents, "words") > 0) & ~has_id(documents, query.id))
     )
-    contents = Spans.of_array(pa.concat_arrays([content, others["content"]]))
+    contents = Spans.of_array(pa.concat_arrays([query.content, others["content"]]))
     found = np.empty(len(others))
     kernels.compare_with_first(*_sets(contents, similarity), found)
     rows = np.flatnonzero(found >= similarity.threshold)
-    names = text_array([name]).take(to_arrow(np.zeros_like(rows)))
-    return batch_of(PAIRS, names, others["id"].take(to_arrow(rows)), found[rows])
+    a, a_file = (text_array([each]).take(to_arrow(np.zeros_like(rows))) for each in query[:2])
+    b = others.select(["id", "file"]).take(to_arrow(rows))
+    return batch_of(PAIRS, a, b["id"], found[rows], a_file, b["file"])
+
+
+def _first_in_corpus(rows: pa.RecordBatch) -> Integers:
+    """Return for each row of the input the next row of the corpus, and else the number of rows."""
+    in_corpus = integers(rows, "number") >= CORPUS
+    following = np.append(np.flatnonzero(in_corpus), len(rows))[np.cumsum(in_corpus)]
+    return np.where(in_corpus, len(rows), following)
 
 
 def _sets(contents: Spans, similarity: Similarity) -> tuple[Integers, Integers, Integers, bool]:

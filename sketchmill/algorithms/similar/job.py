@@ -1,9 +1,7 @@
 """The similar job reads the documents once, searches them, and returns the rows in order."""
 
-import functools
-import os
-from collections.abc import Iterator, Mapping
-from typing import Unpack
+from dataclasses import replace
+from typing import NamedTuple, Unpack
 
 import pyarrow as pa
 
@@ -11,16 +9,13 @@ from sketchmill.algorithms.ordering import Ordering
 from sketchmill.algorithms.similar.banding import MIN_THRESHOLD
 from sketchmill.algorithms.similar.clusters import CLUSTERS
 from sketchmill.algorithms.similar.comparing import PAIRS
+from sketchmill.algorithms.similar.inputs import Inputs
+from sketchmill.algorithms.similar.query import check_query, find_query
 from sketchmill.algorithms.similar.results import ordered_rows
 from sketchmill.algorithms.similar.shingles import Shingling
-from sketchmill.algorithms.similar.signing import FirstChannels, Signer, Similarity
-from sketchmill.algorithms.similar.stages import Collection, LastStage
-from sketchmill.algorithms.wordcount.tokenizer import tokenize
-from sketchmill.datasets.base import Dataset
-from sketchmill.datasets.files import FileDataset
-from sketchmill.datasets.opening import is_table, paths_of
-from sketchmill.engines.blocks import bucket_count
-from sketchmill.errors import UsageError, cause_of, counted, param
+from sketchmill.algorithms.similar.signing import Signer, Similarity
+from sketchmill.algorithms.similar.stages import Collection, FirstPass, LastStage
+from sketchmill.errors import UsageError, param
 from sketchmill.job import Job
 from sketchmill.options import (
     DEFAULT_SEED,
@@ -28,15 +23,10 @@ from sketchmill.options import (
     Path,
     ScanOptions,
     Source,
-    as_path,
-    check_field,
     check_flag,
     check_integer,
     check_number,
 )
-from sketchmill.readers.batch import RECORD, ColumnSpec, ColumnType
-from sketchmill.readers.documents import FILE_ID, DocumentReader, common_folder, id_of, text_of_file
-from sketchmill.readers.values.spans import Spans
 from sketchmill.result import Result
 from sketchmill.writers.document import Document
 from sketchmill.writers.files import is_report
@@ -45,9 +35,46 @@ from sketchmill.writers.large_files import LargeFile
 # The rows of a result pass through the driver, while those of `output` do not.
 MAX_ROWS, ROWS_BESIDE_OUTPUT = 1_000_000, 100
 _MAX_SHINGLE = 1000
-_PAIR_ORDER = [("similarity", "descending"), ("a", "ascending"), ("b", "ascending")]
-_CLUSTER_ORDER = [("size", "descending"), ("cluster", "ascending"), ("keep", "descending")]
-_RECORD_OPTIONS = ("format", "pattern", "log_format", "where", "from_", "to", "table")
+
+
+class _RowKind(NamedTuple):
+    """A _RowKind lists the columns of one kind of result rows, and gives their order."""
+
+    found: pa.Schema
+    """These are all the columns that the search finds."""
+    columns: list[str]
+    file_columns: list[str]
+    corpus_columns: list[str]
+    order: list[tuple[str, str]]
+
+    def schema_for(self, inputs: Inputs) -> pa.Schema:
+        """Return the columns that the result has for these inputs."""
+        files = self.file_columns if inputs.names_files else []
+        names = [*self.columns, *files, *(self.corpus_columns if inputs.corpus else [])]
+        return pa.schema(map(self.found.field, names))
+
+
+_PAIRS = _RowKind(
+    PAIRS,
+    columns=["a", "b", "similarity"],
+    file_columns=["a_file", "b_file"],
+    corpus_columns=[],
+    order=[("similarity", "descending"), ("a", "ascending"), ("b", "ascending")],
+)
+_CLUSTERS = _RowKind(
+    CLUSTERS,
+    columns=["cluster", "size", "id", "keep"],
+    file_columns=["file"],
+    corpus_columns=["kept_in_corpus"],
+    order=[("size", "descending"), ("cluster", "ascending"), ("keep", "descending")],
+)
+_REMOVED = _RowKind(
+    CLUSTERS,
+    columns=["id", "kept"],
+    file_columns=["file", "kept_file"],
+    corpus_columns=["kept_in_corpus"],
+    order=[("kept", "ascending")],
+)
 
 
 def similar(
@@ -61,6 +88,9 @@ def similar(
     estimate: bool = False,
     clusters: bool = False,
     query: Path | None = None,
+    against: Source = None,
+    deduplicated: Path | None = None,
+    overwrite: bool = False,
     seed: int = DEFAULT_SEED,
     output: Path | None = None,
     **options: Unpack[ScanOptions],
@@ -68,26 +98,36 @@ def similar(
     """Find near-duplicate documents, with MinHash and locality-sensitive hashing.
 
         similar("posts.jsonl", field="body", id_field="url", threshold=0.9)
+        similar("new.jsonl", field="body", against="corpus", deduplicated="kept")
 
     source: Files, folders, globs or URIs, or with `field` a Spark, pandas, Polars or Arrow table.
     field: The field that holds the text of each record. Without it, each file is one document.
     id_field: The field that names a record. A record without an id is "#N", as the Nth record.
     threshold: The least Jaccard similarity of two documents' shingles, from 0.1 to 1.
-    shingle: The number of words, or of characters, in a shingle.
+    shingle: The number of words, or of characters, in a shingle. In a script without spaces,
+        such as Chinese or Thai, each character counts as a word.
     characters: Whether shingles are made of characters instead of words.
     estimate: Whether to compare signatures instead of the shingles themselves.
     clusters: Whether to list the groups that similar pairs connect, instead of the pairs.
     query: The id of a document, or the path of any file, whose neighbours alone are listed.
+    against: An existing corpus, of any kind that `source` may be. Only the pairs of the input with
+        the corpus are listed, and a cluster keeps a document of the corpus if it has one. The
+        filters do not apply to it.
+    deduplicated: A new folder for the records that are kept, which is one of each cluster and all
+        that are in none. They keep their format and their columns; a table becomes Parquet.
+    overwrite: Whether `deduplicated` may replace the folder that an earlier run wrote.
     seed: The seed for hashing.
     output: A .json, .jsonl, .csv, .parquet or .html file to write the rows to.
     options: The keywords of `ScanOptions`, such as `where`, `format` and `spark`.
 
     Pairs have the columns `a`, `b` and `similarity`, and the most similar come first. At least 99%
     of the pairs at the threshold are found. Clusters have the columns `cluster`, `size`, `id` and
-    `keep`, and the largest come first.
+    `keep`, and the largest come first. With `deduplicated` and without `clusters`, each row is a
+    removed document, with its `id` and the id that was `kept` for it. If records may come from
+    several files, the rows also name their files.
 
-    A result of more than 1,000,000 rows is refused. An `output` other than .html takes any number
-    of rows, and the result then has only the first 100.
+    A result of more than 1,000,000 rows is refused, or with `deduplicated` cut off with a warning.
+    An `output` other than .html takes any number of rows, and the result then has the first 100.
     """
     with Job(options, ScanOptions, output) as job:
         shingling = Shingling(
@@ -98,127 +138,67 @@ def similar(
         similarity = Similarity(
             shingling, _check_threshold(threshold), check_flag("estimate", estimate)
         )
-        name = _check_query(query, check_flag("clusters", clusters))
-        text, ids = _columns(source, field, id_field, job.options)
-        source = source if is_table(source) else paths_of(source)  # An iterator is read only once.
-        dataset = job.open(source)
-        if field is None:
-            name = _read_files_as_documents(dataset, paths_of(source), name)
-        schema, order = (CLUSTERS, _CLUSTER_ORDER) if clusters else (PAIRS, _PAIR_ORDER)
+        check_flag("clusters", clusters)
+        name = check_query(query, clusters=clusters, against=against, deduplicated=deduplicated)
+        if check_flag("overwrite", overwrite) and deduplicated is None:
+            raise UsageError(
+                f"{param('overwrite')} is for the folder of {param('deduplicated')}; leave it out"
+            )
+        inputs = Inputs.open(job, source, against, field, id_field)
+        dataset, name = inputs.dataset, name and inputs.id_of(name)
+        deduplication = None
+        if deduplicated is not None:
+            from sketchmill.algorithms.similar.deduplication.stages import Deduplication
+
+            deduplication = Deduplication(job, inputs, deduplicated, overwrite)
+        kind = _CLUSTERS if clusters else _PAIRS if deduplication is None else _REMOVED
+        schema = kind.schema_for(inputs)
         file = _large_file(job, schema)
 
-        signer = Signer(similarity, text, ids, _channels(dataset), name, keeps_keys=not clusters)
-        collection = Collection(dataset, signer)
+        signer = Signer(similarity, inputs.text, inputs.id, inputs.channels(), name, kind is _PAIRS)
+        first = deduplication.read(signer) if deduplication else FirstPass.over(dataset, signer)
+        corpus = inputs.corpus and FirstPass.over(inputs.corpus, replace(signer, is_corpus=True))
+        collection = Collection(dataset.engine, signer, first, corpus)
+        warnings = list(inputs.warnings(first.empty, has_query=name is not None))
         stage: LastStage | None
         if name is not None:
-            content = _content_of_query(collection, name, similarity, job.options.get("encoding"))
-            stage = collection.neighbours(name, content)
+            found, about_query = find_query(collection, name, similarity, inputs)
+            stage, warnings = collection.neighbours(found), warnings + about_query
         else:
-            stage = collection.clusters() if clusters else collection.pairs()
+            stage = collection.pairs() if kind is _PAIRS else collection.clusters()
+        if deduplication:
+            stage = deduplication.write(first, stage, lists_kept=clusters)
 
-        limit, max_rows = (MAX_ROWS, MAX_ROWS) if file is None else (ROWS_BESIDE_OUTPUT, None)
-        ordering = Ordering(schema, order, limit)
+        limit = MAX_ROWS if file is None else ROWS_BESIDE_OUTPUT
+        # The folder is what a deduplication is run for, so a long list is no reason to refuse it.
+        max_rows = None if file or deduplication else MAX_ROWS
+        ordering = Ordering(schema, kind.order, limit)
         rows = ordered_rows(dataset.engine, stage, ordering, max_rows, job.cleanup)
         document = Document(rows.first.to_pylist(), columns=tuple(schema.names))
         if rows.count > limit:
+            rest = f"{job.output} has them all" if file else f"{param('output')} takes them all"
             document.warnings.append(
-                f"Only the first {limit} of {rows.count:,} rows are listed here; "
-                f"{job.output} has them all."
+                f"Only the first {limit:,} of {rows.count:,} rows are listed here; {rest}."
             )
-        is_one_file = field is None and dataset.file_count == 1 and name is None
-        document.warnings += _input_warnings(collection.empty_count, is_one_file)
+        document.warnings += [*warnings, *collection.repeats.warnings()]
+        job.add_counters(document)
+        inputs.add_corpus_counters(document, job.max_rejected)
+        if deduplication:
+            deduplication.add_counters(document)
         if file is not None:
-            job.add_counters(document)
             rows.write_parts(file, lambda batch: list(batch.columns))
             file.join_parts(document)
             document.written.append(file.location)
-        return job.finish(document)
+        result = job.finish(document)
+        if deduplication:
+            document.written.append(deduplication.publish())
+        return result
 
 
 def _check_threshold(threshold: object) -> float:
     if not MIN_THRESHOLD <= (share := check_number("threshold", threshold)) <= 1:
         raise UsageError(f"{param('threshold')} is {share:g}; give a share from 0.1 to 1")
     return share
-
-
-def _check_query(query: object, clusters: bool) -> str | None:
-    if query is None:
-        return None
-    if clusters:
-        raise UsageError(
-            f"{param('clusters')} and {param('query')} ask for different rows; give one"
-        )
-    if not isinstance(query, str | os.PathLike) or query == "":
-        raise UsageError(
-            f"{param('query')} is {query!r}; give the id of a document as a string, or a path"
-        )
-    return as_path("query", query)
-
-
-def _columns(
-    source: Source, field: object, id_field: object, options: Mapping[str, object]
-) -> tuple[ColumnSpec, ColumnSpec | None]:
-    """Return the columns of a document's text and of its id."""
-    ids = (
-        None if id_field is None else ColumnSpec(check_field("id_field", id_field), ColumnType.TEXT)
-    )
-    if field is not None:
-        return ColumnSpec(check_field("field", field), ColumnType.TEXT), ids
-    if is_table(source):
-        raise UsageError(f"each row of a table is a document; name its text with {param('field')}")
-    given = {"id_field": ids, "reader": options.get("reader") == "spark"}
-    for name, value in (given | {each: options.get(each) for each in _RECORD_OPTIONS}).items():
-        if value:
-            raise UsageError(
-                f"{param(name)} is for records, and without {param('field')} each file is one "
-                "document; name the field that has the text"
-            )
-    return RECORD, FILE_ID
-
-
-def _read_files_as_documents(dataset: Dataset, paths: list[str], query: str | None) -> str | None:
-    """Make each file one record. Return the query, as an id if it is the path of an input file."""
-    assert isinstance(dataset, FileDataset)
-    folder = common_folder(paths, dataset.files)
-    dataset.checks_fields = False
-    dataset.use_reader([RECORD, FILE_ID], functools.partial(DocumentReader, folder))
-    if query is None:
-        return None
-    ids = {file.location: id_of(file, folder) for file in dataset.files}
-    return (
-        query if query in ids.values() else ids.get(os.path.abspath(query), ids.get(query, query))
-    )
-
-
-def _content_of_query(
-    collection: Collection, name: str, similarity: Similarity, encoding: str | None
-) -> pa.Array:
-    """Return the content of the document with this id, or else of the file with this path."""
-    matches = collection.queried(name)
-    if len(matches) > 1:
-        raise UsageError(
-            f'several documents have the id "{name}"; choose another {param("id_field")}'
-        )
-    if matches:
-        content, word_count = matches[0]["content"], matches[0]["words"][0].as_py()
-    else:
-        try:
-            words = tokenize(Spans.of_text(text_of_file(name, encoding)))
-        except OSError as error:
-            raise UsageError(
-                f"{param('query', name)}: no document has this id, and {cause_of(error)}; "
-                "give an id as the results show it, or the path of a file"
-            ) from error
-        content, word_count = similarity.contents(words), words.firsts[-1]
-    if not word_count:
-        raise UsageError(f"{param('query', name)} has no words, so nothing resembles it")
-    return content
-
-
-def _channels(dataset: Dataset) -> FirstChannels:
-    size = dataset.decompressed_size if isinstance(dataset, FileDataset) else dataset.size
-    # A short document has more bytes of band keys than of text.
-    return FirstChannels.with_buckets(bucket_count(4 * size))
 
 
 def _large_file(job: Job, schema: pa.Schema) -> LargeFile | None:
@@ -228,16 +208,3 @@ def _large_file(job: Job, schema: pa.Schema) -> LargeFile | None:
     types = [pa.string() if kind == pa.large_string() else kind for kind in schema.types]
     columns = pa.schema(zip(schema.names, types, strict=True))
     return LargeFile.create(job.output, columns, job.cleanup)
-
-
-def _input_warnings(empty_count: int, is_one_file: bool) -> Iterator[str]:
-    if empty_count:
-        yield (
-            f"Found no words in {counted(empty_count, 'document')}; "
-            "a document without words resembles no other."
-        )
-    if is_one_file:
-        yield (
-            "The input is one file, and so one document; to compare its records, name the "
-            f"field with their text, such as {param('field', 'line')} for plain lines."
-        )

@@ -102,16 +102,17 @@ def compare_with_first(
 @kernel
 def find_pairs(
     values: Integers, firsts: Integers, table: Integers, estimate: bool, threshold: float,
-    entries: Integers, leaders: Integers, masks: Integers, keys: Integers, row: int,
-    pairs: Integers, found: Floats,
+    entries: Integers, leaders: Integers, masks: Integers, keys: Integers, partners: Integers,
+    row: int, pairs: Integers, found: Floats,
 ) -> tuple[int, int]:  # fmt: skip
     """Find the similar pairs from `row` on, for as long as `pairs` and `found` have room.
 
-    Return the next row to start from, and the number of pairs.
+    Row r is compared with the rows of its group from partners[r] on. Return the next row to start
+    from, and the number of pairs.
     """
     count = 0
     while row < len(entries) and count + len(entries) <= len(found):
-        loaded, mask, other = entries[row], -1, row + 1
+        loaded, mask, other = entries[row], -1, partners[row]
         size = firsts[loaded + 1] - firsts[loaded]
         while other < len(entries) and leaders[other] == leaders[row]:
             both, entry = masks[row] & masks[other], entries[other]

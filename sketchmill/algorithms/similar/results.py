@@ -33,10 +33,14 @@ def ordered_rows(
     max_rows: int | None,
     cleanup: ExitStack,
 ) -> OrderedRows[Any]:
-    """Run the last stage, if there is one, and order its rows. Refuse more than `max_rows`."""
+    """Run the last stage, if there is one, and order its rows. Refuse more than `max_rows`.
+
+    The rows keep only the columns that the ordering has.
+    """
     batches: list[pa.RecordBatch] = []
     if stage is not None:
-        send = functools.partial(_send, stage.rows_of, stage.task_count, max_rows)
+        rows_of = functools.partial(_selected, stage.rows_of, ordering.schema.names)
+        send = functools.partial(_send, rows_of, stage.task_count, max_rows)
         sent = engine.exchange(send, stage.tasks)
         found = sent.results()
         _check_count(sum(each.row_count for each in found), max_rows)
@@ -45,6 +49,12 @@ def ordered_rows(
         batches = [batch for each in found for batch in each.batches or ()]
     driver = InlineEngine(cleanup)
     return OrderedRows(driver, driver.tasks([batches]), iter, ordering)
+
+
+def _selected(
+    rows_of: RowsOf, columns: list[str], blocks: Iterator[Received]
+) -> Iterator[pa.RecordBatch]:
+    return (batch.select(columns) for batch in rows_of(blocks))
 
 
 def _send(

@@ -13,15 +13,20 @@ from sketches._core.jit.compiled import Flags, Integers, frozen
 from sketches.min_hash import signatures
 from sketchmill.algorithms.similar.banding import SIGNATURE_SIZE, Banding
 from sketchmill.algorithms.similar.channels import Channel, batch_of, combined, integers
+from sketchmill.algorithms.similar.repeated_ids import id_channel, send_ids
 from sketchmill.algorithms.similar.shingles import Shingling, without_markup
-from sketchmill.algorithms.wordcount.tokenizer import Words, in_pieces, tokenize
+from sketchmill.algorithms.wordcount.tokenizer import Words, in_pieces
 from sketchmill.engines.base import Block
-from sketchmill.readers.batch import RECORD, Batch, ColumnSpec
+from sketchmill.readers.batch import RECORD, Batch, ColumnSpec, ColumnType
 from sketchmill.readers.values.spans import Spans, arrow_array
 from sketchmill.readers.values.text import text_array
 
 TASK_SHIFT = 40
 """A document's number is its task's number, shifted by this, plus its index in the task."""
+CORPUS = 1 << 62
+"""This is added to the numbers of a corpus, so that its documents come after the input's."""
+FILE_NAME = ColumnSpec("/file", ColumnType.TEXT)
+"""If a batch has this entry, it is the name of the one file that all its records come from."""
 
 DOCUMENTS = pa.schema(
     {
@@ -30,12 +35,13 @@ DOCUMENTS = pa.schema(
         "words": pa.int64(),
         "content": pa.large_binary(),
         "keys": pa.large_binary(),
+        "file": pa.large_string(),
     }
 )
 """These are the columns of a document. `content` is what `Similarity.contents` returns."""
 _KEYS = pa.schema({"key": pa.int64(), "number": pa.int64()})
 
-_PIECE_BYTES, _MAX_BUFFERED_KEYS = 2 << 20, 1 << 20
+_PIECE_BYTES, _MAX_BUFFERED_KEYS, _MAX_BUFFERED_IDS = 2 << 20, 1 << 20, 1 << 16
 # Runs of 256 documents travel together, which makes blocks of a good size without buffering.
 _RUN_BITS = 8
 
@@ -64,17 +70,21 @@ class Similarity:
 
 
 class FirstChannels(NamedTuple):
-    """FirstChannels are the two channels of the first pass."""
+    """FirstChannels are the channels of the first pass."""
 
     documents: Channel
     keys: Channel
+    ids: Channel
+    """The ids go to the tasks that receive the band keys, so checking them takes no stage."""
 
     @classmethod
     def with_buckets(cls, count: int) -> "FirstChannels":
-        """Return channels that each have `count` keys of their own."""
+        """Return channels that each have `count` keys."""
+        later = range(count, 2 * count)
         return cls(
             Channel(b"d", DOCUMENTS, "number", range(count), _RUN_BITS),
-            Channel(b"k", _KEYS, "key", range(count, 2 * count)),
+            Channel(b"k", _KEYS, "key", later),
+            id_channel(later),
         )
 
 
@@ -104,6 +114,13 @@ class Signer:
     """The id to look for. A query is compared with every document, so no band keys are sent."""
     keeps_keys: bool = True
     """Whether a document carries its band keys, which only the search for all pairs needs."""
+    is_corpus: bool = False
+    """Whether the documents are those of the corpus that the input is compared against."""
+
+    @property
+    def checks_ids(self) -> bool:
+        """Whether the ids are sent to be checked. Those of whole files cannot repeat."""
+        return self.id is not None and self.text != RECORD and not self.is_corpus
 
     @property
     def specs(self) -> list[ColumnSpec]:
@@ -117,10 +134,12 @@ class Signer:
         summary, key_channel = TaskSummary(task_number), self.channels.keys
         banding = Banding.for_threshold(self.similarity.threshold)
         buffered: list[pa.RecordBatch] = []
-        for ids, texts in self._pieces(batches):
-            words, signed = tokenize(texts), None
+        buffered_ids: list[pa.Array] = []
+        first_number = CORPUS * self.is_corpus + (task_number << TASK_SHIFT)
+        for ids, files, texts in self._pieces(batches):
+            words, signed = self.similarity.shingling.words(texts), None
             counts, own_keys = np.diff(words.firsts), pa.nulls(len(ids), pa.large_binary())
-            numbers = (task_number << TASK_SHIFT) + summary.documents + np.arange(len(ids))
+            numbers = first_number + summary.documents + np.arange(len(ids))
             if self.query is None:
                 signed = self.similarity.signatures(words)
                 keys, has_words = banding.keys(signed), counts > 0
@@ -128,7 +147,7 @@ class Signer:
                 buffered.append(batch_of(_KEYS, keys[has_words].ravel(), owners))
                 own_keys = _rows_as_bytes(keys) if self.keeps_keys else own_keys
             contents = self.similarity.contents(words, signed)
-            documents = batch_of(DOCUMENTS, numbers, ids, counts, contents, own_keys)
+            documents = batch_of(DOCUMENTS, numbers, ids, counts, contents, own_keys, files)
             yield from self.channels.documents.send(documents)
             summary.documents += len(documents)
             summary.empty += int((counts == 0).sum())
@@ -139,33 +158,39 @@ class Signer:
             if sum(map(len, buffered)) > _MAX_BUFFERED_KEYS:
                 yield from key_channel.send(combined(buffered, _KEYS))
                 buffered = []
+            buffered_ids += [ids] if self.checks_ids else []
+            if sum(map(len, buffered_ids)) > _MAX_BUFFERED_IDS:
+                yield from send_ids(self.channels.ids, buffered_ids)
+                buffered_ids = []
         yield from key_channel.send(combined(buffered, _KEYS))
+        yield from send_ids(self.channels.ids, buffered_ids)
         return summary
 
-    def _pieces(self, batches: Iterable[Batch]) -> Iterator[tuple[pa.Array, Spans]]:
+    def _pieces(self, batches: Iterable[Batch]) -> Iterator[tuple[pa.Array, pa.Array, Spans]]:
+        """Yield the ids, file names and texts of a few documents at a time."""
         for batch in batches:
+            file = text_array([batch.columns.get(FILE_NAME, "")])
             column = batch.columns[self.text]
             column = column if self.text == RECORD else without_markup(column)
             ids = batch.columns[self.id] if self.id else pa.nulls(batch.size, pa.large_string())
             # Each text also takes the room of its signature.
             for texts in in_pieces(Spans.of_array(column), _PIECE_BYTES, 8 * SIGNATURE_SIZE):
-                yield ids[: len(texts.starts)], texts
-                ids = ids[len(texts.starts) :]
+                count = len(texts.starts)
+                yield ids[:count], file.take(to_arrow(np.zeros(count, np.int64))), texts
+                ids = ids[count:]
 
 
 class Numbering(NamedTuple):
-    """A Numbering calls a document without an id "#N", as the Nth of the whole input."""
+    """A Numbering calls a document without an id "#N", as the Nth of the input or the corpus."""
 
     starts: Integers
     """The number of documents before each task, and then the number of all documents."""
+    corpus_starts: Integers
 
     @classmethod
-    def of(cls, summaries: list[TaskSummary]) -> "Numbering":
-        """Return the numbering of a finished pass. Spark may have left out its empty tasks."""
-        counts = np.zeros(max((each.task_number for each in summaries), default=0) + 2, np.int64)
-        for each in summaries:
-            counts[each.task_number + 1] = each.documents
-        return cls(np.cumsum(counts))
+    def of(cls, summaries: list[TaskSummary], corpus: list[TaskSummary]) -> "Numbering":
+        """Return the numbering of the finished passes over the input and the corpus."""
+        return cls(_starts(summaries), _starts(corpus))
 
     def with_ids(self, documents: pa.RecordBatch) -> pa.RecordBatch:
         """Return the documents with "#N" in place of each missing id."""
@@ -173,8 +198,10 @@ class Numbering(NamedTuple):
 
         if not documents["id"].null_count:
             return documents
-        tasks, indices = np.divmod(integers(documents, "number"), 1 << TASK_SHIFT)
-        digits = to_arrow(self.starts[tasks] + indices + 1).cast(pa.large_string())
+        in_corpus, numbers = np.divmod(integers(documents, "number"), CORPUS)
+        tasks, indices = np.divmod(numbers, 1 << TASK_SHIFT)
+        starts = np.concatenate(self)[tasks + in_corpus * len(self.starts)]
+        digits = to_arrow(starts + indices + 1).cast(pa.large_string())
         ids = compute.coalesce(documents["id"], compute.utf8_replace_slice(digits, 0, 0, "#"))
         return documents.set_column(DOCUMENTS.get_field_index("id"), "id", ids)
 
@@ -192,6 +219,14 @@ def has_id(documents: pa.RecordBatch, name: str) -> Flags:
     import pyarrow.compute as compute
 
     return flags_of(compute.is_in(documents["id"], value_set=text_array([name])))
+
+
+def _starts(summaries: list[TaskSummary]) -> Integers:
+    # Spark may have left out the empty tasks.
+    counts = np.zeros(max((each.task_number for each in summaries), default=0) + 2, np.int64)
+    for each in summaries:
+        counts[each.task_number + 1] = each.documents
+    return np.cumsum(counts)
 
 
 def _rows_as_bytes(table: np.ndarray) -> pa.Array:

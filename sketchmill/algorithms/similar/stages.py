@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -12,10 +12,17 @@ from sketchmill.algorithms.similar import components
 from sketchmill.algorithms.similar.candidates import Linker, candidate_channel
 from sketchmill.algorithms.similar.channels import Channel, integers
 from sketchmill.algorithms.similar.clusters import MEMBERS, cluster_rows
-from sketchmill.algorithms.similar.comparing import groups_of, members_in, neighbours_in, pairs_in
-from sketchmill.algorithms.similar.signing import Numbering, Signer
+from sketchmill.algorithms.similar.comparing import (
+    Query,
+    groups_of,
+    members_in,
+    neighbours_in,
+    pairs_in,
+)
+from sketchmill.algorithms.similar.repeated_ids import Repeats, find_repeats
+from sketchmill.algorithms.similar.signing import Numbering, Signer, TaskSummary
 from sketchmill.datasets.base import Dataset
-from sketchmill.engines.base import Exchange, Received, Tasks
+from sketchmill.engines.base import Engine, Exchange, Received, Tasks
 from sketchmill.engines.blocks import bucket_count
 from sketchmill.threads import interruptible
 
@@ -33,37 +40,63 @@ class LastStage(NamedTuple):
     rows_of: RowsOf
 
 
+class FirstPass(NamedTuple):
+    """A FirstPass has the exchange in which the documents of one dataset are kept."""
+
+    sent: Exchange[Any]
+    summaries: list[TaskSummary]
+
+    @classmethod
+    def over(cls, dataset: Dataset, signer: Signer) -> "FirstPass":
+        """Read a dataset once, and send its documents and their band keys."""
+        first = cls(*dataset.exchange(signer.specs, signer.send))
+        dataset.refuse_if_all_skipped()
+        return first
+
+    @property
+    def documents(self) -> int:
+        """The number of documents."""
+        return sum(each.documents for each in self.summaries)
+
+    @property
+    def empty(self) -> int:
+        """The number of documents without words."""
+        return sum(each.empty for each in self.summaries)
+
+
 class Collection:
-    """A Collection is the documents of a dataset, which are read once and kept in an exchange.
+    """A Collection is the documents of the input, and of the corpus if there is one.
 
     Its searches return None as soon as it is certain that there are no rows.
     """
 
-    def __init__(self, dataset: Dataset, signer: Signer) -> None:
-        """Make the pass over the dataset."""
+    def __init__(
+        self, engine: Engine, signer: Signer, first: FirstPass, corpus: FirstPass | None
+    ) -> None:
         self._similarity, self._channels = signer.similarity, signer.channels
-        self._sent, self._summaries = dataset.exchange(signer.specs, signer.send)
-        dataset.refuse_if_all_skipped()
-        self._engine, self._numbering = dataset.engine, Numbering.of(self._summaries)
-        self.count = sum(each.documents for each in self._summaries)
-        self.empty_count = sum(each.empty for each in self._summaries)
-        """The number of documents without words."""
+        self._engine, self._checks_ids = engine, signer.checks_ids
+        self._sent, self._summaries = first
+        self._passes = [first] if corpus is None else [first, corpus]
+        self._numbering = Numbering.of(first.summaries, corpus.summaries if corpus else [])
+        self.repeats = Repeats()
+        """The ids of the input that repeat, which are known once a search has returned."""
 
     def pairs(self) -> LastStage | None:
-        """Find each pair of similar documents."""
-        if (found := self._candidates()) is None:
+        """Find each pair of similar documents, or each pair of the input with the corpus."""
+        across = len(self._passes) > 1
+        if (found := self._candidates(across)) is None:
             return None
         similarity, channel = self._similarity, found.channel
 
         def rows_of(blocks: Iterator[Received]) -> Iterator[pa.RecordBatch]:
             for groups in groups_of(channel.receive(blocks)):
-                yield from interruptible(pairs_in(groups, similarity))
+                yield from interruptible(pairs_in(groups, similarity, across))
 
         return LastStage(found.sent.by_key(channel.keys), len(channel.keys), rows_of)
 
     def clusters(self) -> LastStage | None:
         """Find the groups of documents that chains of similar pairs connect."""
-        if (found := self._candidates()) is None:
+        if (found := self._candidates(only_across=False)) is None:
             return None
         similarity, channel, limit = (
             self._similarity,
@@ -85,13 +118,19 @@ class Collection:
         tasks = graph.by_component(self._engine, members)
         return LastStage(tasks, buckets, lambda own: [cluster_rows(graph.rows.receive_all(own))])
 
-    def neighbours(self, name: str, content: pa.Array) -> LastStage:
-        """Compare a query, which has this id and content, with each of the other documents."""
+    def neighbours(self, query: Query) -> LastStage:
+        """Compare a query with each of the other documents."""
+        if self._checks_ids:
+            ids = self._channels.ids
+            buckets = self._sent.by_key(ids.keys)
+            self.repeats = Repeats.total(
+                self._engine.map(lambda _, blocks: find_repeats(ids, blocks), buckets)
+            )
         similarity, channel, numbering = self._similarity, self._channels.documents, self._numbering
 
         def rows_of(blocks: Iterator[Received]) -> Iterator[pa.RecordBatch]:
             for documents in channel.receive(blocks):
-                yield neighbours_in(numbering.with_ids(documents), similarity, name, content)
+                yield neighbours_in(numbering.with_ids(documents), similarity, query)
 
         return LastStage(self._sent.by_key(channel.keys), len(channel.keys), rows_of)
 
@@ -106,18 +145,22 @@ class Collection:
             matches += self._engine.map(find, self._sent.by_key(range(key, key + 1)))[0]
         return matches
 
-    def _candidates(self) -> "_Candidates | None":
-        if self.count - self.empty_count < 2:
+    def _candidates(self, only_across: bool) -> "_Candidates | None":
+        count = sum(each.documents for each in self._passes)
+        if count - sum(each.empty for each in self._passes) < 2:
             return None
-        linker, (documents, keys) = Linker(self._channels, self._numbering), self._channels
-        links = self._engine.exchange(linker.send_links, self._sent.by_key(keys.keys))
-        if not (link_count := sum(links.results())):
+        documents, keys, _ = self._channels
+        linker = Linker(self._channels, self._numbering, only_across)
+        sources = [each.sent for each in self._passes]
+        links = self._engine.exchange(linker.send_links, self._sent.by_key(keys.keys, *sources[1:]))
+        self.repeats = Repeats.total(each.repeats for each in links.results())
+        if not (link_count := sum(each.links for each in links.results())):
             return None
         # The second estimate is for the case that the longest documents are the candidates.
-        size = sum(each.size for each in self._summaries)
-        channel = candidate_channel(bucket_count(max(size * link_count // self.count, size)))
+        size = sum(task.size for each in self._passes for task in each.summaries)
+        channel = candidate_channel(bucket_count(max(size * link_count // count, size)))
         join = functools.partial(linker.send_candidates, channel)
-        sent = self._engine.exchange(join, links.by_key(documents.keys, self._sent))
+        sent = self._engine.exchange(join, links.by_key(documents.keys, *sources))
         return _Candidates(sent, channel, link_count)
 
 

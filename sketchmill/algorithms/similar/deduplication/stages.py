@@ -1,0 +1,225 @@
+"""This module adds the stages of a deduplication to those of the search for clusters."""
+
+import functools
+import itertools
+import re
+from collections.abc import Generator, Iterable, Iterator
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+
+from sketches._core.columns.buffers import flags_of, to_arrow
+from sketches._core.jit.compiled import Integers
+from sketchmill.algorithms.similar.channels import Channel, batch_of, integers, run_starts
+from sketchmill.algorithms.similar.clusters import CLUSTERS
+from sketchmill.algorithms.similar.deduplication.folder import OutputFolder, check_outside
+from sketchmill.algorithms.similar.deduplication.formats import DocumentFormat
+from sketchmill.algorithms.similar.deduplication.reading import (
+    COPIES,
+    Copies,
+    DocumentCopier,
+    RecordCopier,
+)
+from sketchmill.algorithms.similar.inputs import Inputs
+from sketchmill.algorithms.similar.signing import TASK_SHIFT, Signer, TaskSummary
+from sketchmill.algorithms.similar.stages import FirstPass, LastStage, RowsOf
+from sketchmill.datasets.base import Dataset
+from sketchmill.datasets.files import FileDataset
+from sketchmill.datasets.tables import TableDataset
+from sketchmill.engines.base import Block, Received
+from sketchmill.engines.blocks import pack_batch
+from sketchmill.errors import JobError, UsageError, counted, param
+from sketchmill.job import Job
+from sketchmill.options import Path, as_path
+from sketchmill.readers.batch import RECORD, Batch
+from sketchmill.storage.staged_output import MARKER
+from sketchmill.writers.document import Document
+
+_FIRST_KEY = 1 << 16
+"""The records of task n go to this key plus n, which is beyond the buckets of any channel."""
+_REMOVED = Channel(b"x", pa.schema({"index": pa.int64()}), "index", range(0))
+"""A removed document is sent as its index in its task, to the key of that task."""
+_ROWS = Channel(b"r", CLUSTERS, "number", range(0))
+_COPIES_TAG = b"o"
+_ROWS_PER_BLOCK = 1 << 13
+
+
+class Deduplication:
+    """A Deduplication keeps a copy of each record, and writes those that no cluster removes."""
+
+    def __init__(self, job: Job, inputs: Inputs, given: Path, overwrite: bool) -> None:
+        """Check the folder before any record is read."""
+        if not (location := as_path("deduplicated", given)):
+            raise UsageError(f"{param('deduplicated')} is empty; name a new folder")
+        for dataset in filter(None, (inputs.dataset, inputs.corpus)):
+            check_outside(location, _locations(dataset), "read")
+        others = filter(None, (job.output, job.options.get("rejects")))
+        check_outside(location, map(str, others), "another output")
+        self._dataset, self._overwrite = inputs.dataset, overwrite
+        if inputs.folder is None:
+            self._dataset.use_reader([inputs.text], RecordCopier)
+        else:
+            _check_paths(self._dataset, DocumentFormat(inputs.folder))
+            self._dataset.use_reader([RECORD], functools.partial(DocumentCopier, inputs.folder))
+        self._folder = OutputFolder.create(location, overwrite, job.cleanup)
+        self._removed = 0
+
+    def read(self, signer: Signer) -> FirstPass:
+        """Make the first pass, which here also sends the copies."""
+        send = functools.partial(_send_with_copies, signer)
+        specs = list(dict.fromkeys([*signer.specs, RECORD]))
+        first = FirstPass(*self._dataset.exchange(specs, send))
+        self._dataset.refuse_if_all_skipped()
+        return first
+
+    def write(
+        self, first: FirstPass, clusters: LastStage | None, lists_kept: bool
+    ) -> LastStage | None:
+        """Write the kept records, and return the stage that lists the removed ones.
+
+        With `lists_kept`, that stage also has a row for the kept document of each cluster.
+        """
+        engine, listing = self._dataset.engine, None
+        task_count = max((each.task_number for each in first.summaries), default=0) + 1
+        keys = range(_FIRST_KEY, _FIRST_KEY + task_count)
+        if clusters is None:
+            tasks = first.sent.by_key(keys)
+        else:
+            send = functools.partial(_send_removed, clusters.rows_of, lists_kept)
+            decided, count = engine.exchange(send, clusters.tasks), clusters.task_count
+            self._removed = sum(decided.results())
+            tasks = decided.by_key(keys, first.sent)
+            listing = LastStage(decided.by_key(range(count)), count, _ROWS.receive)
+        written = engine.map(functools.partial(_write, self._folder), tasks)
+        files, documents = map(sum, zip(*written, strict=True))
+        # A session that cannot keep an exchange runs the first pass again for each stage.
+        if documents != first.documents:
+            raise JobError(
+                f"the input changed during the run, from {first.documents:,} documents to "
+                f"{documents:,}; save it to files that do not change, and run again"
+            )
+        self._folder.check_complete(files)
+        return listing
+
+    def add_counters(self, document: Document) -> None:
+        """Add the numbers of kept and removed records, and say what became of all others."""
+        stats, folder = self._dataset.stats, self._folder.given
+        assert stats is not None
+        kept = stats.records - stats.filtered - self._removed
+        counts = {"kept": kept, "removed": self._removed, "filtered": stats.filtered}
+        document.input["deduplicated"] = counts
+        if stats.rejected:
+            records = counted(stats.rejected, "rejected record")
+            document.warnings.append(f"Copied to {folder} without being compared: {records}.")
+        missing = [
+            (stats.filtered, f"{counted(stats.filtered, 'record')} that the filters exclude"),
+            (stats.skipped, counted(len(stats.skipped), "skipped file")),
+            (
+                stats.damaged,
+                f"what cannot be read of {counted(len(stats.damaged), 'damaged file')}",
+            ),
+        ]
+        document.warnings += [f"Left out of {folder}: {what}." for found, what in missing if found]
+
+    def publish(self) -> str:
+        """Give the folder its name, and return that as the user gave it."""
+        self._folder.publish(self._overwrite)
+        return self._folder.given
+
+
+def _send_with_copies(
+    signer: Signer, batches: Iterable[Batch], task_number: int
+) -> Generator[Block, None, TaskSummary]:
+    """Send what the signer sends, and between its blocks the copies that the reader has made."""
+    pending: list[Copies] = []
+
+    def documents() -> Iterator[Batch]:
+        for batch in batches:
+            if COPIES in batch.columns:
+                pending.append(batch.columns[COPIES])
+            else:
+                yield batch
+
+    blocks, summary = signer.send(documents(), task_number), None
+    while summary is None:
+        try:
+            yield next(blocks)
+        except StopIteration as end:
+            summary = end.value
+        for copies in pending:
+            for data in copies.packed():
+                yield Block(_FIRST_KEY + task_number, _COPIES_TAG + data)
+        pending.clear()
+    assert isinstance(summary, TaskSummary)
+    return summary
+
+
+def _send_removed(
+    rows_of: RowsOf, lists_kept: bool, number: int, blocks: Iterator[Received]
+) -> Generator[Block, None, int]:
+    """Tell each writing task what it must leave out, and return the number of those documents.
+
+    The result rows are sent to this task's own number, for the stage that orders them.
+    """
+    count = 0
+    for rows in filter(len, rows_of(blocks)):
+        removed = rows.filter(to_arrow(~flags_of(rows["keep"])))
+        tasks, indices = np.divmod(np.sort(integers(removed, "number")), 1 << TASK_SHIFT)
+        starts = run_starts(tasks)
+        for task, own in zip(tasks[starts].tolist(), np.split(indices, starts[1:]), strict=True):
+            data = pack_batch(batch_of(_REMOVED.schema, own))
+            yield Block(_FIRST_KEY + task, _REMOVED.tag + data)
+        listed, count = rows if lists_kept else removed, count + len(removed)
+        for start in range(0, len(listed), _ROWS_PER_BLOCK):
+            yield Block(number, _ROWS.tag + pack_batch(listed.slice(start, _ROWS_PER_BLOCK)))
+    return count
+
+
+def _write(folder: OutputFolder, _: int, blocks: Iterator[Received]) -> tuple[int, int]:
+    """Write the kept records of one task. Return the numbers of its files and of all documents."""
+    rows, rest = _REMOVED.receive_first(blocks)
+    removed, files, seen = np.sort(integers(rows, "index")), 0, 0
+
+    def kept(copies: Copies) -> pa.RecordBatch:
+        nonlocal seen
+        documents = np.flatnonzero(copies.is_document)
+        own = _within(removed, seen, seen + len(documents)) - seen
+        seen += len(documents)
+        is_kept = np.ones(len(copies.rows), np.bool_)
+        is_kept[documents[own]] = False
+        return copies.rows.filter(to_arrow(is_kept)) if len(own) else copies.rows
+
+    received = (Copies.unpack(block.data[1:]) for block in rest)
+    for own_format, split in itertools.groupby(received, lambda copies: copies.format):
+        files += own_format.write(map(kept, split), folder.open_file)
+    return files, seen
+
+
+def _within(ordered: Integers, start: int, stop: int) -> Integers:
+    return ordered[np.searchsorted(ordered, start) : np.searchsorted(ordered, stop)]
+
+
+def _locations(dataset: Dataset) -> list[str]:
+    """Return the locations that a dataset reads, as far as they are known."""
+    if isinstance(dataset, FileDataset):
+        return [(file.archive or file).location for file in dataset.files]
+    if isinstance(dataset, TableDataset):
+        return []
+    from sketchmill.datasets.spark import SparkDataset
+
+    assert isinstance(dataset, SparkDataset)
+    return [re.sub("^file:/+", "/", unquote(each)) for each in dataset.input_files()]
+
+
+def _check_paths(dataset: Dataset, documents: DocumentFormat) -> None:
+    """Refuse two whole documents that would be copied to the same path."""
+    assert isinstance(dataset, FileDataset)
+    names = {MARKER: "the marker of a complete folder"}
+    for file in dataset.files:
+        if (path := documents.path_of(file)) in names:
+            raise UsageError(
+                f"{file.name} and {names[path]} would both be {path} in {param('deduplicated')}; "
+                f"rename the file, or leave it out with {param('exclude')}"
+            )
+        names[path] = file.name

@@ -1,0 +1,196 @@
+"""This module opens the input and the corpus, so that each file or each record is a document."""
+
+import functools
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, cast
+
+from sketchmill.algorithms.similar.signing import FILE_NAME, FirstChannels
+from sketchmill.datasets.base import Dataset
+from sketchmill.datasets.files import FileDataset
+from sketchmill.datasets.opening import is_spark_frame, is_table, open_dataset, paths_of
+from sketchmill.engines.blocks import bucket_count
+from sketchmill.errors import UsageError, counted, param
+from sketchmill.job import Job
+from sketchmill.options import ScanOptions, Source, check_field
+from sketchmill.readers.batch import RECORD, Batch, ColumnSpec, ColumnType
+from sketchmill.readers.blocks import OpenFile
+from sketchmill.readers.documents import FILE_ID, DocumentReader, common_folder, id_of
+from sketchmill.readers.reader import TaskReader
+from sketchmill.readers.scan_warnings import input_counters, warnings_of
+from sketchmill.readers.splits import Split
+from sketchmill.readers.values.text import decode
+from sketchmill.storage.filesystems import real_location
+from sketchmill.storage.listing import check_readable
+from sketchmill.writers.document import Document
+
+_RECORD_OPTIONS = ("format", "pattern", "log_format", "where", "from_", "to", "table")
+_INPUT_ONLY_OPTIONS = ("where", "from_", "to", "table")
+
+
+class NamingReader(TaskReader):
+    """A NamingReader adds the entry FILE_NAME to each batch."""
+
+    def _read_split(self, opened: OpenFile, split: Split) -> Iterator[Batch]:
+        name = {FILE_NAME: decode(os.fsencode(opened.file.name))}
+        for batch in super()._read_split(opened, split):
+            yield Batch(batch.size, batch.columns | name)
+
+
+@dataclass
+class Inputs:
+    """Inputs are the datasets of a run, with the columns of their documents' texts and ids."""
+
+    dataset: Dataset
+    corpus: Dataset | None
+    text: ColumnSpec
+    id: ColumnSpec | None
+    folder: str | None = None
+    """If each file is one document, the ids of the input are the paths below this folder."""
+
+    @classmethod
+    def open(
+        cls, job: Job, source: Source, against: Source, field: object, id_field: object
+    ) -> "Inputs":
+        """Open the input, and the corpus if `against` is not None."""
+        text, ids = _columns(is_table(source) or is_table(against), field, id_field, job.options)
+        if is_spark_frame(against) and job.options.get("engine") != "inline":
+            job.options.setdefault("spark", cast(Any, against).sparkSession)
+        paths = [] if is_table(source) else paths_of(source)  # An iterator is read only once.
+        corpus_paths = [] if is_table(against) else _corpus_paths(against)
+        dataset, corpus = job.open(source if is_table(source) else paths), None
+        if against is not None:
+            corpus = _open_corpus(job, corpus_paths or against)
+            _check_disjoint(dataset, corpus)
+            # Both must run on one engine, and once either has started Spark, the other uses it.
+            _ = corpus.engine
+        inputs = cls(dataset, corpus, text, ids)
+        if field is None:
+            inputs.folder = _read_as_documents(dataset, paths)
+            if corpus:
+                _read_as_documents(corpus, [*paths, *corpus_paths])
+        elif inputs.names_files:
+            for each in filter(None, (dataset, corpus)):
+                each.use_reader([text], NamingReader)
+        return inputs
+
+    @property
+    def names_files(self) -> bool:
+        """Whether the documents are records that may come from several files."""
+        files = self.dataset.files if isinstance(self.dataset, FileDataset) else []
+        has_several = len(files) > 1 or any(not file.named for file in files)
+        return self.text != RECORD and (has_several or self.corpus is not None)
+
+    def id_of(self, query: str) -> str:
+        """Return a query as it was given, or as an id if it is the path of a whole document."""
+        if self.folder is None or not isinstance(self.dataset, FileDataset):
+            return query
+        ids = {file.location: id_of(file, self.folder) for file in self.dataset.files}
+        if query in ids.values():
+            return query
+        return ids.get(os.path.abspath(query), ids.get(query, query))
+
+    def channels(self) -> FirstChannels:
+        """Return the channels of the first pass, with enough buckets for all the documents."""
+        sizes = [
+            each.decompressed_size if isinstance(each, FileDataset) else each.size
+            for each in filter(None, (self.dataset, self.corpus))
+        ]
+        # A short document has more bytes of band keys than of text. A size of 0 is unknown.
+        known = bucket_count(4 * sum(sizes))
+        return FirstChannels.with_buckets(known if all(sizes) else max(known, bucket_count(0)))
+
+    def warnings(self, empty_count: int, has_query: bool) -> Iterator[str]:
+        """Yield the warnings about documents that could not be compared with any other."""
+        if empty_count:
+            yield (
+                f"Found no words in {counted(empty_count, 'document')}; "
+                "a document without words resembles no other."
+            )
+        if self.text != RECORD or has_query or self.dataset.file_count != 1:
+            return
+        if self.corpus is None or self.corpus.file_count == 1:
+            yield (
+                "The input is one file, and so one document; to compare its records, name the "
+                f"field with their text, such as {param('field', 'line')} for plain lines."
+            )
+
+    def add_corpus_counters(self, document: Document, max_rejected: float) -> None:
+        """Add the counters and warnings of the corpus to a document that has the input's."""
+        if self.corpus is None or (stats := self.corpus.stats) is None:
+            return
+        document.input["against"] = input_counters(stats, self.corpus.file_count, self.corpus.size)
+        document.warnings += [f"In the corpus: {warning}" for warning in warnings_of(stats)]
+        if not stats.parsed:
+            document.warnings.append("The corpus has no documents, so nothing resembles it.")
+        if stats.damaged or stats.rejected > max_rejected * stats.records:
+            document.is_complete = False
+            document.warnings.append(
+                "Part of the corpus could not be read, so copies of that part were not found."
+            )
+
+
+def _columns(
+    has_table: bool, field: object, id_field: object, options: Mapping[str, object]
+) -> tuple[ColumnSpec, ColumnSpec | None]:
+    """Return the columns of a document's text and of its id."""
+    ids = (
+        None if id_field is None else ColumnSpec(check_field("id_field", id_field), ColumnType.TEXT)
+    )
+    if field is not None:
+        return ColumnSpec(check_field("field", field), ColumnType.TEXT), ids
+    if has_table:
+        raise UsageError(f"each row of a table is a document; name its text with {param('field')}")
+    given = {"id_field": ids, "reader": options.get("reader") == "spark"}
+    for name, value in (given | {each: options.get(each) for each in _RECORD_OPTIONS}).items():
+        if value:
+            raise UsageError(
+                f"{param(name)} is for records, and without {param('field')} each file is one "
+                "document; name the field that has the text"
+            )
+    return RECORD, FILE_ID
+
+
+def _corpus_paths(against: Source) -> list[str]:
+    message = f"{param('against')} is {against!r}; give the paths of a corpus, or a table"
+    try:
+        paths = paths_of(against)
+    except UsageError as error:
+        raise UsageError(message) from error
+    if against is not None and not (paths and all(paths)):
+        raise UsageError(message)
+    return paths
+
+
+def _open_corpus(job: Job, against: Source) -> Dataset:
+    unused = (*_INPUT_ONLY_OPTIONS, "exclude") if is_table(against) else _INPUT_ONLY_OPTIONS
+    options = {name: value for name, value in job.options.items() if name not in unused}
+    if is_table(against):
+        options.pop("reader", None)
+    corpus = open_dataset(against, cast(ScanOptions, options), job.engines, job.cleanup)
+    if isinstance(corpus, FileDataset):
+        check_readable(corpus.files)
+        job.check_apart(corpus.files)
+    return corpus
+
+
+def _check_disjoint(dataset: Dataset, corpus: Dataset) -> None:
+    """Refuse a file that is on both sides, since each of its documents would resemble itself."""
+    if isinstance(dataset, FileDataset) and isinstance(corpus, FileDataset):
+        locations = {real_location(file.location) for file in dataset.files}
+        for file in corpus.files:
+            if real_location(file.location) in locations:
+                raise UsageError(
+                    f"{file.name} is both in the input and in {param('against')}, so all of it "
+                    "would resemble the corpus; name the two without it in common"
+                )
+
+
+def _read_as_documents(dataset: Dataset, paths: list[str]) -> str:
+    """Make each file one record, and return the folder that their ids are relative to."""
+    assert isinstance(dataset, FileDataset)
+    folder = common_folder(paths, dataset.files)
+    dataset.checks_fields = False
+    dataset.use_reader([RECORD, FILE_ID], functools.partial(DocumentReader, folder))
+    return folder
