@@ -43,7 +43,7 @@ def register(spark: SparkSession, prefix: str = "sketch_") -> None:
     with hiding_pandas_warning():
         for name, (function, result) in scalars.items():
             spark.udf.register(prefix + name, functions.udf(function, result, useArrow=False))
-        spark.udf.register(prefix + "merge", pandas_udf(merge, "binary"))
+        spark.udf.register(prefix + "merge", cast(Any, pandas_udf)(merge, "binary"))
 
 
 def _distinct(data: bytes | None) -> tuple[float, ...] | None:

@@ -18,9 +18,9 @@ from sketchmill.readers import block_codecs
 from sketchmill.readers.damage import CorruptionError, TruncatedError
 
 if sys.version_info >= (3, 14):
-    from compression import zstd
+    from compression import zstd as zstd
 else:
-    from backports import zstd
+    from backports import zstd as zstd
 
 _INPUT_BYTES = 1 << 18
 _OUTPUT_BYTES = 1 << 18

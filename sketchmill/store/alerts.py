@@ -46,7 +46,7 @@ class Alert:
     """An Alert is one test. If it has no aggregator, it tests the number of records."""
 
     text: str
-    compare: Callable[[Any, Any], bool]
+    compare: Callable[[Any, Any], Any]
     threshold: float
     expression: Expression
     aggregator: Aggregator[Any] | None = None

@@ -41,8 +41,8 @@ CALLS = {
 }
 OTHER_CALLS = {
     "similar against a corpus": (
-        [DATA / "notices/outage.html", DATA / "notices/maintenance.txt"],
-        {"against": [DATA / "notices/outage.txt"], "threshold": 0.5, "deduplicated": "kept"},
+        [DATA / "notices/*.txt"],
+        {"against": [DATA / "notices/outage.html"], "threshold": 0.5, "deduplicated": "kept"},
     ),
     "similar on records": (
         LOG,

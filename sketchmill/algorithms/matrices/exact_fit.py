@@ -38,7 +38,7 @@ class _Factor:
 
     def add(self, blocks: list[Floats]) -> None:
         if any(map(len, blocks)):
-            self.triangle = np.linalg.qr(np.vstack([self.triangle, *blocks]), mode="r")
+            self.triangle = np.asarray(np.linalg.qr(np.vstack([self.triangle, *blocks]), mode="r"))
 
     def merge(self, later: Self) -> Self:
         self.add([later.triangle])

@@ -157,7 +157,9 @@ def similar(
 
         signer = Signer(similarity, inputs.text, inputs.id, inputs.channels(), name, kind is _PAIRS)
         first = deduplication.read(signer) if deduplication else FirstPass.over(dataset, signer)
-        corpus = inputs.corpus and FirstPass.over(inputs.corpus, replace(signer, is_corpus=True))
+        corpus = None
+        if inputs.corpus is not None:
+            corpus = FirstPass.over(inputs.corpus, replace(signer, is_corpus=True))
         collection = Collection(dataset.engine, signer, first, corpus)
         warnings = list(inputs.warnings(first.empty, has_query=name is not None))
         stage: LastStage | None

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any, BinaryIO, Protocol, TypeAlias
+from typing import Any, BinaryIO, Protocol, TypeAlias, cast
 
 import pyarrow as pa
 from isal import igzip
@@ -29,7 +29,7 @@ Create: TypeAlias = Callable[[str], AbstractContextManager[BinaryIO]]
 
 _COMPRESSORS: dict[str, tuple[str, Callable[[BinaryIO], Any]]] = {
     # Without a time in its header, a gzip file has the same bytes in each run.
-    "gzip": (".gz", lambda file: igzip.IGzipFile("", "wb", fileobj=file, mtime=0)),
+    "gzip": (".gz", lambda file: cast(Any, igzip).IGzipFile("", "wb", fileobj=file, mtime=0)),
     "bzip2": (".bz2", lambda file: bz2.BZ2File(file, "wb")),
     "xz": (".xz", lambda file: lzma.LZMAFile(file, "wb", preset=1)),  # noqa: SIM115
     "zstd": (".zst", lambda file: zstd.ZstdFile(file, "wb")),
