@@ -1,9 +1,10 @@
-"""Batch updates against the `datasketches` package: python -m benchmarks.updates
+"""Updates against the `datasketches` package: python -m benchmarks.updates
 
-Both sides start from one Arrow string column, or for KLL from one NumPy array, and the target is
-for that ratio. `datasketches` takes Python strings one at a time, so two more figures leave
-out the time to make those strings. Times are the best of several runs, in CPU seconds, and include
-one query. Exits with 1 if an answer is wrong or a target is missed.
+For batches, both sides start from one Arrow string column, or for KLL from one NumPy array, and the
+target is for that ratio. `datasketches` takes Python strings one at a time, so two more figures
+leave out the time to make those strings. Times are the best of several runs, in CPU seconds, and
+include one query. Single updates are a Python loop on both sides, and ours must take under a
+microsecond. Exits with 1 if an answer is wrong or a target is missed.
 """
 
 import argparse
@@ -111,6 +112,51 @@ def kll_race(numbers: Any) -> Race:
     return Race("KLL", ours, theirs, 1)
 
 
+def single_updates(words: Words, numbers: list[float], repeats: int) -> bool:
+    """Print the time of one `update` in a Python loop, and return whether all targets were met."""
+    integers, shape = [int(1000 * number) for number in numbers], sketches.CountMin()
+    hll = partial(datasketches.hll_sketch, 14, datasketches.HLL_8)
+    counters = partial(datasketches.count_min_sketch, shape.depth, shape.width)
+    races: list[tuple[Callable[[], Any], Callable[[], Any], list[Any]]] = [
+        (sketches.HyperLogLog, hll, words.strings),
+        (sketches.HyperLogLog, hll, integers),
+        (sketches.Theta, datasketches.update_theta_sketch, words.strings),
+        (sketches.CountMin, counters, words.strings),
+        (sketches.MisraGries, partial(datasketches.frequent_strings_sketch, 13), words.strings),
+        (partial(sketches.KLL, 200), datasketches.kll_doubles_sketch, numbers),
+        (sketches.DDSketch, datasketches.tdigest_double, numbers),
+    ]
+
+    def looped(make: Callable[[], Any], values: list[Any]) -> Any:
+        sketch = make()
+        for value in values:
+            sketch.update(value)
+        return sketch
+
+    def is_right(sketch: Any, values: list[Any]) -> bool:
+        if isinstance(sketch, sketches.MisraGries | sketches.CountMin):
+            found, truth = sketch.estimate(words.commonest), float(words.commonest_count)
+        elif isinstance(sketch, sketches.KLL | sketches.DDSketch):
+            found, truth = sketch.quantile(0.5), sorted(values)[(len(values) - 1) // 2]
+        else:
+            found, truth = sketch.estimate(1 - 1e-6), len(set(values))
+        return bool(found.lower <= truth <= found.upper)
+
+    print(f"\nNanoseconds for one update, over {len(numbers):,} rows")
+    print("sketch       data   sketchmill  datasketches  their sketch")
+    verdicts = []
+    for ours, theirs, values in races:
+        right = is_right(looped(ours, values), values)
+        seconds = least_seconds([partial(looped, make, values) for make in (ours, theirs)], repeats)
+        our_time, their_time = (1e9 * each / len(values) for each in seconds)
+        verdicts.append("WRONG ANSWER" if not right else "" if our_time < 1000 else "MISSED")
+        print(
+            f"{type(ours()).__name__:12} {type(values[0]).__name__:6} {our_time:10.0f} "
+            f"{their_time:13.0f}  {type(theirs()).__name__} {verdicts[-1]}".rstrip()
+        )
+    return not any(verdicts)
+
+
 def least_seconds(actions: list[Callable[[], object]], repeats: int) -> list[float]:
     """The actions take turns, so that a busy moment does not fall on one side alone."""
     seconds = [math.inf] * len(actions)
@@ -154,6 +200,9 @@ def main() -> int:
         ]
     race = kll_race(random.lognormal(0, 1, rows))
     results.append(run(race, "lognormal", rows, options.repeats))
+    singles = min(rows, 500_000)
+    words, values = words_of(shapes["skewed"][:singles]), random.lognormal(0, 1, singles).tolist()
+    results.append(single_updates(words, values, options.repeats))
     return int(not all(results))
 
 

@@ -8,13 +8,22 @@ import re
 import sys
 from pathlib import Path
 
-from benchmarks.accuracy import distinct, frequent, products, quantiles, resemblance, sampling
+from benchmarks.accuracy import (
+    distinct,
+    frequent,
+    products,
+    quantiles,
+    resemblance,
+    sampling,
+    sizes,
+)
 from benchmarks.accuracy.engines import Engines
 
 FAMILIES = {
     "distinct": distinct,
     "frequent": frequent,
     "quantiles": quantiles,
+    "sizes": sizes,
     "sampling": sampling,
     "products": products,
     "resemblance": resemblance,
