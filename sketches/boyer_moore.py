@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from sketches._core.columns.encoding import are_valid_lengths, is_stored_type
 from sketches._core.columns.items import Item, Items, ItemType
 from sketches._core.jit.compiled import Bytes, Floats, Integers, inlined, kernel
 from sketches._core.keys.key_kernels import same_bytes
@@ -108,12 +109,12 @@ class BoyerMoore(ItemSketch):
 
     def _read(self, reader: Reader) -> None:
         code, self._key, numbers = reader.integer(), reader.blob(), reader.numbers()
-        reader.require(0 <= code < ItemType.MIXED, "the key has an unknown type")
+        reader.require(is_stored_type(code), "the key has an unknown type")
         reader.require(len(numbers) == 4 and (numbers >= 0).all(), "the weights are invalid")
         self._type = ItemType(code)
         self._total, self._lead, self._key_weight, self._other_weight = numbers.tolist()
-        complete = code < ItemType.INTEGER or len(self._key) == 8 or not self._lead
-        reader.require(complete, "a numeric key is not 8 bytes long")
+        complete = are_valid_lengths(code, len(self._key)) or not self._lead
+        reader.require(complete, "the key's length does not fit its type")
 
 
 @inlined

@@ -6,15 +6,17 @@ distinct items, the sketch keeps an exact count for each hash instead.
 """
 
 import math
+from decimal import Decimal
 from typing import Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketches._core.columns.buffers import Column
-from sketches._core.columns.items import Item, Items, as_items
+from sketches._core.columns.items import Item, Items, ItemType, as_items
 from sketches._core.hashing.murmur import DEFAULT_SEED, check_seed, hash_items, mix
 from sketches._core.jit.compiled import Flags, Integers, inlined, kernel
+from sketches._core.keys.look_up import as_type, other_forms
 from sketches._core.numeric.bins import merge_bins
 from sketches._core.numeric.sorting import NO_INTEGERS, tally
 from sketches._core.serialization.byte_format import Reader, Writer
@@ -57,6 +59,8 @@ class CountMin(ItemSketch):
     parameter_names = ("epsilon", "delta", "seed")
     weighted = True
     takes_negative_weights = True
+    _whole_weights = True
+    _ignores_batching = True
 
     def __init__(
         self, epsilon: float = 0.0001, delta: float = 0.01, seed: int = DEFAULT_SEED
@@ -72,6 +76,8 @@ class CountMin(ItemSketch):
         self._counters: Integers | None = None  # The table is stored in row-major order.
         self._total = 0
         self._absolute_total = 0  # No counter can exceed this sum of the absolute weights.
+        # The bytes have no room for the items' type, so it is MIXED once they have been read.
+        self._type = ItemType.UNKNOWN
 
     @classmethod
     def for_error(cls, error: float, delta: float = 0.01, seed: int = DEFAULT_SEED) -> Self:
@@ -89,8 +95,38 @@ class CountMin(ItemSketch):
     def estimate(self, item: Item) -> Estimate:
         """Return the net count of an item with its bounds.
 
-        Raise SketchError if a counter shows that some item was deleted more often than added.
+        The item is converted to the type of those that were added, so 7 finds 7.0, and TypeError is
+        raised if none of that type can equal it. A sketch that was read from bytes, or has several
+        types, also looks for the item's value in the other types, and widens the bounds to cover
+        them. Raise SketchError if a counter shows that some item was deleted more often than added.
         """
+        if self._type is not ItemType.MIXED:
+            item = as_type(item, self._type)
+        found = self._estimate_as_given(item)
+        # One type does not fix the scale of a decimal, or the types of a tuple's parts.
+        is_ambiguous = self._type is ItemType.MIXED or isinstance(item, Decimal | tuple)
+        if found.lower or not is_ambiguous:
+            return found
+        others = other_forms(item, any_scale=self._counters is None)
+        if (
+            not others
+            or (upper := int(self._upper_bounds(self._hash(as_items(others)[0])).max()))
+            <= found.upper
+        ):
+            return found
+        if self._counters is None:
+            return Estimate(upper, 0, upper, 1.0)
+        # Collisions alone explain a small count of another form, so that only raises the bound.
+        is_present = upper > self.epsilon * self._total
+        return Estimate(upper if is_present else found.value, 0, upper, 1 - self.delta)
+
+    def copy(self) -> Self:
+        """Return a copy that shares no state with this sketch."""
+        duplicate = super().copy()
+        duplicate._type = self._type
+        return duplicate
+
+    def _estimate_as_given(self, item: Item) -> Estimate:
         items, present = as_items([item])
         if present is not None:  # Missing values are never counted.
             return Estimate.exact(0)
@@ -132,9 +168,18 @@ class CountMin(ItemSketch):
         else:
             weights = batch.weights.astype(np.int64)
             self._add_totals(int(weights.sum()), int(np.abs(batch.weights).sum()))
+        self._type = self._type.joined(batch.type)
         if self._counters is None:
             hashes, weights = tally(hashes, weights)
         self._add_counts(hashes, weights)
+
+    def _can_buffer_weight(self, weight: float) -> bool:
+        return super()._can_buffer_weight(
+            abs(weight) if isinstance(weight, int | float) else weight
+        )
+
+    def _has_room(self) -> bool:
+        return self._absolute_total < _MAX_ABSOLUTE_TOTAL // 2
 
     def _add_totals(self, total: int, absolute_total: int) -> None:
         if self._absolute_total + absolute_total > _MAX_ABSOLUTE_TOTAL:
@@ -168,6 +213,7 @@ class CountMin(ItemSketch):
 
     def _merge(self, other: Self) -> None:
         self._add_totals(other._total, other._absolute_total)
+        self._type = self._type.joined(other._type)
         if other._counters is None:
             self._add_counts(other._hashes, other._counts)
         else:
@@ -183,6 +229,7 @@ class CountMin(ItemSketch):
 
     def _read(self, reader: Reader) -> None:
         self._total, self._absolute_total = reader.integer(), reader.integer()
+        self._type = ItemType.MIXED if self._absolute_total else ItemType.UNKNOWN
         if reader.integer():
             self._counters = reader.integers()
             reader.require(len(self._counters) == self.depth * self.width, "counters are missing")

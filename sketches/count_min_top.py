@@ -51,6 +51,7 @@ class CountMinTop(FrequentItems):
 
     kind = "count-min-top"
     parameter_names = ("epsilon", "delta", "seed")
+    _whole_weights = True
 
     def __init__(
         self, epsilon: float = 0.00025, delta: float = 0.01, seed: int = DEFAULT_SEED
@@ -97,6 +98,9 @@ class CountMinTop(FrequentItems):
         check_whole_weights(items, present)
         return items, present
 
+    def _has_room(self) -> bool:
+        return self._counters._has_room()
+
     def _add(self, batch: Items) -> None:
         self._table.accept(batch.type)
         words = hash_items(batch)[0]
@@ -140,6 +144,6 @@ class CountMinTop(FrequentItems):
     def _read(self, reader: Reader) -> None:
         self._counters._read(reader)
         self._limit, self._table = reader.number(), KeyTable.read(reader)
-        self._slack = reader.numbers()
+        self._slack, self._counters._type = reader.numbers(), self._table.type
         fits = len(self._slack) == self._table.size <= _GROWTH_FACTOR * self.capacity
         reader.require(fits, "the number of keys is wrong")

@@ -13,17 +13,19 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from sketches._core.columns.buffers import Column
 from sketches._core.families.quantiles import QuantileSketch, value_estimate
 from sketches._core.hashing.murmur import mix
-from sketches._core.jit.compiled import Floats, Integers, kernel
+from sketches._core.jit.compiled import Flags, Floats, Integers, kernel
 from sketches._core.numeric.bins import merge_bins, wider_bin
 from sketches._core.numeric.sorting import NO_INTEGERS
 from sketches._core.serialization.byte_format import Reader, Writer
-from sketches.errors import check_share, check_whole_number
+from sketches.errors import SketchError, check_share, check_whole_number
 from sketches.estimate import Estimate
 
 _EXACT_VALUES = 2048
 _MAGNITUDE_MASK = 2**63 - 1
+MAX_COUNT = 2**62
 MAX_FINITE_ORDINAL = 0x7FEFFFFFFFFFFFFF
 
 
@@ -45,7 +47,8 @@ class DDSketch(QuantileSketch):
     Guarantee: The true quantile always lies within the bounds, and the estimate is within
     `relative_error` of it. The minimum, the maximum and zero are exact, and all quantiles are exact
     while there are at most 2,048 distinct values. The state depends only on the values, not on
-    their order or on how sketches were merged.
+    their order or on how sketches were merged. A weight must be whole, and gives the same state as
+    that many copies of its value.
 
     Memory: The sketch takes 16 bytes for each occupied bin. By default, values that span a factor
     of ten occupy up to 1,660 bins, so `max_bins` covers more than 19 factors of ten.
@@ -62,6 +65,9 @@ class DDSketch(QuantileSketch):
 
     kind = "ddsketch"
     parameter_names = ("relative_error", "max_bins")
+    weighted = True
+    _whole_weights = True
+    _ignores_batching = True
 
     def __init__(self, relative_error: float = 0.001, max_bins: int = 32768) -> None:
         self.relative_error = check_share("relative_error", relative_error)
@@ -81,7 +87,7 @@ class DDSketch(QuantileSketch):
 
     @property
     def count(self) -> int:
-        """Return the number of values seen."""
+        """Return the number of values seen, or the sum of their weights."""
         return int(self._counts.sum())
 
     def _at_ranks(self, ranks: list[int]) -> list[Estimate]:
@@ -106,7 +112,47 @@ class DDSketch(QuantileSketch):
         lower, upper = sorted((value_of(inner), value_of(outer)))
         return max(lower, self._minimum), min(upper, self._maximum)
 
+    def _prepare(self, column: Column, weights: Column | None) -> tuple[Floats, Flags | None]:
+        """Return the values, or with weights a row of value and weight for each."""
+        values, present = super()._prepare(column, None)
+        if (counts := self._check_weights(weights, len(values))) is None:
+            return values, present
+        present = ~np.isnan(values) & ~np.isnan(counts) & (counts != 0)
+        invalid = counts[
+            present & ((counts < 0) | (counts != np.floor(counts)) | (counts >= 2**53))
+        ]
+        if len(invalid):
+            raise ValueError(
+                f"DDSketch takes whole weights from 0 to below 2**53, found {invalid[0]:g}; "
+                "scale them to whole numbers, and filter out negative ones"
+            )
+        return np.column_stack((values, counts)), None if present.all() else present
+
+    def _has_room(self) -> bool:
+        return self.count < MAX_COUNT // 2
+
+    def _check_count(self, added: float) -> None:
+        if self.count + added >= MAX_COUNT:
+            raise SketchError(
+                f"weights that add up to {self.count + added:.3g} may overflow the 64-bit counts "
+                f"of {self!r}; give them in a larger unit"
+            )
+
+    def _add_weighted(self, values: Floats, weights: Floats) -> None:
+        self._check_count(float(weights.sum()))
+        self._minimum = min(self._minimum, float(values.min()))
+        self._maximum = max(self._maximum, float(values.max()))
+        ordinals = ordinals_of(np.ascontiguousarray(values))
+        order = ordinals.argsort()
+        ordinals = ordinals[order]
+        firsts = np.flatnonzero(np.append(True, ordinals[1:] != ordinals[:-1]))
+        counts = np.add.reduceat(weights[order].astype(np.int64), firsts)
+        self._add_bins(ordinals[firsts], counts, 1)
+
     def _add(self, batch: Floats) -> None:
+        if batch.ndim == 2:
+            self._add_weighted(batch[:, 0], batch[:, 1])
+            return
         lowest, highest = float(batch.min()), float(batch.max())
         self._minimum, self._maximum = min(self._minimum, lowest), max(self._maximum, highest)
         ordinals = batch.view(np.int64) if lowest >= 0 else ordinals_of(batch)
@@ -116,6 +162,7 @@ class DDSketch(QuantileSketch):
         self._add_bins(bins[order], counts[order], self._width)
 
     def _merge(self, other: Self) -> None:
+        self._check_count(other.count)
         self._minimum = min(self._minimum, other._minimum)
         self._maximum = max(self._maximum, other._maximum)
         if other._width > self._width:

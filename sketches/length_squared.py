@@ -15,6 +15,7 @@ from sketches._core.hashing.randomness import derive_state, digest_of, draw_prio
 from sketches._core.jit.compiled import Flags, Floats, Integers
 from sketches._core.keys.key_table import UNWEIGHTED
 from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.updates.checks import Check, whole_number_check
 from sketches.errors import check_share, check_whole_number
 from sketches.sketch import Sketch
 
@@ -139,6 +140,9 @@ class LengthSquaredSampler(Sketch):
             )
         present = (given_weights > 0) & ~np.isnan(positions)
         return np.column_stack((positions, given_weights)), None if present.all() else present
+
+    def _check_for(self, value: object) -> Check | None:
+        return whole_number_check(value, 2**53)
 
     def _add(self, batch: Floats) -> None:
         cumulative = np.cumsum(batch[:, 1])

@@ -13,6 +13,7 @@ from sketches._core.columns.buffers import Column, as_numbers
 from sketches._core.jit.compiled import Flags, Floats, Integers, inlined, kernel
 from sketches._core.numeric.k_means import Points, cluster
 from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.updates.checks import Check
 from sketches.errors import EmptySketchError, IncompatibleSketchError, check_whole_number
 from sketches.k_means import Clustering
 from sketches.sketch import Sketch
@@ -78,7 +79,19 @@ class MicroClusters(Sketch):
     def update(self, value: object, weight: float | None = None) -> None:
         """Add one point, which is a sequence of coordinates or a single number."""
         column = np.array([value], np.float64)
-        self.update_many(column, None if weight is None else [weight])
+        if column.ndim <= 2 and column.size:
+            super().update(tuple(column.ravel().tolist()), weight)
+        else:
+            self.update_many(column, None if weight is None else [weight])
+
+    def _check_for(self, value: object) -> Check | None:
+        if type(value) is not tuple or not value:
+            return None
+        dimensions = len(value)
+        return lambda point: (
+            len(point) == dimensions
+            and all(type(number) is float and abs(number) <= _MAX_VALUE for number in point)
+        )
 
     def _prepare(self, column: Column, weights: Column | None) -> tuple[Floats, Flags | None]:
         if isinstance(column, list | tuple) and column and np.ndim(column[0]):

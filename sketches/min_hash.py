@@ -49,6 +49,7 @@ class MinHash(ItemSketch):
 
     kind = "minhash"
     parameter_names = ("size", "seed")
+    _ignores_batching = True
 
     def __init__(self, size: int = 256, seed: int = DEFAULT_SEED) -> None:
         self.size = check_whole_number("size", size, 1, 2**16)

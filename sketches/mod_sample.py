@@ -41,6 +41,7 @@ class ModSample(ItemSketch):
 
     kind = "mod-sample"
     parameter_names = ("modulus", "seed")
+    _ignores_batching = True
 
     def __init__(self, modulus: int = 64, seed: int = DEFAULT_SEED) -> None:
         self.modulus = check_whole_number("modulus", modulus, 1, 2**26)

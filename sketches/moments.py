@@ -43,6 +43,7 @@ class Moments(NumberSketch):
     """
 
     kind = "moments"
+    _ignores_batching = True
 
     def __init__(self) -> None:
         self._count = 0

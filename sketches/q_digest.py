@@ -17,6 +17,7 @@ from sketches._core.jit.compiled import Flags, Floats, Integers, kernel
 from sketches._core.numeric.bins import merge_bins
 from sketches._core.numeric.sorting import NO_INTEGERS, sorted_numbers
 from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.updates.checks import Check, whole_number_check
 from sketches.errors import check_share, check_whole_number
 from sketches.estimate import Estimate
 
@@ -95,6 +96,9 @@ class QDigest(QuantileSketch):
                 f"{float(invalid[0])!r}; use DDSketch or KLL, which take any numbers"
             )
         return numbers, present
+
+    def _check_for(self, value: object) -> Check | None:
+        return whole_number_check(value, 2**self.bits)
 
     def _add(self, batch: Floats) -> None:
         ordered = sorted_numbers(batch)

@@ -4,6 +4,7 @@ from typing import Self
 
 import numpy as np
 
+from sketches._core.columns.encoding import are_valid_lengths, is_stored_type
 from sketches._core.columns.items import Item, Items, ItemType
 from sketches._core.families.priority_sample import PrioritySample
 from sketches._core.hashing.murmur import DEFAULT_SEED, hash_items
@@ -106,11 +107,11 @@ class Reservoir(PrioritySample, ItemSketch):
     def _read(self, reader: Reader) -> None:
         super()._read(reader)
         code, weights = reader.integer(), reader.numbers()
-        reader.require(0 <= code < ItemType.MIXED, "the items have an unknown type")
+        reader.require(is_stored_type(code), "the items have an unknown type")
         valid = len(weights) == len(self._priorities) and (weights >= _MIN_WEIGHT).all()
         reader.require(valid, "the weights are missing or too small")
         items = [reader.blob() for _ in weights]
-        complete = code < ItemType.INTEGER or all(len(item) == 8 for item in items)
-        reader.require(complete, "a numeric item is not 8 bytes long")
+        complete = are_valid_lengths(code, list(map(len, items)))
+        reader.require(complete, "an item's length does not fit its type")
         self._type, self._rows = ItemType(code), np.empty(len(items), _ROW)
         self._rows["item"], self._rows["weight"] = items, weights

@@ -2,16 +2,20 @@
 
 import itertools
 import warnings
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
+import pyarrow as pa
 
 from sketches._core.columns.buffers import Column, as_numbers
 from sketches._core.columns.items import Items, as_items
+from sketches._core.columns.widened import has_widened_integers
 from sketches._core.jit.compiled import Flags, Floats, frozen
 from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.updates.checks import Check, item_check, number_check
+from sketches._core.updates.single import BufferedUpdates
 from sketches.errors import IncompatibleSketchError, SketchFormatError
 
 # Updates run in steps of this many rows, so that hashes and scratch arrays stay in the CPU cache.
@@ -20,7 +24,7 @@ _KINDS: dict[str, type["Sketch"]] = {}
 _INTEGER, _NUMBER, _SKETCH = range(3)
 
 
-class Sketch(ABC):
+class Sketch(BufferedUpdates):
     """A Sketch is a small, mergeable summary of a column of values.
 
     Add values with `update_many`, combine the sketches of separate parts with `merge`, and store a
@@ -53,18 +57,19 @@ class Sketch(ABC):
         """Return the arguments that this sketch was constructed with, by name."""
         return {name: getattr(self, name) for name in self.parameter_names}
 
-    def update(self, value: object, weight: float | None = None) -> None:
-        """Add one value. For many values, `update_many` is about a thousand times as fast."""
-        self.update_many([value], None if weight is None else [weight])
-
     def update_many(self, column: Column, weights: Column | None = None) -> None:
         """Add all values of a column.
 
         Args:
-            column: A NumPy or Arrow array, a pandas or Polars series, or any iterable.
+            column: A NumPy or Arrow array, a pandas or Polars series, or any iterable. A sketch of
+                items also takes a table or a DataFrame, whose rows it reads as tuples.
             weights: One weight for each value, if the sketch is `weighted`. A row whose weight is
                 missing or zero is skipped.
         """
+        if isinstance(column, pa.RecordBatchReader) and weights is None:
+            for rows in column:
+                self.update_many(rows)
+            return
         if isinstance(column, Iterator) and weights is None:
             while values := list(itertools.islice(column, STEP_ROWS)):
                 self.update_many(values)
@@ -79,6 +84,7 @@ class Sketch(ABC):
         kind and parameters.
         """
         self._check_compatible(other)
+        self._close_buffer()
         self._merge(other.copy() if other is self else other)
         return self
 
@@ -167,6 +173,8 @@ class Sketch(ABC):
         return numbers
 
     def _add_in_steps(self, batch: Any) -> None:
+        if self._buffer is not None and len(batch):
+            self._close_buffer()
         if len(batch) > STEP_ROWS:
             for start in range(0, len(batch), STEP_ROWS):
                 self._add(batch[start : start + STEP_ROWS])
@@ -206,7 +214,7 @@ class ItemSketch(Sketch):
 
     def _prepare(self, column: Column, weights: Column | None) -> tuple[Items, Flags | None]:
         items, present = as_items(column)
-        if present is not None and _has_widened_integers(column, present):
+        if has_widened_integers(column, present):
             warnings.warn(
                 "this column holds whole numbers as floats with gaps, which is how pandas reads "
                 "integers with missing values. 1.0 and 1 are different items, so these will not "
@@ -225,6 +233,9 @@ class ItemSketch(Sketch):
                 present = ~skipped if present is None else present & ~skipped
         return items, present
 
+    def _check_for(self, value: object) -> Check | None:
+        return item_check(value)
+
 
 class NumberSketch(Sketch):
     """A NumberSketch summarizes finite numbers, which it converts to 64-bit floats."""
@@ -237,6 +248,9 @@ class NumberSketch(Sketch):
         # compiled for only one array type.
         return numbers + 0.0, ~missing if missing.any() else None
 
+    def _check_for(self, value: object) -> Check | None:
+        return number_check(value)
+
 
 def from_bytes(data: bytes | bytearray | memoryview) -> Any:
     """Read a sketch of any kind from the bytes that its `to_bytes` method returned.
@@ -245,15 +259,6 @@ def from_bytes(data: bytes | bytearray | memoryview) -> Any:
     release.
     """
     return Sketch.from_bytes(data)
-
-
-def _has_widened_integers(column: Any, present: Flags) -> bool:
-    """Return whether a pandas column of NumPy floats has only whole numbers in these rows."""
-    dtype = getattr(column, "dtype", None)
-    if not (hasattr(column, "iloc") and isinstance(dtype, np.dtype) and dtype.kind == "f"):
-        return False
-    values = np.asarray(column)[present]
-    return bool(len(values) and np.isfinite(values).all() and (values == np.trunc(values)).all())
 
 
 def _write_parameter(writer: Writer, value: object) -> None:

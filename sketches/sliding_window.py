@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from typing import Any, Generic, Self, TypeAlias, TypeVar
+from typing import Any, Generic, Self, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +11,7 @@ from sketches._core.columns.buffers import Column, as_array, as_numbers
 from sketches._core.groups.grouping import Grouping
 from sketches._core.jit.compiled import Flags, Floats
 from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.updates.checks import Check
 from sketches.errors import EmptySketchError, check_whole_number
 from sketches.sketch import Sketch
 
@@ -56,6 +57,10 @@ class SlidingWindow(Sketch, Generic[_Pane]):
         self._last: int | None = None
         self._stream = 0
 
+    @property
+    def _ignores_batching(self) -> bool:  # type: ignore[override]
+        return self.sketch._ignores_batching
+
     @classmethod
     def for_error(
         cls, error: float, kind: Any, pane_seconds: int = 3600, pane_count: int = 24, **options: Any
@@ -78,8 +83,17 @@ class SlidingWindow(Sketch, Generic[_Pane]):
         self, value: object, weight: float | None = None, *, time: Time | None = None
     ) -> None:
         """Add one value to the pane that contains `time`, or to the last pane if `time` is None."""
-        weights = None if weight is None else [weight]
-        self.update_many([value], weights, times=None if time is None else [time])
+        if time is not None:
+            last = cast(Self, self if self._buffer is None else self._buffer.base)._last
+            is_seconds = type(time) is int or isinstance(time, float)
+            if not (
+                is_seconds
+                and last is not None
+                and last <= cast(float, time) / self.pane_seconds < last + 1
+            ):
+                self.update_many([value], None if weight is None else [weight], times=[time])
+                return
+        Sketch.update(self, value, weight)
 
     def update_many(
         self, column: Column, weights: Column | None = None, *, times: Column | None = None
@@ -158,6 +172,7 @@ class SlidingWindow(Sketch, Generic[_Pane]):
 
     def _advance_to(self, number: int) -> int:
         """Move the window forward, drop expired panes, and return the last pane's number."""
+        self._close_buffer()
         if self._last is None or number > self._last:
             self._last, before = number, number - self.pane_count
             self._panes = {kept: pane for kept, pane in self._panes.items() if kept > before}
@@ -170,6 +185,16 @@ class SlidingWindow(Sketch, Generic[_Pane]):
 
     def _prepare(self, column: Column, weights: Column | None) -> tuple[Any, Flags | None]:
         return self.sketch._prepare(column, weights)
+
+    def _check_for(self, value: object) -> Check | None:
+        is_ours = type(self.sketch).__module__.startswith("sketches.")
+        return self.sketch._check_for(value) if is_ours else None
+
+    def _can_buffer_weight(self, weight: float) -> bool:
+        return self.sketch._can_buffer_weight(weight)
+
+    def _has_room(self) -> bool:
+        return all(pane._has_room() for pane in self._panes.values())
 
     def _add(self, batch: Any) -> None:
         self._pane(self._advance_to(self._last or 0))._add(batch)

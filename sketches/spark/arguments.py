@@ -1,5 +1,7 @@
 """This module checks and resolves the sketches and columns that the Spark functions are given."""
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -45,28 +47,23 @@ def sketch_column(frame: DataFrame, name: str) -> Column:
 
 
 def combination(frame: DataFrame, columns: Sequence[str | Column]) -> Column:
-    """Return the values of several columns joined by "|", or null if one of them is null.
+    """Return a struct of several columns, or null if one of them is null, as in COUNT(DISTINCT)."""
+    _check_parts(frame.select(*columns).schema)
+    parts = [functions.col(each) if isinstance(each, str) else each for each in columns]
+    is_complete = functools.reduce(operator.and_, (part.isNotNull() for part in parts))
+    fields = (part.alias(f"_{number}") for number, part in enumerate(parts))
+    return functions.when(is_complete, functions.struct(*fields))
 
-    A backslash precedes each "|" and backslash within a value, so no two combinations look alike.
-    Stored sketches keep hashes of these texts, so the encoding must never change.
-    """
-    parts = []
-    for column, field in zip(columns, frame.select(*columns).schema.fields, strict=True):
-        part, kind = functions.col(column) if isinstance(column, str) else column, field.dataType
-        if isinstance(kind, types.StructType | types.ArrayType | types.MapType):
+
+def _check_parts(struct: types.StructType) -> None:
+    for field in struct.fields:
+        if isinstance(field.dataType, types.StructType):
+            _check_parts(field.dataType)
+        elif isinstance(field.dataType, types.ArrayType | types.MapType):
             raise TypeError(
-                f"column {field.name!r} holds {kind.simpleString()}, which cannot be part of a "
-                "combination; list its fields instead"
+                f"column {field.name!r} holds {field.dataType.simpleString()}, which cannot be "
+                "part of an item; explode it or cast it to a string"
             )
-        if isinstance(kind, types.TimestampType):  # Its text depends on the session's time zone.
-            part = functions.unix_micros(part)
-        elif isinstance(kind, types.BinaryType):
-            part = functions.hex(part)
-        elif isinstance(kind, types.FloatType | types.DoubleType):
-            part = part.cast("double") + 0.0  # This turns -0.0 into 0.0.
-        escaped = functions.regexp_replace(part.cast("string"), r"[|\\]", r"\\$0")
-        parts += [functions.lit("|"), escaped]
-    return functions.concat(*parts[1:])
 
 
 def with_positional_names(frame: DataFrame) -> DataFrame:

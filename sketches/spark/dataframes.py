@@ -35,7 +35,7 @@ def aggregate(
 
     Args:
         frame: The rows to summarize.
-        column: The column of values, or a list of columns whose values are joined by "|". A
+        column: The column of values, or a list of columns whose values form a tuple. A
             row with a null in one of them is skipped. To build several sketches in one pass, give
             a dictionary that maps each name to (column, sketch) or (column, sketch, weights).
         sketch: A sketch class, a function that returns a sketch, or a sketch of which only the

@@ -230,11 +230,22 @@ def _parsed(frame: DataFrame, schema: str | StructType) -> StructType:
     return frame.sparkSession.createDataFrame([], schema).schema
 
 
-def as_spark_value(item: Item, data_type: DataType) -> object:
+def as_spark_value(item: Item | None, data_type: DataType) -> object:
     """Convert an item for a column of this type. In a string, invalid UTF-8 is escaped.
 
-    Dates, timestamps and durations stay the integers that Arrow stores them as.
+    Dates and timestamps stay the integers that Arrow stores them as. A tuple becomes a struct, or
+    in a string the texts of its parts joined by "|".
     """
+    if isinstance(item, tuple) and isinstance(data_type, StructType):
+        if len(item) != len(data_type):
+            raise SketchError(f"the item {item!r} has {len(item)} parts; change item_type")
+        pairs = zip(item, data_type.fields, strict=True)
+        return tuple(as_spark_value(part, field.dataType) for part, field in pairs)
+    if isinstance(item, tuple) and isinstance(data_type, StringType):
+        texts = ("" if part is None else str(as_spark_value(part, data_type)) for part in item)
+        return "|".join(text.replace("\\", "\\\\").replace("|", "\\|") for text in texts)
+    if item is None:
+        return None
     if isinstance(data_type, StringType):
         data = item if isinstance(item, bytes) else str(item).encode(errors="surrogateescape")
         return data.decode(errors="backslashreplace")

@@ -64,7 +64,9 @@ def _items(answers: Answers, target: pa.DataType) -> pa.Array:
         require(types.is_string(target) or (types.is_decimal(target) and kind is ItemType.TEXT))
         return answers.items.cast(pa.string()).cast(target)
     require(kind in (ItemType.INTEGER, ItemType.FLOAT))
-    words = Pieces.of_array(answers.items).packed()[0].view(np.int64)
+    data, _ = Pieces.of_array(answers.items).packed()
+    require(len(data) == 8 * len(answers.items))  # An integer from 2**63 up has nine bytes.
+    words = data.view(np.int64)
     if kind is ItemType.FLOAT:
         require(types.is_float64(target))
         return pa.array(words.view(np.float64))

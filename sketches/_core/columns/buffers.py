@@ -94,12 +94,15 @@ def as_numbers(column: Column) -> Floats:
     """Convert a column to 64-bit floats, with NaN for missing values. Infinities are an error."""
     array = as_array(column)
     if isinstance(array, list):
-        if text := next((value for value in array if isinstance(value, str | bytes)), None):
+        if any(issubclass(kind, str | bytes) for kind in set(map(type, array))):
+            text = next(value for value in array if isinstance(value, str | bytes))
             raise TypeError(f"expected numbers, found the text {text!r}; convert it first")
         try:
             numbers = np.array(array, np.float64)
         except TypeError:
             numbers = np.array([None if is_pandas_na(each) else each for each in array], np.float64)
+        if numbers.ndim != 1:
+            raise TypeError(f"expected a number in each row, found {array[0]!r}; pass one column")
     elif isinstance(array, np.ndarray):
         numbers = array.astype(np.float64, copy=False)
     else:

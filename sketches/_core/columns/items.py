@@ -1,74 +1,21 @@
-"""This module encodes items as the bytes that sketches hash and compare.
+"""This module encodes whole columns as items, with the bytes that `encoding` gives each value."""
 
-Text is encoded as UTF-8. An integer of any width, or a Boolean, becomes 8 little-endian bytes. A
-float of any width becomes the 8 bytes of a double, with -0.0 treated as 0.0. So 1, 1.0 and "1" are
-three different items. A date is encoded as its day number, a timestamp as its microseconds since
-1970, and a decimal as its text. None, null and NaN are missing values, but the empty string is an
-item.
-"""
-
-import datetime
-import decimal
-import enum
-import struct
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from sketches._core.columns.buffers import (
-    Column,
-    as_array,
-    buffer_of,
-    is_pandas_na,
-    present_in,
-    values_of,
-)
+from sketches._core.columns.buffers import Column, as_array, buffer_of, present_in, values_of
+from sketches._core.columns.encoding import NANOSECONDS, Item, ItemType, check_nanoseconds, encode
 from sketches._core.jit.compiled import Bytes, Flags, Floats, Integers, frozen
-from sketches.errors import IncompatibleSketchError
 
-Item: TypeAlias = str | bytes | int | float
+__all__ = ["Item", "ItemType", "Items", "as_items", "as_source", "columns_of", "encode"]
 
-
-class ItemType(enum.IntEnum):
-    """An ItemType says how to decode an item's bytes. Its numbers are part of the byte format."""
-
-    UNKNOWN = 0
-    TEXT = 1
-    BYTES = 2
-    INTEGER = 3
-    FLOAT = 4
-    MIXED = 5
-
-    def decode(self, data: bytes) -> Item:
-        """Return the item of this type that these bytes encode."""
-        if self is ItemType.TEXT:
-            return data.decode(errors="surrogateescape")
-        if self is ItemType.INTEGER:
-            return int.from_bytes(data, "little", signed=True)
-        return float(struct.unpack("<d", data)[0]) if self is ItemType.FLOAT else data
-
-    def joined(self, other: "ItemType") -> "ItemType":
-        """Return the type of a collection that has items of both types, which may be MIXED."""
-        if self is ItemType.UNKNOWN or self is other:
-            return other
-        return self if other is ItemType.UNKNOWN else ItemType.MIXED
-
-    def shared_with(self, other: "ItemType") -> "ItemType":
-        """Return the type that both sides have in common, or raise IncompatibleSketchError.
-
-        A sketch that returns its items stores one type for all of them, so it cannot mix types.
-        """
-        joined = self.joined(other)
-        if joined is ItemType.MIXED:
-            found = " and ".join(kind.name.lower() for kind in (self, other) if kind)
-            raise IncompatibleSketchError(
-                f"all keys of a sketch must have the same type, but found {found} keys; "
-                "convert them all to text"
-            )
-        return joined
+# Arrow and NumPy convert a longer list far faster than a loop does.
+_MAX_ROWS_IN_LOOP = 16
 
 
 @dataclass(slots=True)
@@ -108,26 +55,41 @@ class Items:
         return cls(frozen(data), offsets[:-1], offsets[1:], item_type)
 
 
-def encode(item: object) -> tuple[bytes, ItemType]:
-    """Return the bytes and the type of one item. A missing value has the type UNKNOWN."""
-    if isinstance(item, str):
-        return item.encode(errors="surrogateescape"), ItemType.TEXT
-    if isinstance(item, bytes | bytearray):
-        return bytes(item), ItemType.BYTES
-    if isinstance(item, int | np.integer | np.bool_):
-        _check_integer(int(item))
-        return struct.pack("<q", int(item)), ItemType.INTEGER
-    if item is None or is_pandas_na(item) or item != item:
-        return b"", ItemType.UNKNOWN
-    if isinstance(item, float | np.floating):
-        return struct.pack("<d", float(item) + 0.0), ItemType.FLOAT
-    if isinstance(item, datetime.date | decimal.Decimal):
-        items, _ = _from_arrow(pa.array([item]))
-        return items.bytes_at(0), items.type
-    raise TypeError(
-        f"an item must be text, bytes, a number or a date, not {type(item).__name__} ({item!r}); "
-        "convert it to text first"
-    )
+def columns_of(table: Any) -> list[Column] | None:
+    """Return the columns of a table, a record batch, a DataFrame or a record array, else None."""
+    if isinstance(table, pa.Table | pa.RecordBatch):
+        return list(table.columns)
+    if isinstance(table, np.ndarray):
+        return [table[name] for name in table.dtype.names] if table.dtype.names else None
+    if hasattr(type(table), "get_columns"):
+        return list(table.get_columns())
+    if hasattr(type(table), "iloc") and table.ndim == 2:
+        return [column for _, column in table.items()]
+    return None
+
+
+def as_source(column: Any) -> Any:
+    """Return what `as_array` does, but keep Python objects that Arrow would change or refuse."""
+    if type(column) is np.ndarray and column.dtype.kind == "m" and column.ndim == 1:
+        return column
+    if isinstance(column, np.ndarray | pa.Array | list):
+        return (
+            column if getattr(getattr(column, "dtype", None), "names", None) else as_array(column)
+        )
+    dtype = getattr(column, "dtype", None)
+    if type(dtype).__name__ == "Object":  # Polars would export the addresses of the objects.
+        return list(column)
+    if getattr(dtype, "name", None) not in ("object", "category"):
+        return as_array(column)
+    try:
+        array = as_array(column)
+    except (pa.ArrowException, OverflowError, UnicodeError):
+        return list(column)
+    # Arrow pads Python decimals to the largest scale in the batch, reads tuples as lists, and drops
+    # the nanoseconds of durations.
+    changed = (pa.types.is_decimal, pa.types.is_nested, pa.types.is_duration)
+    is_changed = isinstance(array, pa.Array) and any(test(array.type) for test in changed)
+    return list(column) if is_changed else array
 
 
 def as_items(column: Column) -> tuple[Items, Flags | None]:
@@ -136,24 +98,35 @@ def as_items(column: Column) -> tuple[Items, Flags | None]:
     Return the items and a mask of the rows that are not missing, or None in place of the mask if no
     row is missing.
     """
-    array = as_array(column)
+    if (columns := columns_of(column)) is not None:
+        return _from_columns(columns), None
+    array = as_source(column)
     if isinstance(array, np.ndarray):
         return _from_numbers(array, None)
-    if (
-        isinstance(array, pa.Array)
-        and pa.types.is_decimal(array.type)
-        and getattr(getattr(column, "dtype", None), "name", None) == "object"
-    ):
-        # Arrow pads Python decimals to the largest scale in the batch, which changes their text.
-        array = list(column)
-    if not isinstance(array, list):
-        return _from_arrow(array)
-    # Arrow converts a list far faster than a loop does, but would read [1, 2.5] as two floats.
-    if len(array) > 16 and set(map(type, array)) - {type(None)} in ({str}, {bytes}, {int}, {float}):
+    return _from_list(array) if isinstance(array, list) else _from_arrow(array)
+
+
+def _from_columns(columns: Sequence[Column]) -> Items:
+    from sketches._core.columns.tuples import as_tuples  # That module builds on this one.
+
+    return as_tuples(columns)
+
+
+def _from_list(array: list[Any]) -> tuple[Items, Flags | None]:
+    # Only a list of one type is converted at once, as [1, 2.5] would be read as two floats.
+    types = set(map(type, array)) if len(array) > _MAX_ROWS_IN_LOOP else set()
+    present_types = list(types - {type(None)})
+    if len(present_types) == 1 and present_types[0] in _ARROW_TYPES:
         try:
-            return _from_arrow(pa.array(array))
+            return _from_arrow(pa.array(array, _ARROW_TYPES[present_types[0]]))
         except (OverflowError, UnicodeError):
             pass
+    elif len(types) == 1:
+        first = array[0]
+        if isinstance(first, bool | np.generic) and np.dtype(type(first)).kind in "biuf":
+            return _from_numbers(np.array(array, type(first)), None)
+        if isinstance(first, tuple) and first and len(set(map(len, array))) == 1:
+            return _from_columns(list(zip(*array, strict=True))), None
     encoded = [encode(item) for item in array]
     item_type = ItemType.UNKNOWN
     for found in {found for _, found in encoded}:
@@ -174,20 +147,40 @@ def _take_rows(values: NDArray[Any], rows: slice | Integers | Flags) -> NDArray[
     return chosen
 
 
-def _check_integer(value: int) -> None:
-    if not -(2**63) <= value < 2**63:
-        raise ValueError(f"{value} does not fit a signed 64-bit integer; pass such items as text")
+def _from_unsigned(values: NDArray[np.uint64]) -> Items:
+    """Encode unsigned integers, of which those from 2**63 up have a ninth byte that is zero."""
+    data = np.zeros((len(values), 9), np.uint8)
+    data[:, :8] = np.ascontiguousarray(values).view(np.uint8).reshape(-1, 8)
+    starts = np.arange(0, data.size, 9)
+    ends = starts + 8 + (values >= 2**63)
+    return Items(frozen(data.ravel()), frozen(starts), frozen(ends), ItemType.INTEGER)
+
+
+def _from_durations(
+    counts: Integers, nanoseconds: int, present: Flags | None
+) -> tuple[Items, Flags | None]:
+    counts = counts if present is None else np.where(present, counts, 0)
+    check_nanoseconds(max(int(counts.max(initial=0)), -int(counts.min(initial=0))) * nanoseconds)
+    items, _ = _from_numbers(counts * nanoseconds, None)
+    items.type = ItemType.DURATION
+    return items, present
 
 
 def _from_numbers(values: NDArray[Any], present: Flags | None) -> tuple[Items, Flags | None]:
+    if values.dtype.kind == "m":
+        (unit, multiple), missing = np.datetime_data(values.dtype), np.isnat(values)
+        counts, present = values.astype(np.int64), ~missing if missing.any() else None
+        if unit in NANOSECONDS:
+            return _from_durations(counts, multiple * NANOSECONDS[unit], present)
+        return _from_numbers(counts, present)
     if values.dtype.kind == "f":
         words, item_type = values.astype(np.float64) + 0.0, ItemType.FLOAT
         if (missing := np.isnan(words)).any():
             present = ~missing if present is None else present & ~missing
         data = words.view(np.uint8)
     else:
-        if values.dtype == np.uint64:
-            _check_integer(int(values.max(initial=0, where=True if present is None else present)))
+        if values.dtype.kind == "u" and int(values.max(initial=0)) >= 2**63:
+            return _from_unsigned(values.astype(np.uint64, copy=False)), present
         data, item_type = np.ascontiguousarray(values, np.int64).view(np.uint8), ItemType.INTEGER
     return Items.from_offsets(data, np.arange(0, len(data) + 1, 8), item_type), present
 
@@ -218,9 +211,23 @@ def _from_arrow(array: pa.Array) -> tuple[Items, Flags | None]:
         return _from_arrow(array.cast(pa.large_string()))
     if pa.types.is_binary_view(kind) or pa.types.is_fixed_size_binary(kind):
         return _from_arrow(array.cast(pa.large_binary()))
+    if pa.types.is_duration(kind):
+        return _from_durations(values_of(array, np.int64), NANOSECONDS[kind.unit], present)
+    if pa.types.is_struct(kind):
+        return _from_columns(array.flatten()), present
+    if getattr(kind, "extension_name", None) == "arrow.uuid":
+        items, _ = _from_arrow(array.storage)
+        items.type = ItemType.UUID
+        return items, present
     raise TypeError(f"a sketch cannot hash a column of type {kind}; cast it to text first")
 
 
+_ARROW_TYPES = {
+    str: pa.large_string(),
+    bytes: pa.large_binary(),
+    int: pa.int64(),
+    float: pa.float64(),
+}
 _VARIABLE_WIDTH_TYPES = {
     pa.string(): (np.int32, ItemType.TEXT),
     pa.large_string(): (np.int64, ItemType.TEXT),

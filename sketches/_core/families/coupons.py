@@ -43,6 +43,8 @@ class CouponSketch(ItemSketch):
     _merge_registers: ClassVar[np.ufunc]
     """A merge combines two arrays of registers with this function."""
 
+    _ignores_batching = True
+
     def __init__(self, precision: int, seed: int) -> None:
         self.precision = check_whole_number("precision", precision, MIN_PRECISION, MAX_PRECISION)
         self.seed = check_seed(seed)

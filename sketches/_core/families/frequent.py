@@ -3,11 +3,11 @@
 import heapq
 import itertools
 from abc import abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sketches._core.columns.items import Item
+from sketches._core.columns.encoding import Item, ItemType, sort_key
 from sketches._core.jit.compiled import Floats, Integers, Words
 from sketches._core.keys.key_table import KeyTable
 from sketches._core.numeric.selection import largest_at
@@ -60,7 +60,7 @@ class FrequentItems(ItemSketch):
         cutoff = largest_at(values, k - 1) if 0 < k < table.size else 0
         entries, tied = np.flatnonzero(values > cutoff), np.flatnonzero(values == cutoff)
         if len(entries) + len(tied) > k:
-            keys = zip(table.keys_at(tied), tied.tolist(), strict=True)
+            keys = zip(_sortable(table.keys_at(tied), table.type), tied.tolist(), strict=True)
             tied = np.array([entry for _, entry in heapq.nsmallest(k - len(entries), keys)], int)
         return self._rows(candidates, np.concatenate((entries, tied)))[:k]
 
@@ -100,12 +100,17 @@ class FrequentItems(ItemSketch):
         table, values, lower, upper = candidates
         columns = (map(plain_number, counts[entries].tolist()) for counts in (values, lower, upper))
         estimates = map(Estimate, *columns, itertools.repeat(self.confidence))
-        rows = zip(table.keys_at(entries), estimates, strict=True)
-        return sorted(rows, key=lambda row: (-row[1].value, row[0]))
+        keys = table.keys_at(entries)
+        rows = zip(keys, estimates, _sortable(keys, table.type), strict=True)
+        return [row[:2] for row in sorted(rows, key=lambda row: (-row[1].value, row[2]))]
 
     @abstractmethod
     def _candidates(self) -> Candidates:
         """Return the tracked keys with their estimates, lower bounds and upper bounds."""
+
+
+def _sortable(keys: list[Item], key_type: ItemType) -> list[Any]:
+    return list(map(sort_key, keys)) if key_type in (ItemType.TUPLE, ItemType.DURATION) else keys
 
 
 def largest_entries(counts: Floats, capacity: int, hashes: Words | None) -> tuple[Integers, float]:

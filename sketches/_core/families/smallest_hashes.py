@@ -25,6 +25,8 @@ class SmallestHashes(ItemSketch):
     The threshold is the smallest hash that did not fit, or HASH_RANGE while all hashes fit.
     """
 
+    _ignores_batching = True
+
     def __init__(self, seed: int) -> None:
         self.seed = check_seed(seed)
         # The hashes are sorted and distinct. The array may be shared, so it is never modified.

@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from sketches._core.columns.encoding import are_valid_lengths, is_stored_type
 from sketches._core.columns.gathering import gathered
 from sketches._core.columns.items import Item, Items, ItemType
 from sketches._core.hashing.murmur import hash_items
@@ -103,7 +104,7 @@ class KeyTable:
     def find(self, items: Items, hashes: Words | None = None) -> Integers:
         """Return each item's entry, or -1 for an item that is not in the table."""
         entries = np.full(len(items), -1, np.int64)
-        if items.type is self.type and self.size:
+        if self.size and items.type and items.type.joined(self.type) is not ItemType.MIXED:
             hashes = hash_items(items)[0] if hashes is None else hashes
             table = self._data, self._offsets, self._hashes, self._filled_slots()
             find_items(items.data, items.starts, items.ends, hashes, entries, *table)
@@ -151,13 +152,11 @@ class KeyTable:
         """Read and validate a table that `write` serialized."""
         code, lengths = reader.integer(), reader.integers()
         data, counts = np.frombuffer(reader.blob(), np.uint8), reader.numbers()
-        reader.require(0 <= code < ItemType.MIXED, "the keys have an unknown type")
+        reader.require(is_stored_type(code), "the keys have an unknown type")
         reader.require(((lengths >= 0) & (lengths <= len(data))).all(), "a key's length is wrong")
         reader.require(lengths.sum() == len(data), "keys are missing")
         reader.require(len(counts) == len(lengths), "counts are missing")
-        reader.require(
-            code < ItemType.INTEGER or (lengths == 8).all(), "a numeric key is not 8 bytes long"
-        )
+        reader.require(are_valid_lengths(code, lengths), "a key's length does not fit its type")
         offsets = np.concatenate(([0], np.cumsum(lengths)))
         keys = Items.from_offsets(data, offsets, ItemType(code))
         hashes = hash_items(keys)[0]

@@ -13,7 +13,7 @@ from sketches._core.sketch_columns.answers import Answers, Numbers, labels
 from sketches._core.sketch_columns.errors import require
 from sketches._core.sketch_columns.fields import ColumnReader, ColumnWriter
 from sketches._core.sketch_columns.lists import Lists, edges_of
-from sketches.ddsketch import MAX_FINITE_ORDINAL, DDSketch, ordinals_of
+from sketches.ddsketch import MAX_COUNT, MAX_FINITE_ORDINAL, DDSketch, ordinals_of
 
 
 class _States(NamedTuple):
@@ -26,16 +26,21 @@ class _States(NamedTuple):
 
 
 def build(prototype: DDSketch, values: Floats, edges: Integers) -> pa.Array:
-    """Return a sketch of the values between each pair of edges."""
+    """Return a sketch of the values between each pair of edges. Rows may also have weights."""
+    weights = None
+    if values.ndim == 2:
+        require(values[:, 1].sum() < MAX_COUNT)
+        values, weights = np.ascontiguousarray(values[:, 0]), values[:, 1].astype(np.int64)
     numbers = Lists(values, edges)
     extremes = numbers.reduce(np.minimum, np.inf), numbers.reduce(np.maximum, -np.inf)
-    bins, counts = Lists(ordinals_of(values), edges).tally()
+    bins, counts = Lists(ordinals_of(values), edges).tally(weights)
     return _write(prototype, _States(np.ones(len(edges) - 1, np.int64), *extremes, bins, counts))
 
 
 def merge(prototype: DDSketch, sketches: Pieces, edges: Integers) -> pa.Array:
     """Merge the sketches between each pair of edges."""
     parts = read(prototype, sketches)
+    require(parts.counts.sum(dtype=np.float64) < MAX_COUNT)
     widths = Lists(parts.widths, edges).reduce(np.maximum, 1)
     bins = _widened(parts.bins, np.repeat(widths, np.diff(edges)) // parts.widths)
     minimums = Lists(parts.minimums, edges).reduce(np.minimum, np.inf)
@@ -56,7 +61,7 @@ def quantiles(
 ) -> Answers:
     """Return the wanted quantiles of each sketch that is not empty, labelled with `names`."""
     states = read(prototype, sketches)
-    require(states.counts.sum(dtype=np.float64) < 2**62)
+    require(states.counts.sum(dtype=np.float64) < MAX_COUNT)
     cumulative, is_filled = edges_of(states.counts), states.bins.sizes > 0
     earlier = cumulative[states.bins.edges]
     # From here on, arrays have a row for each sketch and a column for each quantile.

@@ -29,6 +29,7 @@ class _States(NamedTuple):
 
 def build(prototype: MisraGries, items: Items, edges: Integers) -> pa.Array:
     """Return a sketch of the items between each pair of edges."""
+    require(items.type is not ItemType.MIXED)
     weights = Lists(np.ones(len(items)) if items.weights is None else items.weights, edges)
     # The rows of a group are merged as if they were one sketch that repeats its keys.
     size = len(edges) - 1
@@ -73,6 +74,7 @@ def read(prototype: MisraGries, sketches: Pieces) -> _States:
     reader.finish()
     code, sizes = int(types.max()), lengths.sizes
     require((types == code) | (sizes == 0))
+    # Single sketches handle tuples, UUIDs, durations and integers from 2**63 up.
     require(0 <= code < ItemType.MIXED)
     require((sizes == counts.sizes) & (sizes == slack.sizes) & (sizes <= prototype.capacity))
     require(lengths.values == 8 if code >= ItemType.INTEGER else lengths.values >= 0)

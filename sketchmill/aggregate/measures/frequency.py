@@ -54,7 +54,8 @@ class FrequencyAggregator(Aggregator[Frequency]):
         """Return the estimated count of each item."""
 
         def answer(sketch: Any) -> Answer:
-            counts = [(item, sketch.estimate(item)) for item in self._items]
+            # A job counts only text, so the bounds need not cover "404" as a number.
+            counts = [(item, sketch._estimate_as_given(item)) for item in self._items]
             return sorted(counts, key=lambda row: (-row[1].value, row[0]))
 
         return column.answers(answer)

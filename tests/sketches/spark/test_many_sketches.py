@@ -128,3 +128,33 @@ def test_a_list_of_columns_counts_combinations_as_sql_does(spark):
     numbers = spark.sql("select id % 3 a, id % 2 b from range(0, 30, 1, 1)")
     counted = sketched.distinct(sketched.aggregate(numbers, ["a", "b"], HyperLogLog))
     assert [row.estimate for row in counted.collect()] == [6]
+
+
+def test_structs_durations_and_weights_give_the_sketches_of_the_library(spark):
+    day, wait = datetime.date(2024, 5, 1), datetime.timedelta(seconds=90)
+    rows = [("a", day, wait, 2.5, 3), ("a", day, wait, 9.0, 1), (None, day, 2 * wait, 1.0, 0)]
+    frame = spark.createDataFrame(
+        rows, "a string, b date, c interval day to second, d double, n int"
+    )
+    wanted = {
+        "struct": ("both", MisraGries),
+        "list": (["a", "b"], HyperLogLog),
+        "waits": ("c", MisraGries),
+        "weighted": ("d", DDSketch, "n"),
+    }
+    built = sketched.aggregate(frame.coalesce(1).selectExpr("*", "struct(a, b) both"), wanted)
+    pairs, waits, values, weights = zip(*((row[:2], *row[2:]) for row in rows), strict=True)
+    expected = [
+        filled(MisraGries(), pairs),
+        filled(HyperLogLog(), pairs[:2]),
+        filled(MisraGries(), waits),
+        filled(DDSketch(), values, weights),
+    ]
+    assert list(map(sketches.from_bytes, built.first())) == expected
+    found = sketched.top(stored(spark, expected[:1]), item_type="struct<a: string, b: date>")
+    assert [(tuple(row.item), row.estimate) for row in found.collect()] == [
+        (("a", day), 2),
+        ((None, day), 1),
+    ]
+    found = sketched.top(stored(spark, expected[2:3]), 1, item_type="interval day to second")
+    assert found.first().item == wait

@@ -51,6 +51,9 @@ VALUES = {
     "wide": lambda random, size: (
         random.normal(size=size) * 10.0 ** random.integers(-140, 300, size)
     ),
+    "tuples": lambda random, size: pa.table([texts(random, size), np.arange(size) % 2], ["a", "b"]),
+    "unsigned": lambda random, size: random.integers(2**63 - 9, 2**63 + 9, size, np.uint64),
+    "durations": lambda random, size: random.integers(0, 50, size).astype("timedelta64[ms]"),
     "offset": lambda random, size: 2.0**53 - random.integers(0, 3, size),
 }
 WEIGHTS = {
@@ -68,8 +71,14 @@ CASES = [
         for sketch in (DDSketch(), DDSketch(0.01, 16), DDSketch(1e-15, 64), Moments())
         for values in ("rounded", "latencies", "wide", "offset")
     ),
+    *((DDSketch(0.01, size), "latencies", "whole") for size in (16, 4096)),
+    *((HyperLogLog(9), values, None) for values in ("tuples", "unsigned")),
 ]
-GENERAL_CASES = [(KLL(), "latencies", None), (Theta(), "texts", None)]
+GENERAL_CASES = [
+    (KLL(), "latencies", None),
+    (Theta(), "texts", None),
+    *((MisraGries(12), values, None) for values in ("tuples", "unsigned", "durations")),
+]
 
 
 def single_answers(sketch):
