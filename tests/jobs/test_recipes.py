@@ -8,9 +8,11 @@ import pytest
 from tests.logs import ROOT, SAMPLE_LOG
 from tests.sketchmill.algorithms.clickstream.visits_in_sql import all_visits, as_tuple, database_of
 
-RECIPES = dict(
-    re.findall(r"## (.*)\n\n```sh\n([^`]*)```", (ROOT / "docs" / "recipes.md").read_text())
-)
+SECTIONS = (ROOT / "docs" / "recipes.md").read_text().split("\n## ")[1:]
+RECIPES = {
+    section.partition("\n")[0]: re.findall(r"(?m)^(?:\$ )?sketchmill (.*)", section)
+    for section in SECTIONS
+}
 
 
 @pytest.fixture(scope="module")
@@ -22,34 +24,37 @@ def database():
 def recipe(sketchmill, tmp_path, monkeypatch):
     (tmp_path / "data").symlink_to(ROOT / "data")
     monkeypatch.chdir(tmp_path)
-    return lambda title: [
-        sketchmill(*shlex.split(line)[1:]) for line in RECIPES[title].splitlines()
-    ]
+    return lambda title: [sketchmill(*shlex.split(line)) for line in RECIPES[title]]
 
 
-def test_pages_with_most_500s(recipe, database):
-    [done] = recipe("The ten pages with most 500s")
-    query = """select path, count(*) from requests where status = 500
-        group by 1 order by 2 desc, 1 limit 10"""
+def test_pages_with_most_server_errors(recipe, database):
+    [done] = recipe("The pages with the most server errors")
+    query = """select path, count(*) from requests where status >= 500
+        group by 1 order by 2 desc, 1 limit 3"""
     assert list(done.items("top").items()) == database.sql(query).fetchall()
 
 
-def test_latency_per_endpoint(recipe, database):
-    [done] = recipe("p95 latency per endpoint")
-    query = """select path, list_sort(list(latency))[ceil(0.95 * count(*))::int]
-        from requests group by 1"""
-    found = {row["group"]["path"]: row["estimate"] for row in done.rows("percentiles")}
+def test_slowest_endpoints(recipe, database):
+    [done] = recipe("The slowest endpoints, and their error rates")
+    query = """select regexp_replace(path, '/[0-9]+$', '/{id}'),
+            list_sort(list(latency))[ceil(0.95 * count(*))::int],
+            count(*) filter (status >= 500) / count(*)
+        from requests group by 1 order by 2 desc, 1 limit 5"""
+    slow = (row for row in done.rows("percentiles") if row["item"] == "0.95")
+    found = [
+        (row["group"]["route"], row["estimate"], rate["estimate"])
+        for row, rate in zip(slow, done.rows("rate"), strict=True)
+    ]
+    assert found == database.sql(query).fetchall()
+
+
+def test_weekly_visitors(recipe, database):
+    _, done = recipe("Daily and weekly visitors")
+    query = """select day::text, count(distinct client)
+        from (select distinct time::date as day from requests)
+        join requests on day - time::date between 0 and 6 group by 1 order by 1 desc limit 3"""
+    found = {row["window"][:10]: row["estimate"] for row in done.rows("distinct")}
     assert found == dict(database.sql(query).fetchall())
-
-
-def test_daily_and_weekly_visitors(recipe, database):
-    _, daily, weekly = recipe("Daily and weekly visitors")
-    for done, days in ((daily, 1), (weekly, 7)):
-        query = f"""select day::text, count(distinct client)
-            from (select distinct time::date as day from requests)
-            join requests on day - time::date between 0 and {days - 1} group by 1"""
-        found = {row["window"][:10]: row["estimate"] for row in done.rows("distinct")}
-        assert found == dict(database.sql(query).fetchall())
 
 
 def test_trending_pages(recipe, database):
@@ -58,7 +63,7 @@ def test_trending_pages(recipe, database):
         where time >= '2026-03-06' group by 1"""
     changes, found = dict(database.sql(query).fetchall()), done.items("trending")
     assert found.items() <= changes.items()
-    assert sorted(map(abs, found.values())) == sorted(map(abs, changes.values()))[-5:]
+    assert sorted(map(abs, found.values())) == sorted(map(abs, changes.values()))[-3:]
     assert next(iter(found)) == "/spring-sale"
 
 
@@ -86,6 +91,6 @@ def test_congested_roads(recipe, database):
     query = """select left(time, 13) as hour, road, sum(delay) as lost
         from read_csv('data/roads.csv', types = {'time': 'text'}) group by 1, 2
         qualify row_number() over (partition by hour order by lost desc, road) <= 3
-        order by 1, 3 desc, 2"""
+        order by 1, 3 desc, 2 limit 6"""
     found = [(row["window"][:13], row["item"], row["estimate"]) for row in done.rows("top")]
     assert found == database.sql(query).fetchall()
