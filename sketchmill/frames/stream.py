@@ -36,7 +36,8 @@ def open_stream(plan: ReadPlan, tasks: Sequence[Task], cleanup: ExitStack) -> pa
 
 def _batches(plan: ReadPlan, tasks: Sequence[Task], cleanup: ExitStack) -> Iterator[pa.RecordBatch]:
     totals = ScanStats()
-    with cleanup:
+    # The finalizer runs first when a stream is dropped, and must not clean up under the threads.
+    with cleanup.pop_all():
         try:
             yield from _in_order(plan, tasks, totals)
         except GeneratorExit:

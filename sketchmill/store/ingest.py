@@ -1,6 +1,5 @@
 """An ingest checks the definition, reads what is new, and commits sketches and ledger together."""
 
-import functools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, cast
@@ -34,6 +33,7 @@ from sketchmill.store.ledger.ledger import Ledger
 from sketchmill.store.ledger.sources import adopt_files, check_source_name
 from sketchmill.store.new_groups import NewGroups, Sketcher
 from sketchmill.store.outcome import add_counters, describe_saved
+from sketchmill.store.overview import add_overview
 from sketchmill.store.query import Query, check_display
 from sketchmill.store.ranges import ALL_TIME, TimeRange
 from sketchmill.store.recount import old_window_warnings, recount, recount_range
@@ -123,7 +123,7 @@ def ingest(job: Job, location: str, source: Source, keywords: Mapping[str, Any])
         _commit(snapshot, increment, groups, job.options, times)
     document.input["saved"] = describe_saved(snapshot, groups.counted)
     if table.files:
-        document.overview = functools.cache(Query.of(snapshot, Scope()).overview)
+        add_overview(document, Query.of(snapshot, Scope()), None)
     return document
 
 

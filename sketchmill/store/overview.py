@@ -1,5 +1,6 @@
 """This module finds what the report of a store draws, and compares it with the period before."""
 
+import functools
 import itertools
 from dataclasses import replace
 from typing import Any
@@ -14,18 +15,22 @@ from sketchmill.aggregate.overview import rows
 from sketchmill.aggregate.ranking import Ranking
 from sketchmill.aggregate.windows import Window
 from sketchmill.options import as_texts
-from sketchmill.readers.derived.requests import are_assets
 from sketchmill.readers.values import clock
 from sketchmill.readers.values.spans import Spans
 from sketchmill.readers.values.text import text_array
 from sketchmill.store.query import Query
 from sketchmill.store.ranges import ALL_TIME, TimeRange, latest_edge
-from sketchmill.writers.document import ASSET_FIELD, Overview, Row
+from sketchmill.writers.document import ASSET_FIELD, Document, Overview, Row
 
 _TRACKED_PATHS = 4096
 
 
-def overview_of(query: Query, window: Window | None) -> Overview:
+def add_overview(document: Document, query: Query, window: Window | None) -> None:
+    """Let a document find the overview of its query, if a report is ever written."""
+    document.overview = functools.cache(functools.partial(_overview_of, query, window))
+
+
+def _overview_of(query: Query, window: Window | None) -> Overview:
     """Return the overview of a query. Without a window, one that suits a chart is chosen."""
     filters = [*query.snapshot.definition.where, *as_texts("where", query.scope.where)]
     if query.scope.last and query.scope.to is None:
@@ -80,6 +85,8 @@ def _is_row_of(row: Row, aggregator: Aggregator[Any]) -> bool:
 
 def _pages_and_assets(paths: Aggregator[Any], groups: Groups, count: int) -> list[Row]:
     """Return the top `count` pages, and as many assets, among the paths that a sketch tracks."""
+    from sketchmill.readers.derived.requests import are_assets  # Only a report needs its kernels.
+
     _, *tracked = Summary([paths.with_display({"k": _TRACKED_PATHS})]).present(groups).rows
     items, _ = as_items(text_array([row["item"] for row in tracked]))
     flags = are_assets(Spans(items.data, items.starts, items.ends))

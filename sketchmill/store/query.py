@@ -1,6 +1,5 @@
 """This module turns the keywords of a query into a range, groups and measures, and answers it."""
 
-import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -39,7 +38,7 @@ from sketchmill.store.scope import Scope, range_of, watched_range
 from sketchmill.store.selection import Selection
 from sketchmill.store.snapshot import Snapshot
 from sketchmill.store.store_set import StoreSet
-from sketchmill.writers.document import Document, Overview
+from sketchmill.writers.document import Document
 
 
 @dataclass(frozen=True)
@@ -124,8 +123,10 @@ class Query:
         group_by = GroupBy.parse(self.by, window, self.timezone)
         return group_by, self.selection.groups(self.times, group_by)
 
-    def answer(self, window: str | None, rolling: str | None, alerts: Sequence[Alert]) -> Document:
-        """Return the rows of the measures, and the messages of the alerts that hold."""
+    def answer(
+        self, window: str | None, rolling: str | None, alerts: Sequence[Alert]
+    ) -> tuple[Document, Window | None]:
+        """Return the rows with the messages of the alerts that hold, and the rows' window."""
         watched, reach = None, self.times
         if alerts and self.snapshot.window:
             watched = watched_range(self.stores, self.scope, self.times)
@@ -144,7 +145,6 @@ class Query:
         self.ranking.check_groups(group_by)
         document = self.with_counters(self._present(group_by, shown, self.ranking), reach)
         document.groups_overlap = rolling is not None
-        document.overview = functools.cache(functools.partial(self.overview, group_by.window))
         if self.conditions and not groups.records:
             document.warnings.append(
                 f"The filters keep no record; check {param('where')} and the range of time."
@@ -152,7 +152,7 @@ class Query:
         for alert in alerts:
             document.alerts += alert.messages(groups, list(self.aggregators), group_by, watched)
         document.warnings += document.alerts
-        return document
+        return document, group_by.window
 
     def with_counters(self, document: Document, reach: TimeRange | None = None) -> Document:
         """Add the counters of all runs so far, and warnings about what the rows leave out.
@@ -167,12 +167,6 @@ class Query:
         document.warnings += self.stores.retention_warnings(reach or self.times)
         document.warnings += self.coverage_warnings(reach or self.times)
         return document
-
-    def overview(self, window: Window | None = None) -> Overview:
-        """Return what a report draws. Without a window, one that suits a chart is chosen."""
-        from sketchmill.store.overview import overview_of
-
-        return overview_of(self, window)
 
     def _rolling_groups(
         self, window: str | None, length: Window, watched: TimeRange | None

@@ -30,6 +30,7 @@ from sketchmill.store import (
 )
 from sketchmill.store.alerts import parse_alerts, stored_position
 from sketchmill.store.comparisons import Baseline
+from sketchmill.store.overview import add_overview
 from sketchmill.store.query import Query, check_display
 from sketchmill.store.scope import Scope
 from sketchmill.store.snapshot import Snapshot
@@ -169,7 +170,9 @@ class Store:
             needed = [stored_position(ranking.expression, query.stores.aggregators, subject)]
             needed += (alert.position for alert in alerts)
             query = query.with_measures(measure, needed).with_display(display).ranked(ranking)
-            return job.finish(query.answer(window, rolling, alerts))
+            document, shown_window = query.answer(window, rolling, alerts)
+            add_overview(document, query, shown_window)
+            return job.finish(document)
 
     def trending(
         self,

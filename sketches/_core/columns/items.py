@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from sketches._core.columns.buffers import Column, as_array, buffer_of, present_in, values_of
 from sketches._core.columns.encoding import NANOSECONDS, Item, ItemType, check_nanoseconds, encode
+from sketches._core.columns.tuples import Packed, interleaved, mixed_parts, typed_parts
 from sketches._core.jit.compiled import Bytes, Flags, Floats, Integers, frozen
 
 __all__ = ["Item", "ItemType", "Items", "as_items", "as_source", "columns_of", "encode"]
@@ -107,9 +108,18 @@ def as_items(column: Column) -> tuple[Items, Flags | None]:
 
 
 def _from_columns(columns: Sequence[Column]) -> Items:
-    from sketches._core.columns.tuples import as_tuples  # That module builds on this one.
+    """Return an item for each row, with the bytes that `encode` gives the tuple of its values."""
+    if not columns:
+        raise ValueError("expected at least one column to make the items from, found none")
+    parts = [part for column in columns for part in _tuple_parts(as_source(column))]
+    return Items.from_offsets(*interleaved(parts), ItemType.TUPLE)
 
-    return as_tuples(columns)
+
+def _tuple_parts(source: Any) -> list[Packed]:
+    if isinstance(source, list) and len(set(map(type, source)) - {type(None)}) > 1:
+        return [mixed_parts(source)]
+    items, present = as_items(source)
+    return typed_parts(items.data, items.starts, items.ends, items.type, present)
 
 
 def _from_list(array: list[Any]) -> tuple[Items, Flags | None]:

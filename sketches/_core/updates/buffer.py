@@ -11,14 +11,23 @@ batches end only where the updates themselves decide.
 
 import copy
 import threading
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from sketches._core.updates.checks import Check
 
-if TYPE_CHECKING:
-    from sketches._core.updates.single import BufferedUpdates
+
+class Buffered(Protocol):
+    """Buffered is what a buffer needs of its sketch."""
+
+    _buffer: "UpdateBuffer | None"
+    _ignores_batching: bool
+
+    def update_many(self, values: Any, weights: Any, /) -> None:
+        """Add a batch of values."""
+
+    def _has_room(self) -> bool: ...
 
 
 class BufferedAttribute:
@@ -27,7 +36,7 @@ class BufferedAttribute:
     def __init__(self, name: str) -> None:
         self._name = name
 
-    def __get__(self, sketch: "BufferedUpdates | None", owner: type) -> Any:
+    def __get__(self, sketch: Buffered | None, owner: type) -> Any:
         if sketch is None or sketch._buffer is None:
             raise AttributeError(self._name)
         sketch._buffer.show(sketch)
@@ -39,7 +48,7 @@ class UpdateBuffer:
 
     __slots__ = ("_known", "_lock", "base", "checks", "values", "weights")
 
-    def __init__(self, sketch: "BufferedUpdates") -> None:
+    def __init__(self, sketch: Buffered) -> None:
         self.base = object.__new__(type(sketch))
         """This is the sketch without the buffered values."""
         vars(self.base).update(vars(sketch))
@@ -59,7 +68,7 @@ class UpdateBuffer:
         """Return whether the sketch has been read since its last update."""
         return self.checks is not self._known
 
-    def show(self, sketch: "BufferedUpdates") -> None:
+    def show(self, sketch: Buffered) -> None:
         """Give the sketch a state that includes the buffered values, until `hide` is called."""
         with self._lock:  # Several threads may read one sketch.
             if not self.is_shown:
@@ -68,12 +77,12 @@ class UpdateBuffer:
                 vars(sketch).update(_state_of(self._with_values()))
                 self.checks = {}
 
-    def hide(self, sketch: "BufferedUpdates") -> None:
+    def hide(self, sketch: Buffered) -> None:
         """Remove the state that `show` gave the sketch, so that more values can be buffered."""
         _remove_state(sketch)
         self.checks = self._known
 
-    def close(self, sketch: "BufferedUpdates") -> None:
+    def close(self, sketch: Buffered) -> None:
         """Add the buffered values, and give the sketch its own state back for good."""
         self.flush()
         vars(sketch).update(_state_of(self.base))
@@ -99,7 +108,7 @@ class UpdateBuffer:
         if not self.base._has_room():
             self._known.clear()
 
-    def _with_values(self) -> "BufferedUpdates":
+    def _with_values(self) -> Buffered:
         """Return the base if nothing is buffered, and otherwise an updated copy of it."""
         if not self.values:
             return self.base
@@ -107,7 +116,7 @@ class UpdateBuffer:
         self._add_values(updated)
         return updated
 
-    def _add_values(self, sketch: "BufferedUpdates") -> None:
+    def _add_values(self, sketch: Buffered) -> None:
         weights = None
         if self.weights:
             weights = np.ones(len(self.values))
@@ -115,7 +124,7 @@ class UpdateBuffer:
         sketch.update_many(self.values, weights)
 
 
-def copy_state(source: "BufferedUpdates", target: "BufferedUpdates", memo: dict[int, Any]) -> None:
+def copy_state(source: Buffered, target: Buffered, memo: dict[int, Any]) -> None:
     """Copy every attribute of a sketch, including what serializing it would reduce."""
     for name, value in vars(source).items():
         if isinstance(value, np.ndarray):  # `deepcopy` would visit each object in an array.
@@ -124,10 +133,10 @@ def copy_state(source: "BufferedUpdates", target: "BufferedUpdates", memo: dict[
             vars(target)[name] = copy.deepcopy(value, memo)
 
 
-def _state_of(sketch: "BufferedUpdates") -> dict[str, Any]:
+def _state_of(sketch: Buffered) -> dict[str, Any]:
     return {name: value for name, value in vars(sketch).items() if name.startswith("_")}
 
 
-def _remove_state(sketch: "BufferedUpdates") -> None:
+def _remove_state(sketch: Buffered) -> None:
     for name in _state_of(sketch).keys() - {"_buffer"}:
         delattr(sketch, name)
