@@ -12,11 +12,14 @@ demo: $(VENV)/.java
 		--driver-java-options -Dlog4j2.configurationFile=file:conf/log4j2.properties \
 		jobs/summarize.py data/access.log -k 5 --output report.html
 
-# The tests that share the Spark session run beside all the others, which nearly halves the time.
+# The tests that share the Spark session, and then the library's, run beside all the others. The two
+# halves take about equally long.
 test: $(VENV)/.test $(TOOLS)/duckdb/.installed
-	"$(BIN)/pytest" -q -m 'spark and not slow' > $(VENV)/spark-tests.log 2>&1 & spark=$$!; \
-	"$(BIN)/pytest" -q -m 'not spark and not slow'; others=$$?; \
-	wait $$spark; spark=$$?; cat $(VENV)/spark-tests.log; exit $$((others | spark))
+	( "$(BIN)/pytest" -q -m 'spark and not slow'; spark=$$?; \
+	  "$(BIN)/pytest" -q -m 'not spark and not slow' tests/sketches; exit $$((spark | $$?)) \
+	) > $(VENV)/spark-tests.log 2>&1 & first=$$!; \
+	"$(BIN)/pytest" -q -m 'not spark and not slow' --ignore tests/sketches; others=$$?; \
+	wait $$first; first=$$?; cat $(VENV)/spark-tests.log; exit $$((others | first))
 
 test-spark: $(VENV)/.test
 	"$(BIN)/pytest" -m spark

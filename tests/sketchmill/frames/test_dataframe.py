@@ -222,6 +222,7 @@ def test_finding_the_data_source_loads_nothing_heavy():
         "sketchmill",
         "sketchmill.frames",
         "sketchmill.frames.data_source",
+        "sketchmill.garbage",
     ]
 
 

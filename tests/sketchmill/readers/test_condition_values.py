@@ -130,7 +130,7 @@ def test_a_port_a_zone_and_later_addresses_are_ignored():
     ("command", "flag"),
     [
         (["stats", "--field", "bytes", "--field=status"], "--field"),
-        (["sort", "--key", "path", "--key", "status"], "--key"),
+        (["top", "--field", "path", "--weight", "bytes", "--weight", "status"], "--weight"),
         (["percentiles", "--field", "bytes", "-q", "0.5", "--quantiles", "0.9"], "--quantiles"),
     ],
 )
