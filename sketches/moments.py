@@ -168,7 +168,7 @@ def _from_limbs(limbs: list[int]) -> int:
 
 @kernel
 def _sum_by_exponent(floats: Integers, sums: Integers, used: Integers) -> None:
-    """For each exponent, sum the three limbs of the significands and the five of their squares."""
+    """Sum the significands (in three limbs) and their squares (in five) for each exponent."""
     for row in range(len(floats)):
         bits = floats[row]
         exponent = bits >> 52 & 0x7FF

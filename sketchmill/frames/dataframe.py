@@ -1,4 +1,4 @@
-"""With Spark, `read` gives a lazy DataFrame, whose tasks hand Arrow batches to the JVM."""
+"""This module builds the lazy Spark DataFrame that `read` returns, from Arrow batches."""
 
 import math
 import warnings

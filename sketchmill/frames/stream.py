@@ -1,4 +1,4 @@
-"""Without Spark, `read` gives a stream of Arrow batches, which threads prepare in file order."""
+"""This module gives `read` without Spark its Arrow batches, which threads prepare in file order."""
 
 import weakref
 from collections import deque

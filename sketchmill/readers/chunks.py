@@ -41,7 +41,7 @@ class Chunk:
     starts: Integers
     ends: Integers
     scratch: int
-    """From this index on, `data` has room for a copy of the records, where parsers unescape values.
+    """This is the index at which `data` has room for a copy of the records, for unescaping values.
     """
     offset: int
     """This is the position of data[0] in the stream."""

@@ -28,7 +28,7 @@ from sketchmill.readers.values.zones import parse_zone, to_microseconds
 
 Values = dict[str, Spans | pa.Array]
 ROWS = "\0rows"
-"""Under this key, Values have one entry for each record, also if no raw value was read."""
+"""This key gives Values one entry for each record, even if no raw value was read."""
 
 # This many records are searched for a date or a number that can be read in only one way.
 _MAX_INFERENCE_RECORDS = 20_000_000

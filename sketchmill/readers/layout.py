@@ -92,7 +92,7 @@ class Field(NamedTuple):
     transforms: tuple[Callable[[Spans], Spans], ...] = ()
     """These functions narrow each raw value in turn, for example from a URL to its path."""
     power: int | None = None
-    """For a duration or a size, this is the power of ten that converts it to seconds or bytes."""
+    """This is the power of ten that converts a duration to seconds, or a size to bytes."""
     dash_is_zero: bool = False
     negative_is_missing: bool = False
     time_format: str | None = None

@@ -26,7 +26,7 @@ from sketchmill.readers.text_file import TextFile
 from sketchmill.readers.values.spans import Spans, arrow_array
 
 _TRIED_LINES = 16
-"""In each block, a new format is looked for in this many unparsed requests from either end."""
+"""This many unparsed requests at either end of a block are checked for a new format."""
 _SAMPLED_BYTES = 1 << 16
 _LEVEL = "TRACE|DEBUG|INFO|NOTICE|WARN|WARNING|ERROR|SEVERE|FATAL|CRITICAL"
 _CLOCK = r"\d\d:\d\d:\d\d"

@@ -125,7 +125,7 @@ class TaskReader:
     def __init__(self, request: ScanRequest, task_number: int) -> None:
         self.stats = ScanStats()
         self.guessed_starts: set[str] = set()
-        """In the files at these locations, the task had to guess the state at a split's start."""
+        """These are the files in which the task had to guess the state at a split's start."""
         self._request = request
         self._rejects = request.rejects and RejectsWriter(request.rejects, task_number)
 

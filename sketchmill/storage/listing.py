@@ -52,7 +52,7 @@ class InputFile(NamedTuple):
     table_part: TablePart | None = None
     """If the file belongs to a Delta table, this says how to read it."""
     version: str = ""
-    """For an object, which never grows, this is the version that is read. A file has none."""
+    """This is the version that is read of an object, which never grows. A file has none."""
     notice: str = ""
     """If the listing had to guess that the file is input, this clause says so."""
 

@@ -126,7 +126,7 @@ class _Rewrite:
     files: SketchFiles
     routes: _Routes
     in_memory: Mapping[int, Sequence[tuple[Groups, Integers]]]
-    """For each task, these are rows of the run's groups that the driver holds."""
+    """These are each task's rows of the run's groups that the driver holds."""
 
     def send(self, _: int, source: _Source) -> Generator[Block, None, None]:
         rank: float = math.inf

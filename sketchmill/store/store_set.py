@@ -28,7 +28,7 @@ class StoreSet:
         self.aggregators: list[Aggregator[Any]] = list(snapshots[0].definition.aggregators)
         """These are the measures of the first store, and then those that only others have."""
         self._positions = [{position: position for position in range(len(self.aggregators))}]
-        """For each store, this maps the positions in `aggregators` to its own."""
+        """This maps the positions in `aggregators` to each store's own positions."""
         for snapshot in snapshots[1:]:
             stored = snapshot.definition.aggregators
             own = {describe(each): position for position, each in enumerate(stored)}

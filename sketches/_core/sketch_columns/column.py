@@ -35,7 +35,7 @@ _KERNELS = {
     "ddsketch": "ddsketch",
     "moments": "moments",
 }
-"""For each kind, this names the module of this package that has `build`, `merge` and queries."""
+"""This maps each kind of sketch to the module that builds, merges and queries its columns."""
 
 # A column is handled in chunks, so that the decoded arrays stay small.
 _CHUNK_BYTES = 1 << 20

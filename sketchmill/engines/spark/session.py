@@ -78,7 +78,7 @@ def is_configured() -> bool:
 
 
 def start_if_yarn_waits(properties: Mapping[str, str], verbose: bool) -> None:
-    """In YARN's cluster mode, start the session now. It then lasts until the process ends.
+    """Start the Spark session now if this is YARN's cluster mode. It lasts until the process ends.
 
     The application master fails a program that creates no context, or none within 100 seconds.
     """
