@@ -20,7 +20,7 @@ from drain3.template_miner_config import TemplateMinerConfig
 
 import sketchmill as sm
 from benchmarks.harness import cache, generated, print_ratios, print_table, require, timed_in_turns
-from sketchmill.readers.derived.patterns import patterns_of
+from sketchmill.input.derived.patterns import patterns_of
 
 _TEMPLATES = [
     "handled order {number} in {small} ms",

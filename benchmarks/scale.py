@@ -31,10 +31,10 @@ from benchmarks.harness import (
 from benchmarks.tables import saved_as
 from sketchmill.aggregate.fold import SketchFold
 from sketchmill.aggregate.measures import aggregator_for
-from sketchmill.datasets.passes import Scan
-from sketchmill.readers.options import ReadOptions
-from sketchmill.readers.reader import ScanRequest, TaskReader
-from sketchmill.readers.splits import plan_tasks
+from sketchmill.input.datasets.passes import Scan
+from sketchmill.input.files.splits import plan_tasks
+from sketchmill.input.options import ReadOptions
+from sketchmill.input.reader import ScanRequest, TaskReader
 from sketchmill.storage.listing import list_files
 
 LINES = 10_000_000

@@ -36,8 +36,8 @@ from sketches.min_hash import signatures
 from sketchmill.algorithms.similar.shingles import Shingling
 from sketchmill.algorithms.similar.signing import Similarity
 from sketchmill.algorithms.wordcount.tokenizer import tokenize
-from sketchmill.readers.values.spans import Spans
-from sketchmill.readers.values.text import decode
+from sketchmill.input.values.spans import Spans
+from sketchmill.input.values.text import decode
 from tests.texts import shingles
 
 DOCUMENTS, THRESHOLD, SHINGLE = 100_000, 0.8, 5

@@ -1,5 +1,5 @@
 """Spark 4 imports each installed package named `pyspark_*`, and registers its `DefaultSource`."""
 
-from sketchmill.frames.data_source import SketchmillDataSource as DefaultSource
+from sketchmill.reading.data_source import SketchmillDataSource as DefaultSource
 
 __all__ = ["DefaultSource"]

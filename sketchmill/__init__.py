@@ -45,9 +45,6 @@ if TYPE_CHECKING:
     from sketchmill.algorithms.sort.job import sort
     from sketchmill.algorithms.wordcount.job import wordcount
     from sketchmill.errors import InputWarning, JobError, SketchmillError, UsageError
-    from sketchmill.frames.format_list import formats
-    from sketchmill.frames.inspection import inspect
-    from sketchmill.frames.reading import read, register
     from sketchmill.options import (
         EngineOptions,
         FormatOptions,
@@ -55,6 +52,9 @@ if TYPE_CHECKING:
         SketchOptions,
         SummarizeOptions,
     )
+    from sketchmill.reading.api import read, register
+    from sketchmill.reading.format_list import formats
+    from sketchmill.reading.inspection import inspect
     from sketchmill.result import Result
     from sketchmill.store.store import Store
 
@@ -90,9 +90,9 @@ _NAMES_BY_MODULE = {
     "algorithms.sort.job": ["sort"],
     "algorithms.wordcount.job": ["wordcount"],
     "errors": ["InputWarning", "JobError", "SketchmillError", "UsageError"],
-    "frames.format_list": ["formats"],
-    "frames.inspection": ["inspect"],
-    "frames.reading": ["read", "register"],
+    "reading.format_list": ["formats"],
+    "reading.inspection": ["inspect"],
+    "reading.api": ["read", "register"],
     "options": [
         "EngineOptions",
         "FormatOptions",

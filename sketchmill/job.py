@@ -14,11 +14,14 @@ from dataclasses import replace
 from types import TracebackType
 from typing import Any, Self, cast
 
-from sketchmill.datasets.base import Dataset
-from sketchmill.datasets.files import FileDataset
-from sketchmill.datasets.opening import is_spark_frame, list_input, open_dataset
 from sketchmill.engines.selection import Engines
 from sketchmill.errors import UsageError, param
+from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.datasets.files import FileDataset
+from sketchmill.input.datasets.opening import is_spark_frame, list_input, open_dataset
+from sketchmill.input.formats.user_formats import resolve_format
+from sketchmill.input.rejects import RejectsTarget
+from sketchmill.input.scan_warnings import input_counters, warnings_of
 from sketchmill.options import (
     DEFAULT_MAX_REJECTED,
     Path,
@@ -28,9 +31,6 @@ from sketchmill.options import (
     check_number,
     given_options,
 )
-from sketchmill.readers.rejects import RejectsTarget
-from sketchmill.readers.scan_warnings import input_counters, warnings_of
-from sketchmill.readers.user_formats import resolve_format
 from sketchmill.result import Result
 from sketchmill.storage.listing import InputFile, check_readable
 from sketchmill.writers.document import Document

@@ -54,4 +54,4 @@ def spark(tmp_path_factory):
 @pytest.fixture
 def stopped_clock(monkeypatch):
     """Stop the clock at 2026-06-01T12:00Z, since a report states when it was made."""
-    monkeypatch.setattr("sketchmill.readers.values.clock.time_ns", lambda: 1_780_315_200 * 10**9)
+    monkeypatch.setattr("sketchmill.input.values.clock.time_ns", lambda: 1_780_315_200 * 10**9)

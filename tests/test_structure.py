@@ -16,15 +16,15 @@ from tests.logs import ROOT
 LAYERS = [
     "jobs.cli",
     "sketchmill.store",
-    "sketchmill.frames",
+    "sketchmill.reading",
     "sketchmill.algorithms",
     "sketchmill.aggregate",
     "sketchmill.job",
-    "sketchmill.datasets",
+    "sketchmill.input.datasets",
     "sketchmill.result",
     "sketchmill.engines",
     "sketchmill.writers",
-    "sketchmill.readers",
+    "sketchmill.input",
     "sketchmill.storage",
     "sketchmill.options",
     "sketchmill.garbage",
@@ -46,9 +46,8 @@ SOURCES = {
 
 
 def layer_of(module):
-    return next(
-        (place for place, layer in enumerate(LAYERS) if f"{module}.".startswith(f"{layer}.")), -1
-    )
+    within = [layer for layer in LAYERS if f"{module}.".startswith(f"{layer}.")]
+    return LAYERS.index(max(within, key=len)) if within else -1
 
 
 def imports_of(path):
@@ -95,8 +94,8 @@ def test_no_job_is_written_against_spark():
     allowed = (
         "sketches.spark",
         "sketchmill.engines.spark",
-        "sketchmill.datasets.spark",
-        "sketchmill.frames",
+        "sketchmill.input.datasets.spark",
+        "sketchmill.reading",
         "sketchmill.options",
         "jobs.cli.messages",
     )

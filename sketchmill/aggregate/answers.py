@@ -15,8 +15,8 @@ from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.keys import GroupKey, KeyColumns, in_order
 from sketchmill.aggregate.measures import Aggregator
-from sketchmill.datasets.base import Dataset
 from sketchmill.errors import UsageError, param
+from sketchmill.input.datasets.base import Dataset
 from sketchmill.options import DEFAULT_MAX_GROUPS
 from sketchmill.threads import side_by_side
 from sketchmill.writers.document import COUNT_MEASURE, Document, Row

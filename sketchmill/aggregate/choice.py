@@ -17,13 +17,13 @@ from sketchmill.aggregate.measures import (
     aggregator_type,
 )
 from sketchmill.aggregate.measures.top import LEVEL_FIELDS
-from sketchmill.datasets.base import Dataset
 from sketchmill.errors import UsageError, param, suggestion
+from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.derived.registry import MESSAGE_FIELDS, PATTERN
+from sketchmill.input.formats.application.records import ApplicationLayout
+from sketchmill.input.layout import Schema, find_name
+from sketchmill.input.reader import is_documentation
 from sketchmill.options import as_texts
-from sketchmill.readers.derived.registry import MESSAGE_FIELDS, PATTERN
-from sketchmill.readers.formats.application.records import ApplicationLayout
-from sketchmill.readers.layout import Schema, find_name
-from sketchmill.readers.reader import is_documentation
 
 _SEARCHED_FILES = 101
 _LATENCY = "latency"

@@ -18,11 +18,11 @@ from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.fold import Collector, SketchFold
 from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.keys import KeyColumns, KeyIndex
-from sketchmill.datasets.base import Dataset, input_changed
 from sketchmill.engines.base import Block, Output, Received
 from sketchmill.engines.blocks import bucket_count, pack_batch, split_by_bucket, unpack_batch
-from sketchmill.readers.batch import Batch, ColumnSpec, coalesce_batches
-from sketchmill.readers.values.text import text_array
+from sketchmill.input.batch import Batch, ColumnSpec, coalesce_batches
+from sketchmill.input.datasets.base import Dataset, input_changed
+from sketchmill.input.values.text import text_array
 
 _BATCH_ROWS = 1 << 19
 _TOTALS = pa.schema([("group", pa.int64()), ("item", pa.large_string()), ("total", pa.float64())])

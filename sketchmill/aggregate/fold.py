@@ -17,10 +17,10 @@ from sketchmill.aggregate.group_buffer import GroupBuffer
 from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.groups import GroupMerger, Groups, OpenGroup
 from sketchmill.aggregate.keys import KeyColumns, KeyIndex
-from sketchmill.datasets.base import Dataset
 from sketchmill.errors import UsageError, param
+from sketchmill.input.batch import Batch, ColumnSpec, coalesce_batches
+from sketchmill.input.datasets.base import Dataset
 from sketchmill.options import DEFAULT_MAX_GROUPS
-from sketchmill.readers.batch import Batch, ColumnSpec, coalesce_batches
 
 # With one more chunk, this stays within the step of 65,536 rows in which sketches work.
 _BATCH_ROWS = 45_000

@@ -19,8 +19,8 @@ from sketches._core.jit.compiled import Bytes, Integers, kernel
 from sketches._core.jit.intrinsics import VECTOR_BYTES, copy_bytes
 from sketches._core.sketch_columns.lists import edges_of, members_of
 from sketchmill.aggregate.keys import KeyColumns
-from sketchmill.readers.batch import Batch, ColumnSpec, ColumnType
-from sketchmill.readers.values.spans import arrow_array
+from sketchmill.input.batch import Batch, ColumnSpec, ColumnType
+from sketchmill.input.values.spans import arrow_array
 
 # Arrays are allocated this large at once. Only the pages that are filled take memory.
 _MAX_ROWS = 1 << 20

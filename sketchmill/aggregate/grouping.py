@@ -7,9 +7,9 @@ import numpy as np
 
 from sketchmill.aggregate.keys import GroupKey, KeyColumns
 from sketchmill.aggregate.windows import Window
+from sketchmill.input.batch import TIME, Batch, ColumnSpec, ColumnType, take_rows
+from sketchmill.input.values.text import text_array
 from sketchmill.options import Names, as_fields
-from sketchmill.readers.batch import TIME, Batch, ColumnSpec, ColumnType, take_rows
-from sketchmill.readers.values.text import text_array
 from sketchmill.writers.measure_rows import GroupLabels
 
 

@@ -11,9 +11,9 @@ from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.measures import Measure
 from sketchmill.aggregate.ranking import Ranking
 from sketchmill.aggregate.timeline import add_timeline
-from sketchmill.datasets.base import Dataset
-from sketchmill.datasets.files import FileDataset
 from sketchmill.errors import UsageError, param
+from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.datasets.files import FileDataset
 from sketchmill.job import Job
 from sketchmill.options import (
     DEFAULT_MAX_GROUPS,

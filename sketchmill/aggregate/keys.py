@@ -16,8 +16,8 @@ from sketches._core.hashing.murmur import hash_items
 from sketches._core.jit.compiled import Integers
 from sketches._core.keys.key_table import KeyTable
 from sketchmill.aggregate.numbering import number_rows
-from sketchmill.readers.batch import take_rows
-from sketchmill.readers.values.text import text_array
+from sketchmill.input.batch import take_rows
+from sketchmill.input.values.text import text_array
 
 GroupKey: TypeAlias = tuple[Any, ...]
 """A GroupKey is the start of the window, if any, and then the text of each field or None."""

@@ -6,10 +6,10 @@ from sketchmill.aggregate.answers import Summary
 from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.windows import Window
-from sketchmill.datasets.base import Dataset
 from sketchmill.errors import UsageError, counted
-from sketchmill.readers.batch import TIME
-from sketchmill.readers.values.calendar import DAY, HOUR
+from sketchmill.input.batch import TIME
+from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.values.calendar import DAY, HOUR
 from sketchmill.writers.document import Document, Row
 from sketchmill.writers.presentation import Presentation
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from sketches._core.jit.compiled import Integers, frozen, kernel
 from sketchmill.errors import UsageError, param
-from sketchmill.readers.values.calendar import DAY, HOUR, MINUTE
-from sketchmill.readers.values.clock import (
+from sketchmill.input.values.calendar import DAY, HOUR, MINUTE
+from sketchmill.input.values.clock import (
     UNIT_LENGTHS,
     UNIT_MONTHS,
     add_months,
@@ -20,7 +20,7 @@ from sketchmill.readers.values.clock import (
     offset_at,
     shifted,
 )
-from sketchmill.readers.values.zones import (
+from sketchmill.input.values.zones import (
     QUARTER,
     for_each_quarter,
     parse_zone,

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from sketchmill.aggregate.choice import MeasureChoice
-from sketchmill.datasets.files import FileDataset
 from sketchmill.errors import UsageError, param
-from sketchmill.readers.field_check import check_fields
+from sketchmill.input.datasets.files import FileDataset
+from sketchmill.input.field_check import check_fields
 from sketchmill.store.definition import (
     DERIVED_SETTINGS,
     SETTINGS,

@@ -17,8 +17,8 @@ from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.keys import GroupKey, KeyColumns, in_order
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.errors import UsageError, param
+from sketchmill.input.values import clock
 from sketchmill.options import Names, as_texts
-from sketchmill.readers.values import clock
 from sketchmill.store.definition import measure_param
 from sketchmill.store.ranges import TimeRange
 from sketchmill.writers.document import Row

@@ -2,8 +2,8 @@
 
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, counted, param
+from sketchmill.input.values.calendar import DAY, MINUTE
 from sketchmill.options import check_flag, check_integer
-from sketchmill.readers.values.calendar import DAY, MINUTE
 from sketchmill.store.ledger.ledger import Ledger
 from sketchmill.store.ranges import ALL_TIME, passed_over_warnings, recent_edge, stored_window
 from sketchmill.store.snapshot import Snapshot

@@ -17,9 +17,9 @@ from sketchmill.aggregate.keys import KeyColumns, KeyIndex
 from sketchmill.aggregate.measures.distinct import whole_counts
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, param
+from sketchmill.input.derived.registry import PATTERN
+from sketchmill.input.values.calendar import DAY
 from sketchmill.options import MAX_K, Time, check_integer, check_text
-from sketchmill.readers.derived.registry import PATTERN
-from sketchmill.readers.values.calendar import DAY
 from sketchmill.store.definition import measure_param
 from sketchmill.store.query import Query
 from sketchmill.store.ranges import (

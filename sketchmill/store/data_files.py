@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from sketchmill.errors import JobError, SketchmillError, cause_of
-from sketchmill.readers.values.zones import to_datetime
+from sketchmill.input.values.zones import to_datetime
 from sketchmill.storage.filesystems import local_path, resolve
 
 SCHEMA = pa.schema(

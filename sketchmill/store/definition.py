@@ -9,12 +9,12 @@ from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.measures import AGGREGATORS, Aggregator
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import NAMES_AS_FLAGS, UsageError, param
+from sketchmill.input.conditions import StoredCondition, condition_of, parse_condition
+from sketchmill.input.derived.parameters import as_extractions, as_networks, as_templates
+from sketchmill.input.options import DERIVED_PARAMETERS, ReadOptions
+from sketchmill.input.values.clock import is_relative_time, parse_relative_time
+from sketchmill.input.values.zones import parse_zone, to_datetime
 from sketchmill.options import as_fields, as_path, as_texts, as_time_text, check_text
-from sketchmill.readers.conditions import StoredCondition, condition_of, parse_condition
-from sketchmill.readers.derived.parameters import as_extractions, as_networks, as_templates
-from sketchmill.readers.options import DERIVED_PARAMETERS, ReadOptions
-from sketchmill.readers.values.clock import is_relative_time, parse_relative_time
-from sketchmill.readers.values.zones import parse_zone, to_datetime
 from sketchmill.storage.filesystems import absolute
 
 SETTINGS = ("window", "timezone", "by", "where", "from_", "to", "time_field")

@@ -13,7 +13,7 @@ from deltalake.exceptions import CommitFailedError, DeltaError, TableNotFoundErr
 from deltalake.transaction import AddAction, RemoveAction
 
 from sketchmill.errors import JobError, UsageError, cause_of
-from sketchmill.readers.values.text import binary_array, text_array
+from sketchmill.input.values.text import binary_array, text_array
 from sketchmill.storage.delta_tables import DeltaLocation
 from sketchmill.storage.filesystems import absolute, local_path, resolve
 from sketchmill.store.data_files import SCHEMA, STAGING, DataFile, DataFolder, NewFile, failure

@@ -2,16 +2,16 @@
 
 from dataclasses import replace
 
-from sketchmill.datasets.files import FileDataset
-from sketchmill.readers.derived.own_fields import (
+from sketchmill.input.datasets.files import FileDataset
+from sketchmill.input.derived.own_fields import (
     find_own_names,
     names_with_rules,
     with_names_as_own,
 )
-from sketchmill.readers.derived.parameters import as_extractions
-from sketchmill.readers.derived.registry import needed_names
-from sketchmill.readers.options import DerivedOptions
-from sketchmill.readers.reader import ScanRequest
+from sketchmill.input.derived.parameters import as_extractions
+from sketchmill.input.derived.registry import needed_names
+from sketchmill.input.options import DerivedOptions
+from sketchmill.input.reader import ScanRequest
 from sketchmill.store.definition import Definition
 
 

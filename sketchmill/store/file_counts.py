@@ -5,11 +5,11 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Self
 
-from sketchmill.readers.batch import Batch
-from sketchmill.readers.blocks import OpenFile
-from sketchmill.readers.reader import ScanRequest, TaskReader
-from sketchmill.readers.scan_stats import ScanStats
-from sketchmill.readers.splits import Split
+from sketchmill.input.batch import Batch
+from sketchmill.input.blocks import OpenFile
+from sketchmill.input.files.splits import Split
+from sketchmill.input.reader import ScanRequest, TaskReader
+from sketchmill.input.scan_stats import ScanStats
 
 # Up to this many rejected records in one file are judged by their share of the whole run, because
 # the new part of a quiet log may be only a line or two.

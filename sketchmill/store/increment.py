@@ -3,9 +3,9 @@
 import time
 from dataclasses import dataclass, replace
 
-from sketchmill.datasets.files import FileDataset
 from sketchmill.errors import JobError, UsageError, param
-from sketchmill.readers.splits import in_reading_order
+from sketchmill.input.datasets.files import FileDataset
+from sketchmill.input.files.splits import in_reading_order
 from sketchmill.storage.listing import InputFile
 from sketchmill.store.file_counts import FileCountingReader, FileStats
 from sketchmill.store.ledger.examination import ExaminedFile, Problem, raw_digest_of

@@ -8,15 +8,15 @@ from sketchmill.aggregate.answers import Summary
 from sketchmill.aggregate.choice import MeasureChoice, unknown_units
 from sketchmill.aggregate.fold import SketchFold
 from sketchmill.aggregate.measures import Aggregator
-from sketchmill.datasets.files import FileDataset
-from sketchmill.datasets.opening import is_table
 from sketchmill.errors import NAMES_AS_FLAGS, UsageError, param
+from sketchmill.input.blocks import OpenFile
+from sketchmill.input.conditions import StoredCondition
+from sketchmill.input.datasets.files import FileDataset
+from sketchmill.input.datasets.opening import is_table
+from sketchmill.input.field_check import check_fields
+from sketchmill.input.files.text_file import TextFile
 from sketchmill.job import Job
 from sketchmill.options import DEFAULT_MAX_GROUPS, ScanOptions, Source, check_choice, check_integer
-from sketchmill.readers.blocks import OpenFile
-from sketchmill.readers.conditions import StoredCondition
-from sketchmill.readers.field_check import check_fields
-from sketchmill.readers.text_file import TextFile
 from sketchmill.storage.filesystems import absolute
 from sketchmill.store.additions import add_measures, has_unsaved_measures, with_added_measures
 from sketchmill.store.definition import (

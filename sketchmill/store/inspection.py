@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 
 from sketchmill.errors import JobError
-from sketchmill.readers.values.calendar import SECOND
-from sketchmill.readers.values.zones import parse_zone, to_datetime
+from sketchmill.input.values.calendar import SECOND
+from sketchmill.input.values.zones import parse_zone, to_datetime
 from sketchmill.store.definition import describe, short_name
 from sketchmill.store.ledger.owed import owed_files
 from sketchmill.store.ranges import ALL_TIME, future_warnings

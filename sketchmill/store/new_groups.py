@@ -18,9 +18,9 @@ from sketchmill.aggregate.answers import Answered, Summary
 from sketchmill.aggregate.fold import Partial, SketchFold
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.keys import KeyColumns
-from sketchmill.datasets.base import Dataset
 from sketchmill.engines.base import Engine
 from sketchmill.errors import SketchmillError
+from sketchmill.input.datasets.base import Dataset
 from sketchmill.storage.filesystems import local_path
 from sketchmill.store.data_files import STAGING, DataFile
 from sketchmill.store.sketch_files import SketchFiles

@@ -14,10 +14,10 @@ from sketchmill.aggregate.measures import Aggregator
 from sketchmill.aggregate.overview import rows
 from sketchmill.aggregate.ranking import Ranking
 from sketchmill.aggregate.windows import Window
+from sketchmill.input.values import clock
+from sketchmill.input.values.spans import Spans
+from sketchmill.input.values.text import text_array
 from sketchmill.options import as_texts
-from sketchmill.readers.values import clock
-from sketchmill.readers.values.spans import Spans
-from sketchmill.readers.values.text import text_array
 from sketchmill.store.query import Query
 from sketchmill.store.ranges import ALL_TIME, TimeRange, latest_edge
 from sketchmill.writers.document import ASSET_FIELD, Document, Overview, Row
@@ -85,7 +85,7 @@ def _is_row_of(row: Row, aggregator: Aggregator[Any]) -> bool:
 
 def _pages_and_assets(paths: Aggregator[Any], groups: Groups, count: int) -> list[Row]:
     """Return the top `count` pages, and as many assets, among the paths that a sketch tracks."""
-    from sketchmill.readers.derived.requests import are_assets  # Only a report needs its kernels.
+    from sketchmill.input.derived.requests import are_assets  # Only a report needs its kernels.
 
     _, *tracked = Summary([paths.with_display({"k": _TRACKED_PATHS})]).present(groups).rows
     items, _ = as_items(text_array([row["item"] for row in tracked]))

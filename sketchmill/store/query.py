@@ -11,6 +11,11 @@ from sketchmill.aggregate.measures import Aggregator
 from sketchmill.aggregate.ranking import Ranking
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, param, suggestion
+from sketchmill.input.conditions import Condition, parse_condition
+from sketchmill.input.options import ReadOptions
+from sketchmill.input.values.calendar import DAY
+from sketchmill.input.values.clock import is_relative_time
+from sketchmill.input.values.zones import parse_zone
 from sketchmill.options import (
     Names,
     as_fields,
@@ -21,11 +26,6 @@ from sketchmill.options import (
     check_share,
     check_text,
 )
-from sketchmill.readers.conditions import Condition, parse_condition
-from sketchmill.readers.options import ReadOptions
-from sketchmill.readers.values.calendar import DAY
-from sketchmill.readers.values.clock import is_relative_time
-from sketchmill.readers.values.zones import parse_zone
 from sketchmill.store.alerts import Alert
 from sketchmill.store.definition import short_name
 from sketchmill.store.ranges import (

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, counted, param
+from sketchmill.input.conditions import parse_time_parameter
+from sketchmill.input.options import ReadOptions
+from sketchmill.input.values import clock
+from sketchmill.input.values.calendar import DAY
+from sketchmill.input.values.zones import parse_zone
 from sketchmill.options import Time, as_time_text
-from sketchmill.readers.conditions import parse_time_parameter
-from sketchmill.readers.options import ReadOptions
-from sketchmill.readers.values import clock
-from sketchmill.readers.values.calendar import DAY
-from sketchmill.readers.values.zones import parse_zone
 from sketchmill.store.snapshot import Snapshot
 
 

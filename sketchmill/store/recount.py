@@ -7,10 +7,10 @@ from typing import Any
 
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.keys import KeyColumns
-from sketchmill.datasets.files import FileDataset
 from sketchmill.errors import UsageError, counted, param
-from sketchmill.readers.batch import TIME
-from sketchmill.readers.conditions import Condition
+from sketchmill.input.batch import TIME
+from sketchmill.input.conditions import Condition
+from sketchmill.input.datasets.files import FileDataset
 from sketchmill.store.increment import Increment, read_increment
 from sketchmill.store.ledger.ledger import Ledger
 from sketchmill.store.new_groups import NewGroups, Sketcher

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, param
+from sketchmill.input.values import clock
 from sketchmill.options import Names, Time, as_time_text
-from sketchmill.readers.values import clock
 from sketchmill.store.ranges import (
     ALL_TIME,
     TimeRange,

@@ -11,11 +11,11 @@ from sketchmill.aggregate.groups import Groups, merge_groups
 from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, param, suggestion
-from sketchmill.readers.batch import ColumnType
-from sketchmill.readers.conditions import Condition
-from sketchmill.readers.layout import find_name
-from sketchmill.readers.values.numbers import as_numbers
-from sketchmill.readers.values.spans import Spans
+from sketchmill.input.batch import ColumnType
+from sketchmill.input.conditions import Condition
+from sketchmill.input.layout import find_name
+from sketchmill.input.values.numbers import as_numbers
+from sketchmill.input.values.spans import Spans
 from sketchmill.store.data_files import DataFile
 from sketchmill.store.ranges import TimeRange, stored_window
 from sketchmill.store.sketch_files import by_commit

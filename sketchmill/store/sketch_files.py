@@ -22,7 +22,7 @@ from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.errors import NAMES_AS_FLAGS, JobError, cause_of
-from sketchmill.readers.values.text import text_array
+from sketchmill.input.values.text import text_array
 from sketchmill.store.data_files import DataFile, DataFolder, NewFile
 from sketchmill.store.state import State
 from sketchmill.writers.cells import json_objects

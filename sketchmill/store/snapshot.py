@@ -13,8 +13,8 @@ import numpy as np
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import NAMES_AS_FLAGS, JobError, UsageError, param
-from sketchmill.readers.values import clock
-from sketchmill.readers.values.calendar import DAY
+from sketchmill.input.values import clock
+from sketchmill.input.values.calendar import DAY
 from sketchmill.store.data_files import DataFile
 from sketchmill.store.definition import Definition
 from sketchmill.store.delta import StoreTable

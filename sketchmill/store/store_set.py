@@ -6,7 +6,7 @@ from typing import Any
 
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.errors import UsageError, param
-from sketchmill.readers.conditions import Condition
+from sketchmill.input.conditions import Condition
 from sketchmill.storage.filesystems import absolute, local_path
 from sketchmill.store.definition import DERIVED_SETTINGS, describe
 from sketchmill.store.ranges import ALL_TIME, TimeRange, stored_window

@@ -8,7 +8,7 @@ import pytest
 
 import sketchmill as sm
 from sketchmill import threads
-from sketchmill.readers import source
+from sketchmill.input.files import source
 from sketchmill.threads import in_threads, made_ahead
 from tests.logs import SAMPLE_LOG
 

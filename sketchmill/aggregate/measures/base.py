@@ -15,6 +15,7 @@ from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.exact import ExactPasses
 from sketchmill.aggregate.fold import Collector
 from sketchmill.errors import UsageError, param, suggestion
+from sketchmill.input.batch import Batch, ColumnSpec, ColumnType
 from sketchmill.options import (
     DEFAULT_SEED,
     MAX_SEED,
@@ -22,7 +23,6 @@ from sketchmill.options import (
     check_share,
     check_text,
 )
-from sketchmill.readers.batch import Batch, ColumnSpec, ColumnType
 from sketchmill.writers.presentation import Presentation
 
 

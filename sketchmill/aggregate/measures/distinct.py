@@ -15,8 +15,8 @@ from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.exact import ExactPasses, Recount
 from sketchmill.aggregate.fold import Collector
 from sketchmill.aggregate.measures.base import Aggregator, Measure
+from sketchmill.input.derived.registry import combination_name
 from sketchmill.options import Names, as_fields, check_integer
-from sketchmill.readers.derived.registry import combination_name
 from sketchmill.writers.presentation import Chart, Figure, Presentation
 
 # An exact count of up to this many values in a group needs no second pass.

@@ -17,8 +17,8 @@ from sketchmill.aggregate.fold import Collector
 from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.keys import KeyIndex
 from sketchmill.aggregate.measures.base import Aggregator, Measure
+from sketchmill.input.batch import Batch, ColumnSpec, ColumnType
 from sketchmill.options import DEFAULT_QUANTILES, as_quantiles
-from sketchmill.readers.batch import Batch, ColumnSpec, ColumnType
 from sketchmill.writers.presentation import Chart, Figure, Presentation
 
 _TITLES = {"latency": "Latency", "bytes": "Response size"}

@@ -10,7 +10,7 @@ from sketches._core.sketch_columns import queries
 from sketches._core.sketch_columns.answers import Answers
 from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.measures.base import Aggregator, Measure
-from sketchmill.readers.batch import ColumnType
+from sketchmill.input.batch import ColumnType
 from sketchmill.writers.presentation import Chart, Figure, Presentation
 
 

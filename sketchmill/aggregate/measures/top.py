@@ -13,8 +13,8 @@ from sketches._core.sketch_columns.answers import Answers
 from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.exact import ExactPasses
 from sketchmill.aggregate.measures.base import Aggregator, Measure
+from sketchmill.input.layout import find_name
 from sketchmill.options import DEFAULT_K, check_integer, check_share, check_text
-from sketchmill.readers.layout import find_name
 from sketchmill.writers.presentation import Chart, Presentation
 
 LEVEL_FIELDS = (

@@ -9,8 +9,8 @@ import numpy as np
 from sketchmill.aggregate.fold import Partial, SketchFold
 from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.keys import KeyIndex
-from sketchmill.datasets.passes import Fold
-from sketchmill.readers.batch import Batch, ColumnSpec, coalesce_batches
+from sketchmill.input.batch import Batch, ColumnSpec, coalesce_batches
+from sketchmill.input.datasets.passes import Fold
 
 _BATCH_ROWS = 200_000
 

@@ -18,13 +18,13 @@ from sketchmill.aggregate.overview.joint import JointFold, SeriesFold
 from sketchmill.aggregate.overview.web import WebFold
 from sketchmill.aggregate.ranking import Ranking
 from sketchmill.aggregate.windows import Window
-from sketchmill.datasets.base import Dataset, input_changed
-from sketchmill.datasets.passes import Fold
 from sketchmill.errors import UsageError, counted
+from sketchmill.input.batch import TIME
+from sketchmill.input.conditions import Condition
+from sketchmill.input.datasets.base import Dataset, input_changed
+from sketchmill.input.datasets.passes import Fold
+from sketchmill.input.values.calendar import HOUR, NO_TIME
 from sketchmill.options import ScanOptions, as_texts, as_time_text
-from sketchmill.readers.batch import TIME
-from sketchmill.readers.conditions import Condition
-from sketchmill.readers.values.calendar import HOUR, NO_TIME
 from sketchmill.writers.document import Document, Overview
 
 # The report of a web log has better things to show over time than these measures.

@@ -13,9 +13,9 @@ from sketchmill.aggregate.keys import KeyColumns, KeyIndex
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.aggregate.ranking import Ranking
 from sketchmill.aggregate.windows import Window
-from sketchmill.readers.values import clock
-from sketchmill.readers.values.calendar import DAY
-from sketchmill.readers.values.zones import parse_zone, to_datetime
+from sketchmill.input.values import clock
+from sketchmill.input.values.calendar import DAY
+from sketchmill.input.values.zones import parse_zone, to_datetime
 from sketchmill.writers.document import COUNT_MEASURE, STATUS_MEASURE, Overview, Row
 
 _MAX_POINTS = 400

@@ -12,9 +12,9 @@ from sketches._core.columns.items import as_items
 from sketches._core.jit.compiled import Flags
 from sketchmill.aggregate.overview.endpoints import Endpoints
 from sketchmill.aggregate.overview.site import own_hosts
-from sketchmill.datasets.base import Dataset
-from sketchmill.readers.batch import Batch, ColumnSpec, ColumnType, take_rows
-from sketchmill.readers.values.text import text_array
+from sketchmill.input.batch import Batch, ColumnSpec, ColumnType, take_rows
+from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.values.text import text_array
 
 _SEARCHED_FILES = 101
 _LISTED = 100

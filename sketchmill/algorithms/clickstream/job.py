@@ -12,11 +12,11 @@ from sketchmill.algorithms.clickstream.rows import left_out_warnings, present_vi
 from sketchmill.algorithms.clickstream.sorting import sorted_views
 from sketchmill.algorithms.clickstream.views import VIEW_SCHEMA, LeftOut, PageViews
 from sketchmill.algorithms.clickstream.visits import PERCENTILES, TOPS, VisitCutter, Visits
-from sketchmill.datasets.base import Dataset
-from sketchmill.datasets.files import FileDataset
 from sketchmill.engines.base import Received, pairwise
 from sketchmill.engines.blocks import unpack_batch
 from sketchmill.errors import UsageError, param
+from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.datasets.files import FileDataset
 from sketchmill.job import Job
 from sketchmill.options import (
     DEFAULT_K,

@@ -8,8 +8,8 @@ from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.algorithms.clickstream.views import FIELD_SEPARATOR, LeftOut, PageViews
 from sketchmill.algorithms.clickstream.visits import Visit, VisitCutter, Visits
 from sketchmill.errors import counted, param
-from sketchmill.readers.values.calendar import SECOND
-from sketchmill.readers.values.zones import parse_zone, to_datetime
+from sketchmill.input.values.calendar import SECOND
+from sketchmill.input.values.zones import parse_zone, to_datetime
 from sketchmill.writers.document import MEASURE_COLUMNS, Document, Row
 
 

@@ -14,10 +14,10 @@ from sketches._core.hashing.murmur import hash_items
 from sketches._core.jit.compiled import Flags, Integers
 from sketchmill.engines.base import Block
 from sketchmill.engines.blocks import pack_batch, split_by_bucket
-from sketchmill.readers.batch import TIME, Batch, ColumnSpec, ColumnType, coalesce_batches
-from sketchmill.readers.derived.requests import are_assets
-from sketchmill.readers.values.spans import Spans
-from sketchmill.readers.values.text import text_array
+from sketchmill.input.batch import TIME, Batch, ColumnSpec, ColumnType, coalesce_batches
+from sketchmill.input.derived.requests import are_assets
+from sketchmill.input.values.spans import Spans
+from sketchmill.input.values.text import text_array
 
 SORT_KEY = ("high", "low", "time", "position")
 """Views are sorted by the two words of the visitor's hash, their time, and their input position."""

@@ -19,8 +19,8 @@ from sketches._core.jit.compiled import Integers
 from sketchmill.aggregate.groups import OpenGroup
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.algorithms.clickstream.views import SORT_KEY, first_views
-from sketchmill.readers.values.calendar import SECOND
-from sketchmill.readers.values.text import text_array
+from sketchmill.input.values.calendar import SECOND
+from sketchmill.input.values.text import text_array
 
 TOPS = ("entry", "exit", "transition")
 PERCENTILES = ("time_on_page", "visit_seconds", "visit_views")

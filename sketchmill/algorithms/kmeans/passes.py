@@ -10,7 +10,7 @@ from sketches._core.columns.buffers import to_arrow
 from sketches._core.jit.compiled import Floats
 from sketches._core.numeric.k_means import nearest_centres
 from sketches.micro_clusters import MicroClusters
-from sketchmill.readers.batch import RECORD, Batch, ColumnSpec, ColumnType, coalesce_batches
+from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType, coalesce_batches
 from sketchmill.writers.large_files import LargeFile, write_or_discard
 
 LABEL_SCHEMA = pa.schema(

@@ -11,12 +11,12 @@ from scipy import sparse
 from sketchmill.algorithms.matrices.blas import one_blas_thread
 from sketchmill.algorithms.matrices.operands import Operand
 from sketchmill.algorithms.matrices.workspace import Workspace
-from sketchmill.datasets.opening import read_options
 from sketchmill.errors import UsageError, param
+from sketchmill.input.datasets.opening import read_options
+from sketchmill.input.matrices.matrix_file import MatrixFile
+from sketchmill.input.matrices.opening import open_matrix
 from sketchmill.job import Job
 from sketchmill.options import as_path, as_size
-from sketchmill.readers.matrices.matrix_file import MatrixFile
-from sketchmill.readers.matrices.opening import open_matrix
 from sketchmill.storage.listing import list_files
 from sketchmill.writers.document import Document, Row
 from sketchmill.writers.matrices import write_matrix

@@ -16,7 +16,7 @@ from sketchmill.algorithms.matrices.stored import Dense, Slab, Sparse
 from sketchmill.algorithms.matrices.workspace import Workspace
 from sketchmill.engines.base import Engine, Tasks
 from sketchmill.errors import UsageError, param
-from sketchmill.readers.matrices.matrix_file import MatrixFile
+from sketchmill.input.matrices.matrix_file import MatrixFile
 from sketchmill.threads import interruptible
 
 _MEBIBYTE = 1 << 20

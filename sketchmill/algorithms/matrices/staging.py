@@ -14,10 +14,10 @@ from sketches._core.groups.grouping import Grouping
 from sketchmill.algorithms.matrices.stored import ENTRY, Dense, Segment, Sparse
 from sketchmill.algorithms.matrices.workspace import Workspace
 from sketchmill.errors import UsageError
-from sketchmill.readers.matrices.market import MarketFile
-from sketchmill.readers.matrices.matrix_file import Entries, MatrixFile
-from sketchmill.readers.matrices.numpy_files import NumpyFile
-from sketchmill.readers.splits import Split
+from sketchmill.input.files.splits import Split
+from sketchmill.input.matrices.market import MarketFile
+from sketchmill.input.matrices.matrix_file import Entries, MatrixFile
+from sketchmill.input.matrices.numpy_files import NumpyFile
 from sketchmill.storage.parts import PartFolder
 from sketchmill.threads import interruptible
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from sketchmill.readers.matrices.matrix_file import BATCH_VALUES, Order
+from sketchmill.input.matrices.matrix_file import BATCH_VALUES, Order
 from sketchmill.storage.filesystems import local_path, open_bytes
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import open_input

@@ -12,8 +12,8 @@ from sketches._core.columns.buffers import to_arrow
 from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.keys import KeyIndex
 from sketchmill.algorithms.outliers.thresholds import Limits
-from sketchmill.datasets.base import input_changed
-from sketchmill.readers.batch import RECORD, Batch, ColumnSpec, ColumnType, coalesce_batches
+from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType, coalesce_batches
+from sketchmill.input.datasets.base import input_changed
 from sketchmill.writers.large_files import LargeFile, write_or_discard
 
 _BATCH_ROWS = 1 << 16

@@ -14,8 +14,8 @@ from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.aggregate.measures import Aggregator, Percentiles, Stats, aggregator_for
 from sketchmill.aggregate.measures.percentiles import PercentilesAggregator
-from sketchmill.datasets.base import Dataset
 from sketchmill.errors import UsageError, param
+from sketchmill.input.datasets.base import Dataset
 from sketchmill.options import check_choice, check_field, check_integer, check_number
 
 _DEFAULT_THRESHOLDS = {"zscore": 3.0, "iqr": 1.5, "quantile": 0.99}

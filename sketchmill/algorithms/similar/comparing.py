@@ -16,8 +16,8 @@ from sketchmill.algorithms.similar.channels import batch_of, combined, integers,
 from sketchmill.algorithms.similar.clusters import MEMBERS
 from sketchmill.algorithms.similar.shingles import words_of
 from sketchmill.algorithms.similar.signing import CORPUS, Similarity, has_id
-from sketchmill.readers.values.spans import Spans
-from sketchmill.readers.values.text import text_array
+from sketchmill.input.values.spans import Spans
+from sketchmill.input.values.text import text_array
 
 PAIRS = pa.schema(
     {

@@ -7,20 +7,20 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 from sketchmill.algorithms.similar.signing import FILE_NAME, FirstChannels
-from sketchmill.datasets.base import Dataset
-from sketchmill.datasets.files import FileDataset
-from sketchmill.datasets.opening import is_spark_frame, is_table, open_dataset, paths_of
 from sketchmill.engines.blocks import bucket_count
 from sketchmill.errors import UsageError, counted, param
+from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType
+from sketchmill.input.blocks import OpenFile
+from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.datasets.files import FileDataset
+from sketchmill.input.datasets.opening import is_spark_frame, is_table, open_dataset, paths_of
+from sketchmill.input.documents import FILE_ID, DocumentReader, common_folder, id_of
+from sketchmill.input.files.splits import Split
+from sketchmill.input.reader import TaskReader
+from sketchmill.input.scan_warnings import input_counters, warnings_of
+from sketchmill.input.values.text import decode
 from sketchmill.job import Job
 from sketchmill.options import ScanOptions, Source, check_field
-from sketchmill.readers.batch import RECORD, Batch, ColumnSpec, ColumnType
-from sketchmill.readers.blocks import OpenFile
-from sketchmill.readers.documents import FILE_ID, DocumentReader, common_folder, id_of
-from sketchmill.readers.reader import TaskReader
-from sketchmill.readers.scan_warnings import input_counters, warnings_of
-from sketchmill.readers.splits import Split
-from sketchmill.readers.values.text import decode
 from sketchmill.storage.filesystems import real_location
 from sketchmill.storage.listing import check_readable
 from sketchmill.writers.document import Document

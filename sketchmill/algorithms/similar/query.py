@@ -8,15 +8,15 @@ from sketchmill.algorithms.similar.inputs import Inputs
 from sketchmill.algorithms.similar.signing import Similarity
 from sketchmill.algorithms.similar.stages import Collection
 from sketchmill.errors import UsageError, cause_of, param
+from sketchmill.input.batch import RECORD
+from sketchmill.input.detect.formats import NotRecordsError
+from sketchmill.input.documents import text_of_file
+from sketchmill.input.formats import lines
+from sketchmill.input.opening import open_file
+from sketchmill.input.scan_stats import ScanStats
+from sketchmill.input.values.spans import Spans
+from sketchmill.input.values.text import decode
 from sketchmill.options import as_path
-from sketchmill.readers.batch import RECORD
-from sketchmill.readers.detection import NotRecordsError
-from sketchmill.readers.documents import text_of_file
-from sketchmill.readers.formats import lines
-from sketchmill.readers.opening import open_file
-from sketchmill.readers.scan_stats import ScanStats
-from sketchmill.readers.values.spans import Spans
-from sketchmill.readers.values.text import decode
 from sketchmill.storage.listing import list_files
 
 

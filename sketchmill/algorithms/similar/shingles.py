@@ -11,10 +11,10 @@ from sketches._core.hashing.murmur import DEFAULT_SEED, hash_items
 from sketches._core.jit.compiled import Bytes, Flags, Integers, frozen, kernel
 from sketchmill.algorithms.scripts import unspaced_table
 from sketchmill.algorithms.wordcount.tokenizer import Words, tokenize
-from sketchmill.readers import html_text
-from sketchmill.readers.byte_search import SPACE
-from sketchmill.readers.values.spans import Spans
-from sketchmill.readers.values.text import text_array
+from sketchmill.input.byte_search import SPACE
+from sketchmill.input.files import html_text
+from sketchmill.input.values.spans import Spans
+from sketchmill.input.values.text import text_array
 
 # In UTF-8, each character of a script without spaces has at least three bytes.
 _THREE_BYTE_LEAD = 0xE0

@@ -17,9 +17,9 @@ from sketchmill.algorithms.similar.repeated_ids import id_channel, send_ids
 from sketchmill.algorithms.similar.shingles import Shingling, without_markup
 from sketchmill.algorithms.wordcount.tokenizer import Words, in_pieces
 from sketchmill.engines.base import Block
-from sketchmill.readers.batch import RECORD, Batch, ColumnSpec, ColumnType
-from sketchmill.readers.values.spans import Spans, arrow_array
-from sketchmill.readers.values.text import text_array
+from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType
+from sketchmill.input.values.spans import Spans, arrow_array
+from sketchmill.input.values.text import text_array
 
 TASK_SHIFT = 40
 """A document's number is its task's number, shifted by this, plus its index in the task."""

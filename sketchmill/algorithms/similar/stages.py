@@ -21,9 +21,9 @@ from sketchmill.algorithms.similar.comparing import (
 )
 from sketchmill.algorithms.similar.repeated_ids import Repeats, find_repeats
 from sketchmill.algorithms.similar.signing import Numbering, Signer, TaskSummary
-from sketchmill.datasets.base import Dataset
 from sketchmill.engines.base import Engine, Exchange, Received, Tasks
 from sketchmill.engines.blocks import bucket_count
+from sketchmill.input.datasets.base import Dataset
 from sketchmill.threads import interruptible
 
 RowsOf: TypeAlias = Callable[[Iterator[Received]], Iterable[pa.RecordBatch]]

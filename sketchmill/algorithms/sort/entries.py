@@ -20,8 +20,8 @@ from sketches._core.jit.intrinsics import (
     trailing_zeros,
     word_at,
 )
-from sketchmill.readers.byte_search import NEWLINE
-from sketchmill.readers.values.spans import Spans
+from sketchmill.input.byte_search import NEWLINE
+from sketchmill.input.values.spans import Spans
 
 HEADER_BYTES = 8
 PADDING = 2 * VECTOR_BYTES

@@ -7,13 +7,13 @@ from typing import Unpack
 from sketchmill.algorithms.sort.entries import Order
 from sketchmill.algorithms.sort.key_choice import choose_key, plain_line_warnings
 from sketchmill.algorithms.sort.stages import SortSettings, SortTotals, sort_records
-from sketchmill.datasets.base import Dataset
-from sketchmill.datasets.files import FileDataset
-from sketchmill.datasets.opening import is_table
 from sketchmill.errors import UsageError, param
+from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.datasets.files import FileDataset
+from sketchmill.input.datasets.opening import is_table
+from sketchmill.input.formats import lines
 from sketchmill.job import Job
 from sketchmill.options import Path, ScanOptions, Source, as_path, as_size, check_flag, check_text
-from sketchmill.readers.formats import lines
 from sketchmill.result import Result
 from sketchmill.storage.filesystems import absolute, local_path
 from sketchmill.storage.staged_output import StagedOutput, check_replaceable

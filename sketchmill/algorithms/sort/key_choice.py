@@ -7,16 +7,16 @@ from collections.abc import Sequence
 import pyarrow as pa
 
 from sketchmill.algorithms.sort.keys import KeyPart, SortKey
-from sketchmill.datasets.base import Dataset
 from sketchmill.errors import UsageError, param
-from sketchmill.readers.batch import TIME, ColumnSpec, ColumnType
-from sketchmill.readers.blocks import OpenFile
-from sketchmill.readers.formats.csv_table import CsvLayout
-from sketchmill.readers.layout import find_name
-from sketchmill.readers.plain import is_plain
-from sketchmill.readers.tables import TableFile
-from sketchmill.readers.text_file import TextFile
-from sketchmill.readers.values.arrow import is_numeric
+from sketchmill.input.batch import TIME, ColumnSpec, ColumnType
+from sketchmill.input.blocks import OpenFile
+from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.files.text_file import TextFile
+from sketchmill.input.formats.csv_table import CsvLayout
+from sketchmill.input.layout import find_name
+from sketchmill.input.plain import is_plain
+from sketchmill.input.tables.files import TableFile
+from sketchmill.input.values.arrow import is_numeric
 
 _KEY = re.compile(r"(.+?)(?::(text|number|time))?(?::(asc|desc))?", re.DOTALL)
 _INSPECTED_FILES = 3

@@ -15,9 +15,9 @@ import numpy as np
 from sketches._core.jit.compiled import Bytes, Integers
 from sketchmill.algorithms.sort.entries import PADDING, KeyedRecords, Order
 from sketchmill.algorithms.sort.keys import SortKey
-from sketchmill.readers.batch import Batch, ColumnSpec
-from sketchmill.readers.values.spans import Spans
-from sketchmill.readers.verbatim import HEADERS
+from sketchmill.input.batch import Batch, ColumnSpec
+from sketchmill.input.values.spans import Spans
+from sketchmill.input.verbatim import HEADERS
 
 # The start of a key is as good a boundary as all of it, except within a run of equal keys.
 _SAMPLED_KEY_BYTES = 4096

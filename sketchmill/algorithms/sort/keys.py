@@ -15,11 +15,11 @@ from sketches._core.jit.compiled import Bytes, Integers, frozen, kernel
 from sketches._core.jit.intrinsics import byte_at
 from sketchmill.algorithms.sort.entries import PADDING, KeyedRecords
 from sketchmill.algorithms.sort.number_keys import number_keys
-from sketchmill.readers.batch import RECORD, Batch, ColumnSpec, ColumnType
-from sketchmill.readers.blocks import Block
-from sketchmill.readers.selection import Selection
-from sketchmill.readers.values.spans import Spans
-from sketchmill.readers.verbatim import PARSED, VerbatimReader
+from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType
+from sketchmill.input.blocks import Block
+from sketchmill.input.selection import Selection
+from sketchmill.input.values.spans import Spans
+from sketchmill.input.verbatim import PARSED, VerbatimReader
 
 _SIGN = np.uint64(1 << 63)
 _PRESENT, _MISSING = 0, 1

@@ -9,8 +9,8 @@ import numpy as np
 
 from sketches._core.jit.compiled import Bytes, Floats, Integers, frozen, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at
-from sketchmill.readers.byte_search import ZERO
-from sketchmill.readers.values.spans import Spans
+from sketchmill.input.byte_search import ZERO
+from sketchmill.input.values.spans import Spans
 
 _DIGITS, _LOW, _HIGH = 15, 10**14, 10**15
 _MANTISSA_BITS, _EXPONENT_BIAS = 50, 400

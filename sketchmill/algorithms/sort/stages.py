@@ -11,11 +11,11 @@ from sketchmill.algorithms.sort.key_sample import Boundaries, KeySample, KeySamp
 from sketchmill.algorithms.sort.keys import KeyReader, SortKey
 from sketchmill.algorithms.sort.merging import Merger
 from sketchmill.algorithms.sort.runs import RunBlock, sorted_blocks
-from sketchmill.datasets.base import Dataset, input_changed
-from sketchmill.datasets.files import FileDataset
 from sketchmill.engines.base import Block, Received
 from sketchmill.errors import UsageError
-from sketchmill.readers.batch import Batch
+from sketchmill.input.batch import Batch
+from sketchmill.input.datasets.base import Dataset, input_changed
+from sketchmill.input.datasets.files import FileDataset
 from sketchmill.storage.staged_output import StagedOutput
 from sketchmill.threads import interruptible
 

@@ -18,8 +18,8 @@ from sketchmill.algorithms.wordcount.stopwords import has_no_stopword
 from sketchmill.algorithms.wordcount.tokenizer import in_pieces, tokenize
 from sketchmill.engines.base import Block, Received
 from sketchmill.engines.blocks import split_by_bucket
-from sketchmill.readers.batch import RECORD, Batch, ColumnSpec, ColumnType
-from sketchmill.readers.values.spans import Spans, arrow_array
+from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType
+from sketchmill.input.values.spans import Spans, arrow_array
 
 COUNTS = pa.schema({"word": pa.large_string(), "count": pa.int64()})
 

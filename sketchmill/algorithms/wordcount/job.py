@@ -11,10 +11,11 @@ from sketchmill.algorithms.wordcount.counting import COUNTS, WordCounter, WordSk
 from sketchmill.algorithms.wordcount.paragraphs import ParagraphReader
 from sketchmill.algorithms.wordcount.rows import WordRows
 from sketchmill.algorithms.wordcount.stopwords import load_stopwords
-from sketchmill.datasets.base import Dataset
-from sketchmill.datasets.files import FileDataset
 from sketchmill.engines.blocks import bucket_count
 from sketchmill.errors import UsageError, param
+from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.datasets.files import FileDataset
+from sketchmill.input.plain import PlainReader
 from sketchmill.job import Job
 from sketchmill.options import (
     DEFAULT_K,
@@ -26,7 +27,6 @@ from sketchmill.options import (
     check_integer,
     check_text,
 )
-from sketchmill.readers.plain import PlainReader
 from sketchmill.result import Result
 from sketchmill.writers.document import MEASURE_COLUMNS, Document
 from sketchmill.writers.files import is_report

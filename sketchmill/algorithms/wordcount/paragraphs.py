@@ -14,15 +14,15 @@ from sketches._core.columns.items import Items
 from sketches._core.jit.compiled import Flags
 from sketchmill.algorithms.wordcount.tokenizer import Words, in_pieces, tokenize
 from sketchmill.errors import UsageError, param
-from sketchmill.readers.batch import RECORD, Batch, ColumnSpec, ColumnType
-from sketchmill.readers.blocks import Block, OpenFile
-from sketchmill.readers.plain import PlainReader, is_plain
-from sketchmill.readers.reader import ScanRequest
-from sketchmill.readers.selection import Selection
-from sketchmill.readers.splits import Split
-from sketchmill.readers.text_file import TextFile
-from sketchmill.readers.values.spans import Spans
-from sketchmill.readers.verbatim import VerbatimFile
+from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType
+from sketchmill.input.blocks import Block, OpenFile
+from sketchmill.input.files.splits import Split
+from sketchmill.input.files.text_file import TextFile
+from sketchmill.input.plain import PlainReader, is_plain
+from sketchmill.input.reader import ScanRequest
+from sketchmill.input.selection import Selection
+from sketchmill.input.values.spans import Spans
+from sketchmill.input.verbatim import VerbatimFile
 
 _BEGINS = ColumnSpec("/begins", ColumnType.TEST)
 """This column flags each line that follows a blank one."""

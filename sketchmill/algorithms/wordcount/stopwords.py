@@ -7,9 +7,9 @@ from sketches._core.jit.compiled import Flags
 from sketches._core.keys.key_table import KeyTable
 from sketchmill.algorithms.wordcount.tokenizer import tokenize
 from sketchmill.errors import UsageError, cause_of, param
+from sketchmill.input.documents import text_of_file
+from sketchmill.input.values.spans import Spans
 from sketchmill.options import Path, as_path
-from sketchmill.readers.documents import text_of_file
-from sketchmill.readers.values.spans import Spans
 
 # These are the articles, pronouns, auxiliaries, conjunctions and commonest prepositions.
 ENGLISH = """

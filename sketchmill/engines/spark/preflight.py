@@ -88,7 +88,7 @@ def _import_trial() -> Trial:
         missing = [name for name in packages if importlib.util.find_spec(name) is None]
         try:
             if not missing:
-                importlib.import_module("sketchmill.readers.reader")
+                importlib.import_module("sketchmill.input.reader")
                 return None
             cause = f"lacks {', '.join(missing)}"
         except Exception as error:

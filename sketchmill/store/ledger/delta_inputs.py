@@ -43,7 +43,7 @@ def _dropped(table: str, ledger: Ledger, listed: Sequence[InputFile]) -> list[Fi
     if not absent:
         return []
     # The input may be only a part of the table.
-    from sketchmill.readers.containers.delta_log import live_parts
+    from sketchmill.input.files.delta_log import live_parts
 
     live = live_parts(table)
     return [state for state in absent if state.location not in live]

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import mmh3
 
 from sketchmill.errors import UsageError, cause_of
-from sketchmill.readers.chunks import ChunkReader
-from sketchmill.readers.damage import SupersededError, TruncatedError
-from sketchmill.readers.detection import columnar_format, newline_of
-from sketchmill.readers.layout import IGNORED
-from sketchmill.readers.opening import open_file
-from sketchmill.readers.options import ReadOptions
-from sketchmill.readers.scan_stats import ScanStats
-from sketchmill.readers.source import Source
-from sketchmill.readers.splits import Split
-from sketchmill.readers.text_file import TextFile
+from sketchmill.input.detect.formats import columnar_format, newline_of
+from sketchmill.input.files.chunks import ChunkReader
+from sketchmill.input.files.damage import SupersededError, TruncatedError
+from sketchmill.input.files.source import Source
+from sketchmill.input.files.splits import Split
+from sketchmill.input.files.text_file import TextFile
+from sketchmill.input.layout import IGNORED
+from sketchmill.input.opening import open_file
+from sketchmill.input.options import ReadOptions
+from sketchmill.input.scan_stats import ScanStats
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import open_input
 from sketchmill.store.ledger.fingerprints import Fingerprint, fingerprint, first_lines

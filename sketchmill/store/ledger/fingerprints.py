@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import mmh3
 import numpy as np
 
-from sketchmill.readers.source import Source, Stream
+from sketchmill.input.files.source import Source, Stream
 
 _HEAD_LINES = 32
 FULLY_COVERED = 16 << 20

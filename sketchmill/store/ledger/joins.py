@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketches._core.jit.compiled import Bytes, Integers, kernel
-from sketchmill.readers.detection import newline_of
-from sketchmill.readers.source import Source
+from sketchmill.input.detect.formats import newline_of
+from sketchmill.input.files.source import Source
 from sketchmill.store.ledger.fingerprints import (
     HEAD_BYTES,
     ContentReader,

@@ -6,9 +6,9 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from sketchmill.datasets.files import FileDataset
 from sketchmill.errors import counted, param
-from sketchmill.readers.damage import CorruptionError
+from sketchmill.input.datasets.files import FileDataset
+from sketchmill.input.files.damage import CorruptionError
 from sketchmill.storage.listing import InputFile
 from sketchmill.store.ledger.delta_inputs import with_table_rewrites
 from sketchmill.store.ledger.examination import ExaminedFile, Examiner, Problem

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from sketchmill.readers.values import clock
-from sketchmill.readers.values.zones import parse_zone, to_datetime
+from sketchmill.input.values import clock
+from sketchmill.input.values.zones import parse_zone, to_datetime
 from sketchmill.writers.document import (
     COUNT_MEASURE,
     Document,

@@ -10,7 +10,7 @@ import pytest
 
 from sketchmill.aggregate import windows
 from sketchmill.aggregate.windows import Window
-from sketchmill.readers.values import clock
+from sketchmill.input.values import clock
 
 SECOND = 10**6
 QUARTER, HOUR, DAY = 900 * SECOND, 3600 * SECOND, 86400 * SECOND

@@ -12,7 +12,7 @@ from scipy.stats import chisquare
 
 import sketchmill as sm
 from sketchmill.aggregate.measures import AGGREGATORS
-from sketchmill.readers.text_file import TextFile
+from sketchmill.input.files.text_file import TextFile
 from tests.logs import line
 
 ROWS = 150_000

@@ -12,7 +12,7 @@ import pytest
 import ua_parser
 
 import sketchmill as sm
-from sketchmill.datasets.base import Dataset
+from sketchmill.input.datasets.base import Dataset
 from sketchmill.result import document_of
 from tests.derived import AGENTS
 from tests.logs import SAMPLE_LOG, line

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from sketchmill.aggregate.windows import Window
-from sketchmill.readers.values.zones import to_microseconds
+from sketchmill.input.values.zones import to_microseconds
 
 MOMENTS = [
     datetime(2026, 1, 1, tzinfo=UTC) + step * timedelta(seconds=2711) for step in range(12_000)

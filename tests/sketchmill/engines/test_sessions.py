@@ -41,7 +41,7 @@ def test_the_input_sizes_the_partitions_of_a_cluster(tasks, size, local, cluster
 
 @pytest.mark.parametrize("path", ["-", "/dev/stdin"])
 def test_standard_input_is_refused_under_spark_submit(monkeypatch, path):
-    monkeypatch.setattr("sketchmill.datasets.opening.is_submitted", lambda: True)
+    monkeypatch.setattr("sketchmill.input.datasets.opening.is_submitted", lambda: True)
     with pytest.raises(sm.UsageError, match="does not pass standard input"):
         sm.summarize([SAMPLE_LOG, path], engine="inline")
 

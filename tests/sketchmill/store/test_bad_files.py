@@ -7,7 +7,7 @@ import zlib
 
 import pytest
 
-from sketchmill.readers.source import Source
+from sketchmill.input.files.source import Source
 from sketchmill.store.delta import StoreTable
 from sketchmill.store.ledger import examination, owing
 from sketchmill.store.ledger.owed import owed_files

@@ -10,8 +10,8 @@ from collections import Counter
 
 import pytest
 
-from sketchmill.datasets.files import FileDataset
-from sketchmill.readers.source import Source
+from sketchmill.input.datasets.files import FileDataset
+from sketchmill.input.files.source import Source
 from sketchmill.store.ledger import fingerprints
 from tests.logs import line
 

@@ -9,9 +9,9 @@ import cramjam
 import pytest
 
 import sketchmill as sm
-from sketchmill.readers.compression import codec_of, zstd
-from sketchmill.readers.damage import CorruptionError, DamageError, TruncatedError
-from tests.sketchmill.readers.test_codecs import WRITERS
+from sketchmill.input.files.compression import codec_of, zstd
+from sketchmill.input.files.damage import CorruptionError, DamageError, TruncatedError
+from tests.sketchmill.input.files.test_codecs import WRITERS
 from tests.sketchmill.store.folders import noisy
 
 LOG = noisy(1500, 16)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import sketchmill as sm
-from sketchmill.readers.values import clock
+from sketchmill.input.values import clock
 from sketchmill.store import state
 from sketchmill.store.delta import StoreTable
 from sketchmill.store.snapshot import Snapshot

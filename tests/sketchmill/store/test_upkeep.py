@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 import sketchmill as sm
-from sketchmill.readers.values import clock
+from sketchmill.input.values import clock
 from sketchmill.store.snapshot import Snapshot
 from tests.logs import line
 

@@ -9,7 +9,7 @@ import pytest
 from sketches import Estimate
 from sketches._core.sketch_columns.answers import Answers
 from sketchmill import Result
-from sketchmill.readers.values.text import text_array
+from sketchmill.input.values.text import text_array
 from sketchmill.writers.document import Document
 from sketchmill.writers.measure_rows import GroupLabels, MeasureAnswers, MeasureRows
 from sketchmill.writers.text_formats import TEXT_FORMATS

@@ -10,7 +10,7 @@ import pytest
 import sketches
 import sketchmill as sm
 from sketchmill.aggregate.measures import AGGREGATORS, Aggregator, Measure
-from sketchmill.readers.batch import ColumnType
+from sketchmill.input.batch import ColumnType
 from sketchmill.writers.presentation import Chart, Figure, Presentation
 
 TRIPS = [

@@ -15,12 +15,12 @@ from isal import igzip
 
 from sketchmill.algorithms.similar.channels import coalesced
 from sketchmill.errors import JobError, UsageError, cause_of
-from sketchmill.readers.compression import zstd
-from sketchmill.readers.documents import id_of
-from sketchmill.readers.formats.csv_table import CsvLayout
-from sketchmill.readers.tables import OrcTable, ParquetTable, TableFile
-from sketchmill.readers.text_file import TextFile
-from sketchmill.readers.values.spans import Spans
+from sketchmill.input.documents import id_of
+from sketchmill.input.files.compression import zstd
+from sketchmill.input.files.text_file import TextFile
+from sketchmill.input.formats.csv_table import CsvLayout
+from sketchmill.input.tables.files import OrcTable, ParquetTable, TableFile
+from sketchmill.input.values.spans import Spans
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import open_input
 

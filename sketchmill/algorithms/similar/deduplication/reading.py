@@ -17,19 +17,19 @@ from sketchmill.algorithms.similar.deduplication.formats import (
     TextFormat,
 )
 from sketchmill.algorithms.similar.inputs import NamingReader
-from sketchmill.readers.batch import RECORD, Batch, ColumnSpec, ColumnType
-from sketchmill.readers.blocks import Block, OpenFile
-from sketchmill.readers.documents import DocumentReader
-from sketchmill.readers.formats.csv_table import CsvLayout
-from sketchmill.readers.layout import NOT_A_RECORD
-from sketchmill.readers.reader import ScanRequest
-from sketchmill.readers.scan_stats import ScanStats
-from sketchmill.readers.selection import Selection
-from sketchmill.readers.splits import Split
-from sketchmill.readers.tables import TableFile
-from sketchmill.readers.text_file import TextFile
-from sketchmill.readers.values.spans import Spans, arrow_array
-from sketchmill.readers.verbatim import blocks_as_written
+from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType
+from sketchmill.input.blocks import Block, OpenFile
+from sketchmill.input.documents import DocumentReader
+from sketchmill.input.files.splits import Split
+from sketchmill.input.files.text_file import TextFile
+from sketchmill.input.formats.csv_table import CsvLayout
+from sketchmill.input.layout import NOT_A_RECORD
+from sketchmill.input.reader import ScanRequest
+from sketchmill.input.scan_stats import ScanStats
+from sketchmill.input.selection import Selection
+from sketchmill.input.tables.files import TableFile
+from sketchmill.input.values.spans import Spans, arrow_array
+from sketchmill.input.verbatim import blocks_as_written
 from sketchmill.storage.listing import InputFile
 
 COPIES = ColumnSpec("/copies", ColumnType.TEXT)

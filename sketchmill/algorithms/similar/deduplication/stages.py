@@ -24,15 +24,15 @@ from sketchmill.algorithms.similar.deduplication.reading import (
 from sketchmill.algorithms.similar.inputs import Inputs
 from sketchmill.algorithms.similar.signing import TASK_SHIFT, Signer, TaskSummary
 from sketchmill.algorithms.similar.stages import FirstPass, LastStage, RowsOf
-from sketchmill.datasets.base import Dataset
-from sketchmill.datasets.files import FileDataset
-from sketchmill.datasets.tables import TableDataset
 from sketchmill.engines.base import Block, Received
 from sketchmill.engines.blocks import pack_batch
 from sketchmill.errors import JobError, UsageError, counted, param
+from sketchmill.input.batch import RECORD, Batch
+from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.datasets.files import FileDataset
+from sketchmill.input.datasets.tables import TableDataset
 from sketchmill.job import Job
 from sketchmill.options import Path, as_path
-from sketchmill.readers.batch import RECORD, Batch
 from sketchmill.storage.staged_output import MARKER
 from sketchmill.writers.document import Document
 
@@ -206,7 +206,7 @@ def _locations(dataset: Dataset) -> list[str]:
         return [(file.archive or file).location for file in dataset.files]
     if isinstance(dataset, TableDataset):
         return []
-    from sketchmill.datasets.spark import SparkDataset
+    from sketchmill.input.datasets.spark import SparkDataset
 
     assert isinstance(dataset, SparkDataset)
     return [re.sub("^file:/+", "/", unquote(each)) for each in dataset.input_files()]

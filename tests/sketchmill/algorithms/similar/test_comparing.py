@@ -15,8 +15,8 @@ from sketchmill.algorithms.similar.shingles import Shingling
 from sketchmill.algorithms.similar.signing import Similarity
 from sketchmill.algorithms.wordcount.tokenizer import tokenize
 from sketchmill.engines.selection import Engines
-from sketchmill.readers.html_text import visible_text
-from sketchmill.readers.values.spans import Spans
+from sketchmill.input.files.html_text import visible_text
+from sketchmill.input.values.spans import Spans
 from tests import texts
 
 

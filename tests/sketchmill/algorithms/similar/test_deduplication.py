@@ -21,7 +21,7 @@ import pytest
 import sketchmill as sm
 from sketchmill.algorithms.similar import components, job
 from sketchmill.algorithms.similar.deduplication import formats
-from sketchmill.readers.compression import zstd
+from sketchmill.input.files.compression import zstd
 from tests import texts
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import sketchmill as sm
 from sketchmill.algorithms.similar.shingles import Shingling
-from sketchmill.readers.values.spans import Spans
+from sketchmill.input.values.spans import Spans
 from tests import texts
 
 ALPHABETS = {

@@ -16,11 +16,11 @@ from sketchmill.algorithms.sort.keys import KeyPart, SortKey
 from sketchmill.algorithms.sort.merging import Merger
 from sketchmill.algorithms.sort.runs import RunBlock, sorted_blocks
 from sketchmill.errors import JobError, UsageError
-from sketchmill.readers.batch import TIME, ColumnSpec, ColumnType
-from sketchmill.readers.options import ReadOptions
-from sketchmill.readers.reader import ScanRequest
-from sketchmill.readers.splits import plan_tasks
-from sketchmill.readers.verbatim import VerbatimReader
+from sketchmill.input.batch import TIME, ColumnSpec, ColumnType
+from sketchmill.input.files.splits import plan_tasks
+from sketchmill.input.options import ReadOptions
+from sketchmill.input.reader import ScanRequest
+from sketchmill.input.verbatim import VerbatimReader
 from sketchmill.storage.listing import list_files
 
 ORDERS = [Order(reverse, unique) for reverse in (False, True) for unique in (False, True)]

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from sketchmill.algorithms.wordcount import tokenizer
 from sketchmill.algorithms.wordcount.counting import WordCounter, WordSketcher, WordTotals, add_up
 from sketchmill.engines.base import Received
-from sketchmill.readers.batch import RECORD, Batch
-from sketchmill.readers.values.spans import Spans
-from sketchmill.readers.values.text import text_array
+from sketchmill.input.batch import RECORD, Batch
+from sketchmill.input.values.spans import Spans
+from sketchmill.input.values.text import text_array
 from tests import texts
 
 AWKWARD = "aZ9 _-'\u2019\u0301\u0308éÉ\u03a3\u03c3İßẞȺ\u212b\u1100\u1161日\uf900क\u093f²٣𐐀😀\0\n"

@@ -1,0 +1,299 @@
+"""A Converter turns the raw values of a block into the columns that a job asked for."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
+
+import numpy as np
+import pyarrow as pa
+
+from sketches._core.columns.buffers import to_arrow
+from sketches._core.jit.compiled import Flags, Floats, Integers
+from sketchmill.errors import UsageError, param
+from sketchmill.input.batch import Column, ColumnSpec, ColumnType
+from sketchmill.input.blocks import WHOLE_RECORD, Block, OpenFile
+from sketchmill.input.files.splits import Split
+from sketchmill.input.layout import Derivation, Field, Layout
+from sketchmill.input.options import ReadOptions
+from sketchmill.input.scan_stats import Anomaly, Occurrences, ScanStats
+from sketchmill.input.values import arrow
+from sketchmill.input.values.calendar import DAY, NO_TIME
+from sketchmill.input.values.durations import as_durations
+from sketchmill.input.values.inferred_times import DAY_FIRST, MONTH_FIRST, NO_ORDER
+from sketchmill.input.values.numbers import as_numbers
+from sketchmill.input.values.spans import Spans
+from sketchmill.input.values.text import as_text, decode, text_array
+from sketchmill.input.values.times import as_times
+from sketchmill.input.values.zones import parse_zone, to_microseconds
+
+Values = dict[str, Spans | pa.Array]
+ROWS = "\0rows"
+"""This key gives Values one entry for each record, even if no raw value was read."""
+
+# This many records are searched for a date or a number that can be read in only one way.
+_MAX_INFERENCE_RECORDS = 20_000_000
+_EXAMPLE_BYTES = 80
+
+
+class Converter:
+    """A Converter converts the fields of one file.
+
+    It infers each field's decimal mark and its order of day and month when they first matter, and
+    remembers them for the rest of the file.
+    """
+
+    def __init__(self, opened: OpenFile, options: ReadOptions, stats: ScanStats) -> None:
+        self._opened, self._options, self._stats = opened, options, stats
+        self._layout = opened.schema if isinstance(opened.schema, Layout) else None
+        self._zone = parse_zone(options.timezone)
+        self._decimal_marks: dict[Field, str] = {}
+        self._date_orders: dict[Field, int] = {}
+        self._narrowed: dict[tuple[str, Field], tuple[Spans, Spans]] = {}
+        # A time without a year was logged before the file was last written.
+        self._latest = int(opened.file.modified * 1e6) + 2 * DAY
+        if options.year is not None:
+            self._latest = to_microseconds(datetime(options.year + 1, 1, 1, tzinfo=UTC)) - 1
+
+    def column(self, values: Values, name: str, field: Field, spec: ColumnSpec) -> Column:
+        """Return a field as the column that a spec asks for, and count its values under `name`."""
+        if spec.type is ColumnType.TIME:
+            return self._times(values, name, field)
+        if spec.type is ColumnType.NUMBER:
+            numbers = self._numbers(values, name, field)
+            self._stats.values[name] += len(numbers) - int(np.count_nonzero(np.isnan(numbers)))
+            return numbers
+        return self.text(values, name, field)
+
+    def text(self, values: Values, name: str, field: Field) -> pa.Array:
+        """Return a field as an Arrow array of large strings, with null for a missing value."""
+        given = typed_values(values, field)
+        if given is not None and arrow.is_plain_text(given):
+            # The first cast imports Arrow's compute module, which takes 50 ms.
+            text = given if given.type == pa.large_string() else given.cast(pa.large_string())
+        elif field.power is None:
+            text, repaired = as_text(self._spans(values, name, field))
+            if repaired:
+                self._stats.add_anomaly(
+                    Anomaly.NOT_UTF8, "", Occurrences(repaired, self._opened.file.name, "")
+                )
+        else:  # A quantity is shown in seconds or bytes, whichever unit the server wrote.
+            numbers = self._numbers(values, name, field)
+            whole = numbers[~np.isnan(numbers)]
+            if ((whole == np.floor(whole)) & (np.abs(whole) < 2**53)).all():
+                text = to_arrow(np.nan_to_num(numbers).astype(np.int64), ~np.isnan(numbers))
+            else:
+                text = to_arrow(numbers, ~np.isnan(numbers))
+            text = text.cast(pa.large_string())
+        self._stats.values[name] += len(text) - text.null_count
+        return text
+
+    def _spans(self, values: Values, name: str, field: Field) -> Spans:
+        """Return a field's text.
+
+        A date and a time of day in two raw fields are joined by a space.
+        """
+        if field.derivation:
+            return self._derived(values, name, field.derivation)
+        parts = [self._raw_spans(values, name, raw_name, field) for raw_name in field.sources]
+        if len(parts) == 1:
+            return parts[0]
+        date, clock = parts
+        if (clock.starts == date.ends + 1).all() and date.data is clock.data:
+            between = date.data[date.ends]
+            if ((between == ord(" ")) | (between == ord("\t"))).all():
+                return Spans(date.data, date.starts, clock.ends)
+        import pyarrow.compute as compute
+
+        texts = [as_text(part)[0] for part in parts]
+        return Spans.of_array(compute.binary_join_element_wise(*texts, text_array([" "])[0]))
+
+    def _derived(self, values: Values, name: str, derivation: Derivation) -> Spans:
+        from sketchmill.input.derived import evaluation
+
+        inputs = evaluation.Inputs(
+            columns=[evaluation.padded(self._spans(values, *each)) for each in derivation.inputs],
+            names=[each for each, _ in derivation.inputs],
+            count=len(values[ROWS]),
+            argument=derivation.argument,
+            options=self._options.derived,
+            file_name=self._opened.file.name,
+            stats=self._stats,
+        )
+        derived = evaluation.evaluate(derivation.function, inputs)
+        if derivation.own is None:
+            return derived
+        own = self._spans(values, name, derivation.own)
+        return evaluation.with_own_values(name, own, derived, inputs)
+
+    def _raw_spans(self, values: Values, name: str, raw_name: str, field: Field) -> Spans:
+        spans = values[raw_name]
+        if not isinstance(spans, Spans):
+            return arrow.spans_of(spans, name)
+        # A derived field reads the same text as the field that it comes from.
+        raw, narrowed = self._narrowed.get((raw_name, field), (None, spans))
+        if raw is not spans:
+            narrowed = spans
+            for transform in field.transforms:
+                narrowed = transform(narrowed)
+            if self._layout and self._layout.dash_is_missing and raw_name != WHOLE_RECORD:
+                narrowed = narrowed.without_dashes()
+            self._narrowed[raw_name, field] = spans, narrowed
+        return narrowed
+
+    def _numbers(self, values: Values, name: str, field: Field) -> Floats:
+        if field.derivation:
+            return self._raw_numbers({name: self._spans(values, name, field)}, name, name, field)
+        parts = [self._raw_numbers(values, name, raw_name, field) for raw_name in field.sources]
+        if len(parts) == 1:
+            return parts[0]
+        return np.round(np.sum(parts, axis=0), 9)  # type: ignore[no-any-return]
+
+    def _raw_numbers(self, values: Values, name: str, raw_name: str, field: Field) -> Floats:
+        given = values[raw_name]
+        if not isinstance(given, Spans) and arrow.is_numeric(given.type):
+            numbers = arrow.numbers_of(given)
+            if (infinite := np.isinf(numbers)).any():
+                self._count_not_numbers(name, infinite, "infinity")
+                numbers[infinite] = np.nan
+            return numbers
+        spans = self._raw_spans(values, name, raw_name, field)
+        is_localized = self._layout is not None and self._layout.has_localized_numbers
+        decimal = self._options.decimal or self._decimal_marks.get(field)
+        numbers, has_marks = as_numbers(
+            spans, decimal or ("." if is_localized else None), field.power or 0
+        )
+        if is_localized and has_marks and decimal is None:
+            self._decimal_marks[field] = self._infer_decimal_mark(name, field)
+            numbers, _ = as_numbers(spans, self._decimal_marks[field])
+        if (missing := np.isnan(numbers)).any():
+            if (unreadable := missing & spans.present).any() and not field.dash_is_zero:
+                self._add_durations(numbers, spans, unreadable, name, field)
+                unreadable &= np.isnan(numbers)
+            if unreadable.any():
+                self._count_not_numbers(name, unreadable, _example(spans, unreadable))
+            if field.dash_is_zero and isinstance(given, Spans):
+                numbers[given.present & ~spans.present] = 0
+        if field.negative_is_missing:  # Proxies log -1 for a step that never finished.
+            numbers[numbers < 0] = np.nan
+        return numbers
+
+    def _add_durations(
+        self, numbers: Floats, spans: Spans, rows: Flags, name: str, field: Field
+    ) -> None:
+        """Fill in the flagged rows that hold a duration with a unit, and note what was guessed."""
+        seconds, has_lone_m = as_durations(spans.take(rows))
+        if np.isnan(seconds).all():
+            return
+        notices = [f'the unit "m" in "{name}" was read as minutes'] if has_lone_m else []
+        if field.power is None and (np.abs(numbers) > 0).any():
+            notices.append(
+                f'"{name}" has both durations, which were converted to seconds, and numbers '
+                "without a unit, which were taken as they are"
+            )
+        for notice in notices:
+            self._stats.notices.setdefault(notice, self._opened.file.name)
+        numbers[rows] = seconds
+
+    def _count_not_numbers(self, name: str, rows: Flags, example: str) -> None:
+        occurrences = Occurrences(int(np.count_nonzero(rows)), self._opened.file.name, example)
+        self._stats.add_anomaly(Anomaly.NOT_A_NUMBER, name, occurrences)
+
+    def _times(self, values: Values, name: str, field: Field) -> Integers:
+        zone = UTC if field.always_utc else self._zone
+        given = typed_values(values, field)
+        if given is not None and arrow.is_temporal(given.type):
+            return arrow.times_of(given, zone)
+        spans = self._spans(values, name, field)
+        time_format = self._options.time_format or field.time_format
+        if field.time_error and not time_format:
+            raise UsageError(f"{self._opened.file.name}: {field.time_error}")
+        times, needs_order = as_times(
+            spans, zone, self._latest, time_format, self._date_orders.get(field, NO_ORDER)
+        )
+        if needs_order and field not in self._date_orders:
+            self._date_orders[field] = self._infer_date_order(name, field)
+            times, _ = as_times(spans, zone, self._latest, time_format, self._date_orders[field])
+        return times
+
+    def _infer_decimal_mark(self, name: str, field: Field) -> str:
+        """Return a field's decimal mark, or raise UsageError if the file does not reveal it."""
+        point, example = self._disambiguate(
+            name, field, lambda spans, first: as_numbers(spans, "." if first else ",")[0]
+        )
+        if point is not None:
+            return "." if point else ","
+        if hint := self._layout and self._layout.decimal_hint(example):
+            return hint
+        raise UsageError(
+            f'{self._opened.file.name}: "{example}" in the field "{name}" may have a decimal mark '
+            f'or a thousands separator; set {param("decimal")} to the decimal mark, "." or ","'
+        )
+
+    def _infer_date_order(self, name: str, field: Field) -> int:
+        """Return the order of day and month in a field, or raise UsageError if it is ambiguous."""
+
+        def read(spans: Spans, day_first: bool) -> Floats:
+            """Return the times under one order of day and month, with NaN for invalid ones."""
+            times, _ = as_times(
+                spans, UTC, self._latest, None, DAY_FIRST if day_first else MONTH_FIRST
+            )
+            return np.where(times == NO_TIME, np.nan, times)
+
+        for spans in itertools.islice(self._scan_from_start(name, field), 1):
+            unambiguous = np.count_nonzero(as_times(spans, UTC, self._latest)[0] != NO_TIME)
+            if 2 * unambiguous > np.count_nonzero(
+                ~np.isnan(np.fmax(read(spans, True), read(spans, False)))
+            ):
+                # Most times in the file have another format, so this one is malformed.
+                return NO_ORDER
+        day_first, example = self._disambiguate(name, field, read)
+        if day_first is None:
+            raise UsageError(
+                f'{self._opened.file.name}: in the field "{name}", day and month cannot be told '
+                f'apart in "{example}" or any other date; give their order with '
+                f"{param('time_format')}, such as '%d/%m/%Y %H:%M' or '%m/%d/%Y %H:%M'"
+            )
+        return DAY_FIRST if day_first else MONTH_FIRST
+
+    def _disambiguate(
+        self, name: str, field: Field, read: Callable[[Spans, bool], Floats]
+    ) -> tuple[bool | None, str]:
+        """Decide which of two interpretations can read more of a field's values.
+
+        `read(spans, True)` applies the first one, and `read(spans, False)` the second. The result
+        says whether the first is right. If both read every value but disagree on some, the result
+        is None with an example. The file is scanned from its start, so every split decides alike.
+        """
+        example = ""
+        for spans in self._scan_from_start(name, field):
+            first, second = read(spans, True), read(spans, False)
+            lead = int(np.count_nonzero(np.isnan(second)) - np.count_nonzero(np.isnan(first)))
+            if lead:
+                return lead > 0, ""
+            if not example and (differing := (first < second) | (first > second)).any():
+                example = _example(spans, differing)
+        return (None, example) if example else (True, "")
+
+    def _scan_from_start(self, name: str, field: Field) -> Iterator[Spans]:
+        """Yield the field's values in the valid records, from the start of the file."""
+        seen = 0
+        whole = Split.whole(self._opened.file._replace(first=0))
+        for block in self._opened.blocks(whole, field.sources, ScanStats()):
+            yield self._spans(raw_values_of(block), name, field).take(block.error_codes == 0)
+            if (seen := seen + len(block.error_codes)) > _MAX_INFERENCE_RECORDS:
+                return
+
+
+def raw_values_of(block: Block) -> Values:
+    """Return the raw values of a block, as a Converter takes them."""
+    return block.values | {ROWS: block.error_codes}
+
+
+def typed_values(values: Values, field: Field) -> pa.Array | None:
+    """Return a field's values if they are a column of a table, and else None."""
+    given = None if field.derivation else values.get(field.sources[0])
+    return given if isinstance(given, pa.Array) else None
+
+
+def _example(spans: Spans, rows: Flags) -> str:
+    return decode(spans.bytes_at(int(rows.argmax())))[:_EXAMPLE_BYTES]

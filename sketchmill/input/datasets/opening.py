@@ -1,0 +1,156 @@
+"""This module turns the source and the keywords of a call into a dataset."""
+
+import dataclasses
+import os
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+from sketchmill.engines.selection import Engines
+from sketchmill.engines.spark.session import is_submitted
+from sketchmill.errors import UsageError, param
+from sketchmill.input.batch import TIME
+from sketchmill.input.conditions import Condition, parse_condition, parse_time_parameter
+from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.datasets.files import FileDataset
+from sketchmill.input.detect import formats as detection
+from sketchmill.input.files.archives import expand_archives
+from sketchmill.input.files.cursors import release_cursors
+from sketchmill.input.files.table_folders import expand_tables, refuse_table_folders
+from sketchmill.input.options import DERIVED_PARAMETERS, ReadOptions
+from sketchmill.input.reader import ScanRequest
+from sketchmill.options import (
+    ScanOptions,
+    Source,
+    as_path,
+    as_size,
+    as_texts,
+    as_time_text,
+    check_choice,
+    check_integer,
+    check_text,
+)
+from sketchmill.storage.exclusion import Exclusion
+from sketchmill.storage.listing import STANDARD_INPUT, InputFile, list_files
+
+_STANDARD_INPUT_NAMES = {STANDARD_INPUT, "/dev/stdin", "/dev/fd/0", "/proc/self/fd/0"}
+_INTEGER_RANGES = {"header_line": (0, None), "year": (1970, 8000)}
+
+
+def read_options(options: Mapping[str, Any]) -> ReadOptions:
+    """Check the format options among some keywords, and return them in their canonical form."""
+    given: dict[str, Any] = {}
+    for name in (field.name for field in dataclasses.fields(ReadOptions)):
+        if (value := options.get(name)) is None:
+            continue
+        limits = _INTEGER_RANGES.get(name)
+        given[name] = check_integer(name, value, *limits) if limits else check_text(name, value)
+    given["is_timezone_given"] = "timezone" in given
+    if any(options.get(name) is not None for name in DERIVED_PARAMETERS):
+        from sketchmill.input.derived.parameters import derived_options
+
+        given["derived"] = derived_options(options)
+    return detection.validate_options(ReadOptions(**given))
+
+
+def scan_request(options: ScanOptions) -> ScanRequest:
+    """Return the request that the format options and the filters among the keywords make."""
+    parsing = read_options(options)
+    conditions = [
+        parse_condition(text, parsing) for text in as_texts("where", options.get("where"))
+    ]
+    for name, test, time in (("from_", ">=", options.get("from_")), ("to", "<", options.get("to"))):
+        if (text := as_time_text(time)) is not None:
+            conditions.append(
+                Condition(TIME, test, (parse_time_parameter(param(name), text, parsing),))
+            )
+    return ScanRequest(parsing, (), tuple(conditions))
+
+
+def is_spark_frame(source: object) -> bool:
+    """Tell whether a source is a Spark DataFrame, without importing PySpark."""
+    return hasattr(type(source), "mapInArrow")
+
+
+def is_table(source: object) -> bool:
+    """Tell whether a source is a table of Spark, pandas, Polars or Arrow rather than paths."""
+    return is_spark_frame(source) or hasattr(type(source), "__arrow_c_stream__")
+
+
+def paths_of(source: object) -> list[str]:
+    """Return the paths of a source that is None, one path or several."""
+    if source is None:
+        return []
+    is_many = isinstance(source, Iterable) and not isinstance(source, str | bytes | Mapping)
+    if is_table(source) or not (is_many or isinstance(source, str | os.PathLike)):
+        raise UsageError(
+            f"{param('source')} is a {type(source).__name__}; give paths or URIs, or where the "
+            "job takes one, a Spark, pandas, Polars or Arrow table"
+        )
+    paths = source if is_many and isinstance(source, Iterable) else [source]
+    return [as_path("source", path) for path in paths]
+
+
+def list_input(source: object, options: Mapping[str, Any], cleanup: ExitStack) -> list[InputFile]:
+    """List the files of a source. Pipes are saved to temporary files, which `cleanup` removes."""
+    if not (paths := paths_of(source)):
+        raise UsageError(
+            "no input is named; give a file, a folder, a glob, or - for standard input"
+        )
+    if is_submitted() and _STANDARD_INPUT_NAMES.intersection(paths):
+        raise UsageError(
+            "spark-submit does not pass standard input on to a job; save it to a file first"
+        )
+    exclusion = Exclusion.of(options)
+    files = expand_tables(list_files(paths, cleanup, exclusion), paths, exclusion, cleanup)
+    cleanup.callback(release_cursors)
+    return expand_archives(files, exclusion)
+
+
+def open_dataset(
+    source: Source, options: ScanOptions, engines: Engines, cleanup: ExitStack
+) -> Dataset:
+    """Return the dataset of a source. No record is read yet."""
+    request, table = scan_request(options), options.get("table")
+    by_spark = (
+        check_choice("reader", options.get("reader", "native"), ("native", "spark")) == "spark"
+    )
+    paths = [] if is_table(source) else paths_of(source)
+    if (by_spark or table) and (table is not None) == bool(paths or is_table(source)):
+        raise UsageError(f"name either the input or {param('table')}")
+    if Exclusion.of(options).globs and (by_spark or table or is_table(source)):
+        raise UsageError(
+            f"{param('exclude')} applies to the files that sketchmill lists, and not to a table "
+            f"or {param('reader', 'spark')}; leave it out"
+        )
+    if by_spark or table or is_spark_frame(source):
+        if engines.requested == "inline":
+            raise UsageError(
+                f"a Spark DataFrame, {param('table')} and {param('reader', 'spark')} need Spark; "
+                f"leave out {param('engine', 'inline')}"
+            )
+        if paths or table or is_spark_frame(source):
+            from sketchmill.input.datasets.spark import SparkDataset
+
+            refuse_table_folders(paths)
+            frame: Any = source if is_spark_frame(source) else None
+            name = table or ", ".join(paths) or "the DataFrame"
+            return SparkDataset(
+                engines=engines, name=name, request=request, frame=frame, table=table, paths=paths
+            )
+    if is_table(source):
+        from sketchmill.input.datasets.tables import TableDataset, as_arrow
+
+        return TableDataset(
+            engines=engines, name="the table", request=request, table=as_arrow(source)
+        )
+    split_size = options.get("split_size")
+    return FileDataset(
+        engines=engines,
+        name=", ".join(paths),
+        request=request,
+        split_size=None
+        if split_size is None or split_size == ""
+        else as_size("split_size", split_size),
+        files=list_input(paths, options, cleanup),
+    )

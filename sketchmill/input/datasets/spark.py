@@ -1,0 +1,203 @@
+"""These datasets come through Spark's own reader: a DataFrame, a table, or Hadoop's files.
+
+Each partition is a task, and its Arrow batches go through the same readers and folds as files do.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from sketchmill.engines.spark.engine import SparkEngine
+from sketchmill.engines.spark.session import spark_cause, spark_errors, translating_errors
+from sketchmill.engines.spark.settings import sql_settings
+from sketchmill.errors import UsageError, param
+from sketchmill.input.batch import Batch, ColumnSpec
+from sketchmill.input.blocks import OpenFile
+from sketchmill.input.datasets.base import Dataset, Plan
+from sketchmill.input.datasets.passes import Scan
+from sketchmill.input.datasets.tables import read_batches, used_columns
+from sketchmill.input.detect.formats import COLUMNAR_FORMATS
+from sketchmill.input.files.splits import Split
+from sketchmill.input.files.table_folders import refuse_table_files
+from sketchmill.input.formats import lines
+from sketchmill.input.options import ReadOptions
+from sketchmill.input.plain import is_plain
+from sketchmill.input.reader import ScanRequest, TaskReader
+from sketchmill.input.scan_stats import ScanStats
+from sketchmill.input.spark_lines import open_lines
+from sketchmill.input.tables.files import StreamedTable
+from sketchmill.storage.filesystems import local_path
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, DataFrameReader
+
+_PROBED_ROWS = 2000
+# By default Spark splits files by the number of cores, which would change some sketches' answers.
+_TABLE_SPLITS = {"spark.sql.files.minPartitionNum": 1}
+# Each text file is one task, because its format is found from its first lines.
+_WHOLE_FILES = {
+    "spark.sql.files.maxPartitionBytes": 2**42,
+    "spark.sql.files.openCostInBytes": 2**42,
+}
+
+
+@dataclass(kw_only=True)
+class SparkDataset(Dataset):
+    """A SparkDataset reads one of a DataFrame, a catalog table, and paths."""
+
+    frame: "DataFrame | None" = None
+    table: str | None = None
+    paths: Sequence[str] = ()
+
+    @property
+    def file_count(self) -> int:
+        return self._file_totals[0]
+
+    @property
+    def size(self) -> int:
+        return self._file_totals[1]
+
+    @property
+    def engine(self) -> SparkEngine:
+        return self.engines.spark()
+
+    def input_files(self) -> list[str]:
+        """Return the URIs of the files that Spark reads, as far as it tells them."""
+        with self._reading():
+            rows = self._rows
+            with suppress(*spark_errors()):  # A managed table may hide its files.
+                return list(rows.inputFiles())
+        return []
+
+    def opened(self) -> Iterator[OpenFile]:
+        if not self._is_text:
+            yield StreamedTable(self.name, pa.schema(_outline(self._rows.schema)), [])
+            return
+        with self._reading():
+            rows = self._rows.limit(_PROBED_ROWS).collect()
+        found = [row.asDict() | {"line": bytes(row["line"])} for row in rows]
+        batches = [pa.RecordBatch.from_pylist(found)] if found else []
+        yield from open_lines(batches, self.request.options, ScanStats())
+
+    def use_reader(
+        self, specs: Sequence[ColumnSpec], new_reader: Callable[[ScanRequest, int], TaskReader]
+    ) -> None:
+        # Spark's lines reach the reader already opened, too late for it to choose plain lines.
+        if is_plain(self.request_for(specs)):
+            options = replace(self.request.options, format=lines.NAME)
+            self.request = replace(self.request, options=options)
+        super().use_reader(specs, new_reader)
+
+    def _plan(self, request: ScanRequest) -> Plan[Iterator[pa.RecordBatch]]:
+        rows, read = self._rows, functools.partial(_read_lines, request.options)
+        if not self._is_text:
+            names = used_columns(request, next(self.opened()).schema, rows.columns)
+            rows = rows.select(*("`" + name.replace("`", "``") + "`" for name in names))
+            read = functools.partial(read_batches, self.name)
+        wanted = _WHOLE_FILES if self._is_text else _TABLE_SPLITS
+        settings = {
+            key: value for key, value in wanted.items() if key not in self.engines.properties
+        }
+        if self._is_text:
+            self._check_allowed(settings)
+        return Plan(self.engine.partitions(rows, settings), Scan(request, read))
+
+    def _record(self, stats: ScanStats) -> None:
+        remote = [path for path in self.paths if local_path(path) is None]
+        if remote and self._columnar_format:
+            notice = "Spark read every file; any Delta, Iceberg or Hudi table gave deleted rows too"
+            stats.notices[notice] = remote[0]
+        super()._record(stats)
+
+    def _check_allowed(self, settings: Mapping[str, object]) -> None:
+        with translating_errors(), sql_settings(self.engine.spark, settings) as refused:
+            if refused:
+                raise UsageError(
+                    f"the session refuses to set {refused[0]}, without which Spark's reader would "
+                    f"cut text files apart from their headers; leave out {param('reader', 'spark')}"
+                )
+
+    @functools.cached_property
+    def _file_totals(self) -> tuple[int, int]:
+        with self._reading():
+            if not self.paths:
+                with suppress(*spark_errors()):  # A managed table may hide its files.
+                    return len(self._rows.inputFiles()), 0
+                return 0, 0
+            files = self._reader().format("binaryFile").load(list(self.paths))
+            count, size = files.selectExpr("count(*)", "coalesce(sum(length), 0)").collect()[0]
+        return count, size
+
+    @functools.cached_property
+    def _columnar_format(self) -> str | None:
+        with self._reading():
+            files = self._reader().text(list(self.paths)).inputFiles()
+        # Only Hadoop may be able to look into a remote folder. `_record` warns of those.
+        refuse_table_files(unquote(file) for file in files if file.startswith("file:"))
+        if self.request.options.format in COLUMNAR_FORMATS:
+            return self.request.options.format
+        return next(
+            (name for name in COLUMNAR_FORMATS if files and files[0].endswith(f".{name}")), None
+        )
+
+    @property
+    def _is_text(self) -> bool:
+        return bool(self.paths) and self._columnar_format is None
+
+    @functools.cached_property
+    def _rows(self) -> "DataFrame":
+        with self._reading():
+            rows = self._load()
+            _ = rows.schema  # Spark Connect finds a missing table or file only when it is asked.
+        return rows
+
+    def _load(self) -> "DataFrame":
+        if self.frame is not None:
+            return self.frame
+        if self.table is not None:
+            return self.engine.spark.table(self.table)
+        if not self._is_text:
+            return self.engine.spark.read.load(list(self.paths), self._columnar_format)
+        return (
+            self._reader()
+            .text(list(self.paths))
+            .selectExpr(
+                "cast(value as binary) as line",
+                "_metadata.file_path as path",
+                "unix_seconds(_metadata.file_modification_time) as modified",
+            )
+        )
+
+    def _reader(self) -> "DataFrameReader":
+        return self.engine.spark.read.option("recursiveFileLookup", "true")
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        self.engines.spark()  # It must start before anything else imports PySpark.
+        from pyspark.errors import AnalysisException
+
+        with translating_errors():
+            try:
+                yield
+            except AnalysisException as error:
+                cause = spark_cause(str(error))
+                raise UsageError(f"Spark cannot read {self.name}: {cause}") from error
+
+
+def _read_lines(
+    options: ReadOptions, reader: TaskReader, batches: Iterable[pa.RecordBatch]
+) -> Iterator[Batch]:
+    files = open_lines(batches, options, reader.stats)
+    return reader.read_opened((opened, Split.whole(opened.file)) for opened in files)
+
+
+def _outline(kind: Any) -> pa.DataType:
+    """Return an Arrow type with the names and nesting of a Spark type, which is all checks need."""
+    if kind.typeName() == "struct":
+        return pa.struct([(field.name, _outline(field.dataType)) for field in kind.fields])
+    return pa.list_(pa.null()) if kind.typeName() in ("array", "map") else pa.null()

@@ -1,0 +1,95 @@
+"""This module lists the derived fields, and finds the one that a name stands for."""
+
+import json
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from sketchmill.input.layout import find_name
+from sketchmill.input.options import DerivedOptions
+
+
+class Rule(NamedTuple):
+    """A Rule says how a derived field is computed."""
+
+    function: str
+    """This names a function of this package as "module.function". It maps Inputs to Spans."""
+    inputs: tuple[tuple[str, ...], ...] = ()
+    """Each input lists the fields that can supply it, best first."""
+    is_costly: bool = False
+    """If this is true, a filter on the field runs after the cheaper filters."""
+    argument: str = ""
+    option: str | None = None
+    """This is the parameter with which the user defines or changes the field."""
+
+
+FILE = "file"
+PATTERN = "pattern"
+QUERY_PREFIX = "query."
+_PATH, _AGENT = ("path",), ("agent", "user_agent")
+MESSAGE_FIELDS = (
+    "message", "msg", "@m", "@mt", "short_message", "textPayload", "body", "event", "log", "text",
+)  # fmt: skip
+"""These are the usual names of the field that holds a record's message, best first."""
+
+RULES = {
+    "route": Rule("routes.route", (_PATH,), option="route"),
+    "status_class": Rule("requests.status_class", (("status", "status_code"),)),
+    "browser": Rule("agents.browser", (_AGENT,), is_costly=True),
+    "os": Rule("agents.operating_system", (_AGENT,), is_costly=True),
+    "device": Rule("agents.device", (_AGENT,), is_costly=True),
+    "bot": Rule("agents.bot", (_AGENT,), is_costly=True),
+    "asset": Rule("requests.asset", (_PATH,)),
+    "referrer_host": Rule("urls.host", (("referrer", "referer"),)),
+    f"{QUERY_PREFIX}NAME": Rule("urls.parameter", (("query", "path"),)),
+    "country": Rule("countries.country", (("client",),), is_costly=True, option="geoip"),
+    PATTERN: Rule("patterns.pattern", ((*MESSAGE_FIELDS, "line"),), is_costly=True),
+    FILE: Rule("texts.file_name"),
+}
+"""These are the built-in derived fields, by name."""
+
+_PART = r'"(?:[^"\\]|\\.)+"|[^+"]+'
+_COMBINATION = re.compile(rf"(?:{_PART})(?:\+(?:{_PART}))+", re.DOTALL)
+
+
+def rule_for(name: str, options: DerivedOptions) -> Rule | None:
+    """Return the rule that derives the field of this name, or None if there is none."""
+    extractions = {each.name: each for each in options.extractions}
+    if found := find_name(name, extractions):
+        _, source, regex = extractions[found]
+        return Rule("texts.extract", ((source,),), True, regex, "derive")
+    if parts := _parts_of(name):
+        return Rule("texts.combine", tuple((part,) for part in parts))
+    if name.startswith(QUERY_PREFIX) and (parameter := name.removeprefix(QUERY_PREFIX)):
+        return RULES[f"{QUERY_PREFIX}NAME"]._replace(argument=parameter)
+    return RULES[found] if (found := find_name(name, RULES)) else None
+
+
+def derived_names(options: DerivedOptions) -> list[str]:
+    """Return the names of the user's derived fields and of the built-in ones."""
+    return list(dict.fromkeys([*(each.name for each in options.extractions), *RULES]))
+
+
+def needed_names(names: Iterable[str], options: DerivedOptions) -> list[str]:
+    """Return some names, and those of all the fields from which they may be derived."""
+    needed = list(dict.fromkeys(names))
+    for name in needed:  # The list grows during the loop.
+        if rule := rule_for(name, options):
+            needed += [each for choice in rule.inputs for each in choice if each not in needed]
+    return needed
+
+
+def combination_name(fields: Iterable[str]) -> str:
+    """Return the name of the field that combines these fields, such as "client+agent"."""
+    return "+".join(
+        json.dumps(name, ensure_ascii=False) if {"+", '"'} & set(name) else name for name in fields
+    )
+
+
+def _parts_of(name: str) -> list[str]:
+    """Return the fields that `combination_name` joined, or none if the name is not of that kind."""
+    parts = re.findall(_PART, name, re.DOTALL) if _COMBINATION.fullmatch(name) else []
+    try:
+        return [json.loads(part) if part[0] == '"' else part for part in parts]
+    except ValueError:
+        return []

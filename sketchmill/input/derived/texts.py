@@ -1,0 +1,61 @@
+"""These functions derive `file`, the user's own fields, and combinations of fields."""
+
+import numpy as np
+
+from sketches._core.jit.compiled import Bytes, Integers, frozen, kernel
+from sketches._core.jit.intrinsics import byte_at
+from sketchmill.input.byte_search import BACKSLASH
+from sketchmill.input.derived.evaluation import Inputs, joined_buffers, labels
+from sketchmill.input.values.spans import Spans
+
+_BAR = ord("|")
+
+
+def file_name(inputs: Inputs) -> Spans:
+    """Return the name of the input file for each record."""
+    return labels([inputs.file_name], np.zeros(inputs.count, np.int64))
+
+
+def extract(inputs: Inputs) -> Spans:
+    """Return what the one group of a regular expression matches in each value."""
+    import pyarrow.compute as compute
+
+    from sketchmill.input.derived.cache import distinct_values
+
+    distinct, indices = distinct_values(inputs.text())
+    return Spans.of_array(compute.extract_regex(distinct, inputs.argument).flatten()[0]).take(
+        indices
+    )
+
+
+def combine(inputs: Inputs) -> Spans:
+    """Return the values of each record joined by "|", or a missing value if all are missing.
+
+    A backslash precedes each "|" and backslash within a value, so no two combinations look alike.
+    Stores keep hashes of these texts, so the encoding must never change.
+    """
+    width = len(inputs.columns)
+    parts = joined_buffers(*(Spans.of_array(inputs.text(index)) for index in range(width)))
+    target = np.empty(2 * len(parts.data) + width * inputs.count, np.uint8)
+    offsets = np.zeros(inputs.count + 1, np.int64)
+    _join(*parts, target, offsets)
+    return Spans(frozen(target), offsets[:-1], offsets[1:])
+
+
+@kernel
+def _join(data: Bytes, starts: Integers, ends: Integers, target: Bytes, offsets: Integers) -> None:
+    count, used = len(offsets) - 1, 0
+    for row in range(count):
+        has_value = False
+        for part in range(row, len(starts), count):
+            has_value |= ends[part] > starts[part]
+            for position in range(starts[part], ends[part]):
+                byte = byte_at(data, position)
+                if byte == _BAR or byte == BACKSLASH:
+                    target[used] = BACKSLASH
+                    used += 1
+                target[np.uint64(used)] = byte
+                used += 1
+            target[used] = _BAR
+            used += 1
+        used = offsets[row + 1] = used - 1 if has_value else offsets[row]

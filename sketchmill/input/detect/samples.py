@@ -1,0 +1,85 @@
+"""This module takes samples of a file's text, and tries layouts on them."""
+
+import copy
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from sketches._core.jit.compiled import Bytes
+from sketchmill.input.byte_search import NEWLINE
+from sketchmill.input.files.chunks import PADDING, Chunk
+from sketchmill.input.layout import IGNORED, Layout, ParsedChunk, Sample
+from sketchmill.input.options import ReadOptions
+from sketchmill.input.values.spans import Spans
+from sketchmill.input.values.text import decode
+
+SAMPLE_LINES, _SEARCHED_LINES = 50, 1000
+_MAX_SAMPLE_LINE_BYTES = 1 << 16
+_MAX_PARSED_RECORDS = 1 << 16
+
+
+def sample_of(
+    name: str, data: bytes, options: ReadOptions, offset: int = 0, newline: int = NEWLINE
+) -> Sample:
+    """Return the sample of some whole lines, which begin at `offset` in the file of this name."""
+    found = list(itertools.islice(first_lines(data, newline), SAMPLE_LINES))
+    return Sample(name, data, offset, found, newline, options)
+
+
+def first_lines(data: bytes, newline: int) -> Iterator[str]:
+    """Yield the lines that are not blank among the first thousand."""
+    for line in _split(data, newline):
+        if text := _text_of(line[:_MAX_SAMPLE_LINE_BYTES]):
+            yield text
+
+
+def whole_lines(sample: Sample) -> list[str]:
+    """Return the lines of a sample, with the ends that were cut off the long ones.
+
+    Patterns are tried on the cut lines, to bound their time. Keys can stand anywhere in a line.
+    """
+    whole = {
+        _text_of(line[:_MAX_SAMPLE_LINE_BYTES]): _text_of(line)
+        for line in _split(sample.data, sample.newline)
+        if len(line) > _MAX_SAMPLE_LINE_BYTES
+    }
+    return [whole.get(line, line) for line in sample.lines]
+
+
+def _split(data: bytes, newline: int) -> list[bytes]:
+    return data.split(bytes([newline]), _SEARCHED_LINES)[:_SEARCHED_LINES]
+
+
+def _text_of(line: bytes) -> str:
+    return decode(line).lstrip("\0\ufeff").rstrip()
+
+
+def parse_bytes(layout: Layout, text: bytes, raw_names: Sequence[str]) -> ParsedChunk | None:
+    """Parse the first records of some text with a copy of a layout, or return None if it has none.
+
+    The chunk of the result has a buffer of its own, in which positions are those of the text.
+    """
+    layout, size = copy.copy(layout), len(text)
+    data = np.empty(2 * (size + PADDING), np.uint8)
+    data[:size], data[size : size + PADDING] = np.frombuffer(text, np.uint8), NEWLINE
+    starts, ends = np.empty((2, min(size + 1, _MAX_PARSED_RECORDS)), np.int64)
+    count, _ = layout.framer()(data, 0, size, size, True, starts, ends)
+    chunk = Chunk(data, starts[:count], ends[:count], size + PADDING, 0, None)
+    return layout.parse(chunk, raw_names) if count else None
+
+
+def parse_text(
+    layout: Layout, text: bytes, raw_names: Sequence[str]
+) -> tuple[Bytes, dict[str, Spans]]:
+    """Return the error codes of the first records of some text, and the values of raw names."""
+    if (parsed := parse_bytes(layout, text, raw_names)) is None:
+        return np.zeros(0, np.uint8), dict.fromkeys(raw_names, Spans.missing(0))
+    return parsed.error_codes, parsed.spans
+
+
+def parsed_share(layout: Layout, text: bytes) -> float:
+    """Return the fraction of the first records and ignored lines of some text that are parsed."""
+    error_codes, _ = parse_text(layout, text, ())
+    lines = int(np.count_nonzero(error_codes <= IGNORED))
+    return int(np.count_nonzero(error_codes == 0)) / max(lines, 1)

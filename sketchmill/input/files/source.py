@@ -1,0 +1,211 @@
+"""A Source presents a file as a stream of ASCII-compatible bytes.
+
+It decompresses the file and transcodes it to UTF-8 where necessary.
+"""
+
+import codecs
+import copy
+import itertools
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any, BinaryIO, Protocol
+
+from sketchmill.errors import UsageError, cause_of, param
+from sketchmill.input.files.compression import codec_of
+from sketchmill.input.files.damage import DamageError, TruncatedError
+from sketchmill.storage.listing import InputFile
+from sketchmill.storage.opening import open_input
+from sketchmill.threads import made_ahead
+
+RECORD_LIMIT = 16 << 20
+"""A record that is longer than this many bytes is rejected."""
+_HEAD_BYTES = 1 << 16
+# A block has up to 256 KiB, so another thread may decompress two chunks ahead of the parser.
+_SERIAL_BLOCKS = _BLOCKS_AHEAD = 32
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SHRUNK = "it became shorter while it was read, perhaps by rotation"
+
+
+class Stream(Protocol):
+    """A Stream delivers the decoded bytes of a file. Damage ends the stream instead of raising."""
+
+    damage: str | None
+    """This says why the stream could not be read to its end, or is None if there is no damage."""
+    truncated: bool
+    """This is true if the damage is that compressed data ends early, as in an unfinished file."""
+
+    def read_into(self, target: memoryview) -> int:
+        """Read bytes into `target` and return their number, which is zero at the end."""
+
+
+class BlockStream:
+    """A BlockStream is a Stream that reads from an iterator over blocks of bytes."""
+
+    def __init__(self, blocks: Iterator[bytes]) -> None:
+        self.damage: str | None = None
+        self.truncated = False
+        self._blocks = blocks
+        self._rest = memoryview(b"")
+
+    def read_into(self, target: memoryview) -> int:
+        """Copy bytes into `target` and return their number, which is zero at the end."""
+        try:
+            while not self._rest:
+                self._rest = memoryview(next(self._blocks))
+        except StopIteration:
+            return 0
+        except OSError as error:
+            self.damage, self.truncated = cause_of(error), isinstance(error, TruncatedError)
+            return 0
+        count = min(len(target), len(self._rest))
+        target[:count], self._rest = self._rest[:count], self._rest[count:]
+        return count
+
+
+class _FileStream:
+    """A _FileStream reads an uncompressed file straight into the caller's buffer."""
+
+    def __init__(self, file: Any, remaining: int) -> None:
+        self.damage: str | None = None
+        self.truncated = False
+        self._file, self._remaining = file, remaining
+
+    def read_into(self, target: memoryview) -> int:
+        """Read bytes into `target` and return their number, which is zero at the end."""
+        if self._remaining <= 0:
+            return 0
+        try:
+            count: int = self._file.readinto(target[: self._remaining])
+        except OSError as error:
+            self.damage = cause_of(error)
+            return 0
+        self._remaining -= count
+        self.damage = None if count else _SHRUNK
+        return count
+
+
+class Source:
+    """A Source is a file whose compression and encoding have been detected from its first bytes."""
+
+    def __init__(self, file: InputFile, encoding: str | None = None) -> None:
+        self.file = file
+        with self._open_bytes() as opened:
+            self.magic = opened.read(min(512, file.size))
+        self.codec = codec_of(self.magic, file.name)
+        self._known_damage = file.member and file.member.damage
+        self.encoding: str | None = None
+        """The file is transcoded from this encoding. If it is None, the bytes are left alone."""
+        self.head, self.head_start, self.head_is_whole_file = b"", 0, False
+        """`head` holds the first decoded lines.
+
+        They begin at `head_start`, after any leading NUL bytes, and `head_is_whole_file` says
+        whether the file ends with them.
+        """
+        self.damage: str | None = None
+        """This describes any damage that was found while the head was read."""
+        self.truncated = False
+        """This is true if that damage is that compressed data ends early."""
+        self._read_head()
+        self.encoding = _encoding_of(bytes(min(self.head_start, 400)) + self.head[:400], encoding)
+        if self.encoding:
+            self._read_head()
+
+    @property
+    def seekable(self) -> bool:
+        """Return whether reading can start at any position, so that the file can be split."""
+        return self.codec is None and self.encoding is None and self._known_damage is None
+
+    @contextmanager
+    def open(self, start: int = 0) -> Iterator[Stream]:
+        """Open the decoded stream at `start`, which must be 0 unless the source is seekable."""
+        with self._open_bytes() as file:
+            if self.seekable:
+                file.seek(start)
+                yield _FileStream(file, self.file.size - start)
+                return
+            size = self.file.size
+            blocks = self.codec.decompress(file, size) if self.codec else _blocks(file, size)
+            if self._known_damage:
+                blocks = _followed_by(blocks, self._known_damage)
+            if self.encoding:
+                blocks = transcoded(blocks, self.encoding)
+            if self.file.member:  # Each thread has its own position in an archive.
+                yield BlockStream(blocks)
+                return
+            with closing(made_ahead(blocks, _SERIAL_BLOCKS, _BLOCKS_AHEAD)) as early_blocks:
+                yield BlockStream(early_blocks)
+
+    def _open_bytes(self) -> BinaryIO:
+        return open_input(self.file)
+
+    def _read_head(self) -> None:
+        head, block = bytearray(), memoryview(bytearray(_HEAD_BYTES))
+        self.head_start = lines = 0
+        with self.open() as stream:
+            while len(head) < (_HEAD_BYTES if lines > 1 else RECORD_LIMIT):
+                count = stream.read_into(block)
+                self.head_is_whole_file = not count
+                self.damage, self.truncated = stream.damage, stream.truncated
+                if not count:
+                    break
+                data = bytes(block[:count]) if head else bytes(block[:count]).lstrip(b"\0")
+                self.head_start += count - len(data)
+                head += data
+                lines += data.count(b"\n") or data.count(b"\r")
+        self.head = bytes(head)
+
+
+def check_encoding(name: str) -> str:
+    """Return the canonical name of a text encoding, or raise UsageError if there is none."""
+    try:
+        "".encode(name)
+        b"\0\0\0\0".decode(name, "replace")
+    except LookupError as error:
+        raise UsageError(
+            f'{param("encoding")}: there is no text encoding "{name}"; use a name such as utf-8, '
+            "utf-16, windows-1251 or shift_jis"
+        ) from error
+    return codecs.lookup(name).name
+
+
+def _encoding_of(head: bytes, given: str | None) -> str | None:
+    """Return the encoding to transcode from, or None. A byte-order mark overrides `given`."""
+    if head.startswith(codecs.BOM_UTF8):
+        return None
+    for mark, name in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return name
+    if given is not None:
+        unmarked = {"utf-8": None, "utf-8-sig": None, "utf-16": "utf-16-le", "utf-32": "utf-32-le"}
+        return unmarked.get(given, given)
+    # Without a mark, UTF-16 of mostly Latin text has a zero in every other byte.
+    even, odd = head[0:400:2], head[1:400:2]
+    for zeros, letters, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if zeros.count(0) > 0.6 * len(zeros) and letters.count(0) < 0.02 * len(letters):
+            return name
+    return None
+
+
+def _blocks(file: BinaryIO, size: int) -> Iterator[bytes]:
+    while size:
+        if not (block := file.read(min(size, 1 << 18))):
+            raise DamageError(_SHRUNK)
+        size -= len(block)
+        yield block
+
+
+def _followed_by(blocks: Iterator[bytes], error: Exception) -> Iterator[bytes]:
+    yield from blocks
+    raise copy.copy(error)
+
+
+def transcoded(blocks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
+    """Convert blocks from an encoding to UTF-8, replacing invalid sequences."""
+    decoder = codecs.getincrementaldecoder(encoding)("replace")
+    for block in itertools.chain(filter(None, blocks), [b""]):
+        yield decoder.decode(block, final=not block).encode(errors="replace")

@@ -1,0 +1,206 @@
+"""These compiled helpers divide the first line of a record into a header and a message."""
+
+import numpy as np
+
+from sketches._core.jit.compiled import Bytes, inlined
+from sketches._core.jit.intrinsics import byte_at
+from sketchmill.input.byte_search import (
+    CLOSE_BRACKET,
+    COLON,
+    DASH,
+    DOT,
+    OPEN_BRACKET,
+    SLASH,
+    SPACE,
+    TAB,
+    find,
+    is_digit,
+    skip_blanks,
+    skip_digits,
+)
+from sketchmill.input.formats.application.levels import (
+    CERTAIN,
+    LIKELY,
+    NO_LEVEL,
+    find_level,
+    is_letter_level,
+    is_level_letter,
+)
+from sketchmill.input.formats.application.timestamps import find_time_end, peek
+
+MAX_HEADER_BYTES = 400
+"""The time and the level must lie within this many bytes of the start of a line."""
+FEW_PREFIX_WORDS, MANY_PREFIX_WORDS = 1, 7
+"""These limit the words before a time. One that ends like "Exception: " counts as two."""
+_MAX_WORDS_BEFORE_LEVEL = 8
+_ESCAPE, _BAR, _OPEN, _CLOSE = b"\x1b|()"
+_DELIMITERS = np.zeros(256, np.bool_)
+_DELIMITERS[list(b" \t\r[]()<>|:=,*\x1b")] = True
+_SEPARATORS = np.zeros(256, np.bool_)
+_SEPARATORS[list(b" \t])>|:,!")] = True
+
+
+@inlined
+def _after_colour(data: Bytes, position: int, end: int) -> int:
+    """Return the position after the terminal's colour code that begins at `position`."""
+    return min(find(data, position, min(position + 20, end), ord("m")) + 1, end)
+
+
+@inlined
+def find_header(
+    data: Bytes, line: int, end: int, max_prefix_words: int, needs_level: bool
+) -> tuple[int, int, int, int, int, int]:
+    """Return the bounds of a line's time and level, the kind of level, and the open brackets.
+
+    The time's end is -1 if the line has no header. It has one if it begins with an unmistakable
+    time, or if it has a time and a level, with at most `max_prefix_words` other words outside
+    brackets before the time. Unless `needs_level` is true, the search ends once that is known.
+    """
+    end = min(end, line + MAX_HEADER_BYTES)
+    position = skip_blanks(data, line, end)
+    time_start, time_end, level_start, level_end, kind = 0, -1, 0, 0, NO_LEVEL
+    depth = level_depth = words = numbers = 0
+    # Only a level that is padded on the left, as in " INFO", may be indented.
+    is_indented, is_first, is_enough = position > line, True, False
+    if position > line + 2 or peek(data, line, end) == TAB:
+        position = end
+    while position < end:
+        byte = byte_at(data, position)
+        if byte == _ESCAPE:
+            position = _after_colour(data, position, end)
+            continue
+        if _DELIMITERS[byte]:
+            depth += byte == OPEN_BRACKET or byte == _OPEN
+            depth -= depth > 0 and (byte == CLOSE_BRACKET or byte == _CLOSE)
+            position += 1
+            continue
+        if time_end < 0 and not (is_indented and is_first):
+            is_glog = is_level_letter(byte) and is_digit(peek(data, position + 1, end))
+            time_start = position + is_glog
+            time_end, is_unmistakable = find_time_end(data, time_start, end, is_glog)
+            if time_end >= 0:
+                if is_glog:
+                    level_start, level_end, kind = position, position + 1, CERTAIN
+                is_enough, level_depth = is_first and is_unmistakable, depth
+                if kind != NO_LEVEL or (is_enough and not needs_level):
+                    break
+                position, words, numbers, is_first = time_end, 0, 0, False
+                continue
+        stop = position + 1
+        while stop < end and not _DELIMITERS[byte_at(data, stop)]:
+            if depth and byte_at(data, stop) == SLASH and time_end >= 0:
+                break  # Celery writes [time: INFO/MainProcess].
+            stop += 1
+        is_dash = byte == DASH and stop == position + 1
+        found = NO_LEVEL
+        if kind <= LIKELY and not is_dash:
+            found, start = find_level(data, line, position, stop, end, words == 0 and depth == 0)
+            may_be_letter = found == NO_LEVEL and words == 0 and (time_end >= 0 or depth > 0)
+            if may_be_letter and is_letter_level(data, line, position, end, numbers):
+                found, start, stop = CERTAIN, position, position + 1
+            was_likely = kind == LIKELY
+            if found > kind:
+                level_start, level_end, kind, level_depth = start, stop, found, depth
+            if time_end >= 0 and (was_likely or kind > LIKELY):
+                break
+        if found == NO_LEVEL:
+            if is_indented and is_first:
+                break
+            if time_end >= 0 and is_digit(byte):
+                numbers += depth == 0
+            elif depth == 0 and not is_dash:
+                is_label = peek(data, stop, end) == COLON and peek(data, stop + 1, end) == SPACE
+                words += 1 + is_label
+                if words > (max_prefix_words if time_end < 0 else _MAX_WORDS_BEFORE_LEVEL):
+                    break
+        position, is_first = stop, False
+    if kind == NO_LEVEL and not is_enough:
+        time_end = -1
+    return time_start, time_end, level_start, level_end, kind, level_depth
+
+
+@inlined
+def _after_group(data: Bytes, position: int, end: int, depth: int) -> int:
+    """Return the position after the bracket that closes all that are open, or -1 if none does."""
+    while position < end:
+        byte = byte_at(data, position)
+        depth += byte == OPEN_BRACKET or byte == _OPEN
+        depth -= byte == CLOSE_BRACKET or byte == _CLOSE
+        position += 1
+        if depth == 0:
+            return position
+    return -1
+
+
+@inlined
+def _after_separators(data: Bytes, position: int, end: int) -> int:
+    """Return the position after the punctuation between two parts of a header."""
+    while position < end:
+        byte = byte_at(data, position)
+        if byte == _ESCAPE:
+            position = _after_colour(data, position, end)
+        elif _SEPARATORS[byte]:
+            position += 1
+        else:
+            after = position
+            while peek(data, after, end) == DASH:
+                after += 1
+            if after == position or peek(data, after, end) > SPACE:
+                break
+            position = after
+    return position
+
+
+@inlined
+def after_header(data: Bytes, position: int, end: int, depth: int) -> int:
+    """Return where the text begins, given the end of the time and level within `depth` brackets."""
+    if depth:
+        position = max(position, _after_group(data, position, end, depth))
+    byte = peek(data, position, end)
+    return _after_separators(data, position + (byte == SLASH or byte == ord("*")), end)
+
+
+@inlined
+def find_logger(data: Bytes, position: int, end: int) -> tuple[int, int, int, int]:
+    """Look for the ids, bracketed groups and logger that may come between a level and its message.
+
+    Return the position after the groups, the bounds of the logger, and the position after the
+    logger. The bounds are equal if there is none. A logger is one word that ends with a colon or a
+    bracket, that a separator follows, or that has dots and is followed by a group or a tab.
+    """
+    after_groups = position
+    while position < end:
+        byte = byte_at(data, position)
+        is_group = byte == OPEN_BRACKET or byte == _OPEN
+        after = (
+            _after_group(data, position, end, 0) if is_group else skip_digits(data, position, end)
+        )
+        if after <= position or not (is_group or peek(data, after, end) == SPACE):
+            break
+        position = _after_separators(data, after, end)
+        after_groups = position if is_group else after_groups
+    stop, has_dot = position, False
+    while stop < end:
+        byte = byte_at(data, stop)
+        if byte <= SPACE or byte == OPEN_BRACKET or byte == _OPEN or byte == _BAR:
+            break
+        has_dot |= byte == DOT
+        stop += 1
+    after, is_logger = stop, False
+    if stop > position:
+        last = byte_at(data, stop - 1)
+        if last == COLON or last == CLOSE_BRACKET:
+            stop, is_logger = stop - 1, True
+        else:
+            after = skip_blanks(data, stop, end)
+            byte = peek(data, after, end)
+            if byte == OPEN_BRACKET or (byte == _OPEN and after == stop):
+                closed = _after_group(data, after, end, 0)
+                is_logger = has_dot and closed >= 0 and byte == OPEN_BRACKET
+                after = skip_blanks(data, max(after, closed), end)
+                byte = peek(data, after, end)
+            is_separator = (byte == COLON or byte == DASH) and peek(data, after + 1, end) <= SPACE
+            is_logger |= is_separator or byte == _BAR or (has_dot and peek(data, stop, end) == TAB)
+    if not is_logger:
+        return after_groups, 0, 0, after_groups
+    return after_groups, position, stop, _after_separators(data, after, end)

@@ -1,0 +1,269 @@
+"""This module parses syslog lines as RFC 3164 and RFC 5424 define them.
+
+    <34>Mar  1 10:00:00 host program[pid]: message
+    <34>1 2026-03-01T10:00:00Z host program pid message_id [structured data] message
+
+The first form may have an ISO 8601 time instead, as in the files of rsyslog. BusyBox writes a
+facility and a level, such as daemon.info, before the program.
+"""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from sketches._core.jit.compiled import Bytes, Integers, inlined, kernel
+from sketches._core.jit.intrinsics import byte_at
+from sketchmill.input.byte_search import (
+    CLOSE_BRACKET,
+    COLON,
+    DASH,
+    DOT,
+    OPEN_BRACKET,
+    QUOTE,
+    SPACE,
+    SpanTable,
+    find,
+    find_either,
+    find_quote,
+    is_digit,
+    put_span,
+    same_bytes,
+    skip_blanks,
+    skip_digits,
+)
+from sketchmill.input.files.chunks import Chunk, record_start
+from sketchmill.input.formats.application.dates import year_notices, zone_notices
+from sketchmill.input.formats.application.levels import USUAL_LEVELS
+from sketchmill.input.layout import (
+    Layout,
+    ParsedChunk,
+    Sample,
+    new_span_table,
+    raw_fields,
+    slots_of,
+)
+from sketchmill.input.values.calendar import is_letter, month_of, read_word, word_code
+
+_RAW_NAMES = (
+    "time",
+    "host",
+    "program",
+    "pid",
+    "message_id",
+    "structured_data",
+    "message",
+    "priority",
+    "facility",
+    "level",
+)
+(_TIME, _HOST, _PROGRAM, _PID, _MESSAGE_ID, _DATA, _MESSAGE, _PRIORITY, _FACILITY,
+ _LEVEL) = range(len(_RAW_NAMES))  # fmt: skip
+# An application log may have a level or a bracket where syslog has its host or its program.
+_CAPITALS = "|".join(USUAL_LEVELS).upper()
+_NOT_HOST = rf"(?![\[(|<\x1b]|({_CAPITALS}|(?i:trace|debug|info|warn|warning|error|fatal))[:\s])"
+_NOT_PROGRAM = rf"(?!({_CAPITALS}|LOG):)"
+_YEARLESS_TIME = r"(<\d{1,3}>)?[A-Z][a-z]{2} +\d\d? \d\d:\d\d:\d\d\S* "
+_LINE = re.compile(
+    rf"<\d{{1,3}}>1 (\S+ ){{5}}[-\[]|{_YEARLESS_TIME}{_NOT_HOST}\S|"
+    rf"(<\d{{1,3}}>)?\d{{4}}-\d\d-\d\dT\d\d:\S+ {_NOT_HOST}\S+ "
+    rf"([a-z0-9]+\.[a-z]+ )?{_NOT_PROGRAM}(\S+:( |$)|[^\s\[]+\[\d+\])"
+)
+_LEVEL_NAMES = "emerg panic alert crit err error warn warning notice info debug"
+_FACILITY_NAMES = "kern user mail daemon auth syslog lpr news uucp cron ftp local"
+_WITH_LEVEL = re.compile(
+    rf".*?:\d\d:\d\d\S* (\S+ )?({_FACILITY_NAMES.replace(' ', '|')})\w*"
+    rf"\.({_LEVEL_NAMES.replace(' ', '|')}) "
+)
+_LEVELS, _FACILITIES = (
+    np.array([word_code(name[:3]) for name in names.split()])
+    for names in (_LEVEL_NAMES, _FACILITY_NAMES)
+)
+_REPEATED = np.frombuffer(b"last message repeated ", np.uint8)
+_REPEATED_NOTICE = (
+    'a line that says "message repeated N times" counts as one record, so the counts are too low; '
+    "turn off RepeatedMsgReduction in rsyslog to log each message"
+)
+
+
+class SyslogLayout(Layout):
+    """A SyslogLayout parses syslog lines. A file may mix the two forms."""
+
+    def parse(self, chunk: Chunk, raw_names: Sequence[str]) -> ParsedChunk:
+        """Find the values of these raw names in each of the chunk's lines."""
+        table, error_codes = new_span_table(chunk, raw_names)
+        repeats = _parse(
+            chunk.data,
+            chunk.starts,
+            chunk.ends,
+            slots_of(_RAW_NAMES, raw_names),
+            table,
+            error_codes,
+        )
+        parsed = ParsedChunk.of(chunk, error_codes, raw_names, table)
+        return parsed._replace(notices=(_REPEATED_NOTICE,)) if repeats else parsed
+
+
+def score(sample: Sample) -> float:
+    """Return the fraction of the sample's lines that begin with a syslog header."""
+    return sample.share_matching(_LINE)
+
+
+def layout(sample: Sample) -> Layout:
+    """Return the layout for a syslog file."""
+    is_yearless = sample.share_matching(re.compile(_YEARLESS_TIME)) > 0
+    notices = year_notices(sample) + zone_notices(sample) if is_yearless else []
+    return SyslogLayout(
+        format="syslog",
+        fields=raw_fields(_RAW_NAMES[: None if sample.share_matching(_WITH_LEVEL) else _FACILITY]),
+        notices=tuple(("time", notice) for notice in notices),
+        reasons=["it does not begin with a syslog time and host"],
+        dash_is_missing=True,
+    )
+
+
+@inlined
+def _parse_rfc5424(
+    data: Bytes, position: int, end: int, slots: Integers, table: SpanTable, row: int
+) -> int:
+    """Record the fields after the version number, and return where the message begins, or -1."""
+    for index in range(_TIME, _DATA):
+        word_end = find(data, position, end, SPACE)
+        put_span(table, slots[index], row, min(position, end), word_end)
+        position = word_end + 1
+    if position >= end:
+        return -1
+    start = position
+    position += byte_at(data, position) == DASH
+    while position < end and byte_at(data, position) == OPEN_BRACKET:
+        position = find_either(data, position, end, QUOTE, CLOSE_BRACKET)
+        while position < end and byte_at(data, position) == QUOTE:
+            position = find_quote(data, position + 1, end)
+            position = find_either(data, position + 1, end, QUOTE, CLOSE_BRACKET)
+        position += 1
+    if position == start or position > end:
+        return -1
+    put_span(table, slots[_DATA], row, start, position)
+    return record_start(data, min(position + 1, end), end)
+
+
+@inlined
+def _is_among(code: int, codes: Integers) -> bool:
+    found = False
+    for index in range(len(codes)):
+        found |= codes[index] == code
+    return found
+
+
+@inlined
+def _level_dot(data: Bytes, start: int, stop: int) -> int:
+    """Return the position of the dot if the word is a facility and a level, and otherwise -1."""
+    facility, dot = read_word(data, start, stop)
+    dot = skip_digits(data, dot, stop)
+    if dot == stop or byte_at(data, dot) != DOT or not _is_among(facility, _FACILITIES):
+        return -1
+    level, after = read_word(data, dot + 1, stop)
+    return dot if after == stop and _is_among(level, _LEVELS) else -1
+
+
+@inlined
+def _parse_tag(data: Bytes, tag: int, end: int, slots: Integers, table: SpanTable, row: int) -> int:
+    """Record the program and its pid, if the line has them, and return where the message begins.
+
+    The colon after a pid and the space after a colon are both optional.
+    """
+    tag_end = find(data, tag, end, SPACE)
+    name_end = find(data, tag, tag_end, OPEN_BRACKET)
+    if tag_end > tag and byte_at(data, tag_end - 1) == COLON:
+        name_end, after = min(name_end, tag_end - 1), tag_end
+        if name_end < tag_end - 2 and byte_at(data, tag_end - 2) == CLOSE_BRACKET:
+            put_span(table, slots[_PID], row, name_end + 1, tag_end - 2)
+            put_span(table, slots[_PROGRAM], row, tag, name_end)
+            return min(after + 1, end)
+    pid_end = skip_digits(data, name_end + 1, tag_end)
+    if tag < name_end < pid_end - 1 < tag_end - 1 and byte_at(data, pid_end) == CLOSE_BRACKET:
+        put_span(table, slots[_PID], row, name_end + 1, pid_end)
+        after = pid_end + 1 + (pid_end + 1 < end and byte_at(data, pid_end + 1) == COLON)
+    elif tag_end > tag and byte_at(data, tag_end - 1) == COLON:
+        after = tag_end
+    else:
+        name_end = find(data, tag, tag_end, COLON)
+        after = name_end + 1
+        # A message may also begin with a URL, an address or a time.
+        is_name = name_end < tag_end and is_letter(byte_at(data, tag))
+        if not is_name or not is_letter(byte_at(data, after)):
+            return tag
+    put_span(table, slots[_PROGRAM], row, tag, name_end)
+    return after + (after < end and byte_at(data, after) == SPACE)
+
+
+@inlined
+def _parse_rfc3164(
+    data: Bytes, start: int, end: int, slots: Integers, table: SpanTable, row: int
+) -> int:
+    """Record the fields after the priority, and return where the message begins, or -1."""
+    code, position = read_word(data, start, end)
+    if position == start + 3 and month_of(code):
+        day = skip_blanks(data, position, end)
+        clock = skip_digits(data, day, end) + 1
+        valid = day > position and clock > day + 1 and byte_at(data, clock - 1) == SPACE
+    else:
+        clock = start + len("2026-03-01T")
+        valid = skip_digits(data, start, end) == start + 4 and byte_at(data, start + 4) == DASH
+    time_end = find(data, clock, end, SPACE)
+    if not (valid and clock + 8 <= time_end < end and byte_at(data, clock + 2) == COLON):
+        return -1
+    put_span(table, slots[_TIME], row, start, time_end)
+    word = time_end + 1
+    word_end = find(data, word, end, SPACE)
+    # Messages from a local socket have no host, so the first word may be the tag.
+    bracket = find(data, word, word_end, OPEN_BRACKET)
+    is_tag = byte_at(data, word_end - 1) == COLON or word < bracket < word_end
+    if not is_tag and _level_dot(data, word, word_end) < 0:
+        put_span(table, slots[_HOST], row, word, word_end)
+        word = min(word_end + 1, end)
+        word_end = find(data, word, end, SPACE)
+    dot = _level_dot(data, word, word_end)
+    if dot >= 0:
+        put_span(table, slots[_FACILITY], row, word, dot)
+        put_span(table, slots[_LEVEL], row, dot + 1, word_end)
+        word = min(word_end + 1, end)
+    return _parse_tag(data, word, end, slots, table, row)
+
+
+@inlined
+def _is_repeat(data: Bytes, message: int, end: int) -> bool:
+    """Return whether a message stands for several, because the daemon has left out repeats."""
+    first = message + (message < end and byte_at(data, message) == SPACE)
+    skipped = 0 if first < end and byte_at(data, first) == ord("l") else len("last ")
+    length = len(_REPEATED) - skipped
+    return first + length < end and same_bytes(data, first, _REPEATED, skipped, length)
+
+
+@kernel
+def _parse(
+    data: Bytes,
+    starts: Integers,
+    ends: Integers,
+    slots: Integers,
+    table: SpanTable,
+    error_codes: Bytes,
+) -> int:
+    """Fill the table and the error codes, and return the number of lines that report repeats."""
+    repeats = 0
+    for row in range(len(starts)):
+        position, end = starts[row], ends[row]
+        if byte_at(data, position) == ord("<") and is_digit(byte_at(data, position + 1)):
+            digits_end = skip_digits(data, position + 1, min(position + 4, end))
+            if digits_end < end and byte_at(data, digits_end) == ord(">"):
+                put_span(table, slots[_PRIORITY], row, position + 1, digits_end)
+                position = digits_end + 1
+        if byte_at(data, position) == ord("1") and byte_at(data, position + 1) == SPACE:
+            message = _parse_rfc5424(data, position + 2, end, slots, table, row)
+        else:
+            message = _parse_rfc3164(data, position, end, slots, table, row)
+        error_codes[row] = message < 0
+        if message >= 0:
+            put_span(table, slots[_MESSAGE], row, message, end)
+            repeats += _is_repeat(data, message, end)
+    return repeats

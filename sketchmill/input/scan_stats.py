@@ -1,0 +1,166 @@
+"""ScanStats count what a scan read, rejected and skipped.
+
+They are returned with a task's result and merged as sketches are, so a retried task counts once.
+"""
+
+import enum
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+from sketchmill.errors import param
+
+if TYPE_CHECKING:  # Only formats with keys need that module.
+    from sketchmill.input.field_gaps import Presence
+
+MAX_SHOWN_REJECTIONS = 5
+
+
+class Anomaly(enum.IntEnum):
+    """An Anomaly is a problem that deserves a warning but does not reject a record."""
+
+    MISSING_FIELD = enum.auto()
+    NOT_UTF8 = enum.auto()
+    NOT_A_NUMBER = enum.auto()
+    NOT_AN_INTEGER = enum.auto()
+    NOT_A_TIME = enum.auto()
+    NANOSECONDS_DROPPED = enum.auto()
+
+
+class Rejection(NamedTuple):
+    """A Rejection holds a record that could not be parsed, with its position and the reason."""
+
+    file: str
+    position: int
+    """This is the byte offset in the decoded file, or the row of a table, counted from 0."""
+    line: int | None
+    """This is the line number, which is known only in the first split of a text file."""
+    reason: str
+    text: bytes
+
+
+class Occurrences(NamedTuple):
+    """Occurrences say how often an anomaly was found, and give its first file and value."""
+
+    total: int
+    file: str
+    example: str
+
+
+class SplitBoundary(NamedTuple):
+    """A SplitBoundary holds the parser's state at both ends of a run of consecutive splits.
+
+    The state at the start is a guess, unless the run begins at the start of the file.
+    """
+
+    at_start: Hashable
+    at_end: Hashable
+
+
+@dataclass
+class ScanStats:
+    """ScanStats describe the records and files that one or more tasks have read."""
+
+    parsed: int = 0
+    rejected: int = 0
+    filtered: int = 0
+    """This counts the parsed records that failed a condition."""
+    rejections: list[Rejection] = field(default_factory=list)
+    """These are the first few rejected records, which warnings show as examples."""
+    ignored: int = 0
+    """This counts the lines of another known kind than their file's, which are not records."""
+    first_ignored: Rejection | None = None
+    damaged: dict[str, str] = field(default_factory=dict)
+    """This maps the name of each file that could not be read to its end to the cause."""
+    skipped: dict[str, str] = field(default_factory=dict)
+    """This maps the name of each skipped file to a message that says why."""
+    anomalies: dict[tuple[Anomaly, str], Occurrences] = field(default_factory=dict)
+    """The keys are the kind of anomaly and the field's name, which is empty for NOT_UTF8."""
+    values: Counter[str] = field(default_factory=Counter)
+    """This counts, for each field, the values that were not missing."""
+    presences: "dict[tuple[str, str], Presence]" = field(default_factory=dict)
+    """The keys are the names of a field and of a file in which each record has its own keys."""
+    notices: dict[str, str] = field(default_factory=dict)
+    """This maps each sentence about a guess to the name of the first file that it concerns."""
+    boundaries: dict[str, SplitBoundary] = field(default_factory=dict)
+    formats: dict[str, dict[str | None, object]] = field(default_factory=dict)
+    """For each file's location, this has the fields of each format that begins within it."""
+    misaligned: set[str] = field(default_factory=set)
+    """In the files at these locations a split guessed its start wrongly.
+
+    They must be read again without splitting.
+    """
+
+    @property
+    def records(self) -> int:
+        """Return the number of records that were read, whether parsed or rejected."""
+        return self.parsed + self.rejected
+
+    def empty_selection_warning(self) -> str | None:
+        """Return a warning if the conditions kept no record. It suits only a whole input."""
+        if not self.filtered or self.filtered < self.parsed:
+            return None
+        return (
+            f"The filters keep no record of the {self.parsed:,} that were parsed; check "
+            f"{param('where')}, {param('from_')} and {param('to')}. Text must match exactly, "
+            "in upper and lower case too."
+        )
+
+    def add_anomaly(self, anomaly: Anomaly, field: str, found: Occurrences) -> None:
+        """Add occurrences of an anomaly in a field, keeping the earliest example."""
+        known = self.anomalies.get((anomaly, field))
+        self.anomalies[anomaly, field] = (
+            known._replace(total=known.total + found.total) if known else found
+        )
+
+    def add_presence(self, field: str, file: str, later: "Presence") -> None:
+        """Record which of a file's next records have a field."""
+        known = self.presences.get((field, file))
+        self.presences[field, file] = known.then(later) if known else later
+
+    def add_boundary(self, location: str, boundary: SplitBoundary) -> None:
+        """Record a file's next split, and check that it began as the previous one ended.
+
+        Splits must be added in file order, which the merge tree ensures.
+        """
+        if before := self.boundaries.get(location):
+            if before.at_end != boundary.at_start:
+                self.misaligned.add(location)
+            boundary = SplitBoundary(before.at_start, boundary.at_end)
+        self.boundaries[location] = boundary
+
+    def add_format(self, location: str, name: str | None, fields: object) -> None:
+        """Record a format that begins within a file, or with None, that some request fitted none.
+
+        Splits must agree on a format's fields. A request that one split could not parse may fit the
+        format that another has found.
+        """
+        known = self.formats.setdefault(location, {})
+        if known.setdefault(name, fields) != fields or (None in known and len(known) > 1):
+            self.misaligned.add(location)
+
+    def merge(self, later: Self) -> Self:
+        """Add the statistics of the tasks that follow these in the input, and return self."""
+        self.parsed += later.parsed
+        self.rejected += later.rejected
+        self.filtered += later.filtered
+        self.rejections = (self.rejections + later.rejections)[:MAX_SHOWN_REJECTIONS]
+        self.ignored += later.ignored
+        self.first_ignored = self.first_ignored or later.first_ignored
+        self.damaged = later.damaged | self.damaged
+        self.skipped |= later.skipped
+        for notice, file in later.notices.items():
+            self.notices.setdefault(notice, file)
+        self.values.update(later.values)
+        self.misaligned |= later.misaligned
+        for (anomaly, name), found in later.anomalies.items():
+            self.add_anomaly(anomaly, name, found)
+        for (name, file), presence in later.presences.items():
+            self.add_presence(name, file, presence)
+        for location, formats in later.formats.items():
+            for entry in formats.items():
+                self.add_format(location, *entry)
+        for location, boundary in later.boundaries.items():
+            self.add_boundary(location, boundary)
+        return self

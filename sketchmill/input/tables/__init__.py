@@ -1,0 +1,1 @@
+"""This package reads the files of columnar formats, and tables in memory."""

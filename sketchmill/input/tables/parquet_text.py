@@ -1,0 +1,158 @@
+"""This module decodes a text column of a Parquet row group, without copying value by value.
+
+Arrow's reader appends each value to a builder, which takes about as long as decompressing it. Here
+a value is a range of the decompressed pages, until a whole batch is gathered.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from sketches._core.columns.binary import Pieces, binary_column
+from sketches._core.jit.compiled import Bytes, Flags, Integers, frozen, kernel
+from sketches._core.jit.intrinsics import byte_at, word_at
+from sketches._core.sketch_columns.errors import DeclinedError, require
+from sketchmill.input.tables.parquet_pages import CODECS, Page, pages_of
+
+# A larger column is left to Arrow, which holds only a page at a time.
+_MAX_BYTES, _MAX_ROWS = 64 << 20, 4 << 20
+_ENCODINGS = {"PLAIN", "PLAIN_DICTIONARY", "RLE", "RLE_DICTIONARY", "BIT_PACKED"}
+# These are the numbers of the encodings in parquet.thrift.
+_PLAIN, _PLAIN_DICTIONARY, _RLE_DICTIONARY = 0, 2, 8
+_LENGTH_BYTES, _MAX_WIDTH = 4, 32
+_FOUR_BYTES = np.uint64(2**32 - 1)
+
+
+class TextColumn(NamedTuple):
+    """A TextColumn has the value of each row in a row group, and tells which are not null."""
+
+    values: Pieces
+    present: Flags
+
+    def array(self, start: int, end: int) -> pa.Array:
+        """Return some rows as an Arrow array of large strings."""
+        present = self.present[start:end]
+        packed = self.values.take(slice(start, end)).packed()
+        return binary_column(*packed, None if present.all() else present).view(pa.large_string())
+
+
+def read_text(file: Any, chunk: Any, is_optional: bool, rows: int) -> TextColumn | None:
+    """Read a text column that is not nested, or return None to leave it to Arrow.
+
+    `chunk` is Arrow's metadata of the column in one row group.
+    """
+    sizes = chunk.total_compressed_size, chunk.total_uncompressed_size
+    offsets = chunk.data_page_offset, chunk.dictionary_page_offset or chunk.data_page_offset
+    is_known = set(chunk.encodings) <= _ENCODINGS and chunk.compression in CODECS
+    if not is_known or rows > _MAX_ROWS or max(sizes) > _MAX_BYTES or min(*sizes, *offsets) <= 0:
+        return None
+    file.seek(min(offsets))
+    try:
+        data, pages = pages_of(file.read(sizes[0]), chunk.compression, sizes[1])
+        return _decoded(frozen(data), pages, is_optional, rows)
+    except DeclinedError:
+        return None
+
+
+def _decoded(data: Bytes, pages: list[Page], is_optional: bool, rows: int) -> TextColumn:
+    dictionary = np.empty((2, 0), np.int64)
+    if pages and pages[0].is_dictionary:
+        first, *pages = pages
+        require(first.encoding in (_PLAIN, _PLAIN_DICTIONARY))
+        require(_LENGTH_BYTES * first.rows <= first.end - first.start)
+        dictionary = np.empty((2, first.rows), np.int64)
+        require(_find_values(data, first.start, first.end, *dictionary))
+    require(sum(page.rows for page in pages) == rows)
+    spans, present, row = np.empty((2, rows), np.int64), np.ones(rows, bool), 0
+    for page in pages:
+        require(not page.is_dictionary)
+        own, start = slice(row, row + page.rows), page.start
+        if is_optional:
+            start = _read_levels(data, page, present[own])
+        else:
+            require(not page.level_bytes)
+        count = int(np.count_nonzero(present[own]))
+        require(page.nulls in (None, page.rows - count))
+        starts, ends = spans[:, own] if count == page.rows else np.empty((2, count), np.int64)
+        if page.encoding == _PLAIN:
+            require(_find_values(data, start, page.end, starts, ends))
+        elif count:
+            require(page.encoding in (_PLAIN_DICTIONARY, _RLE_DICTIONARY) and start < page.end)
+            require(_unpack_runs(data, start + 1, page.end, int(data[start]), starts))
+            require(_look_up(dictionary[0], dictionary[1], starts, ends))
+        if count < page.rows:
+            spans[:, own] = 0
+            spans[0, own][present[own]], spans[1, own][present[own]] = starts, ends
+        row += page.rows
+    return TextColumn(Pieces(data, *spans), present)
+
+
+def _read_levels(data: Bytes, page: Page, present: Flags) -> int:
+    """Mark the rows of a page that are not null, and return where its values begin."""
+    start, size = page.start, page.level_bytes
+    if size is None:
+        start += _LENGTH_BYTES
+        size = int.from_bytes(data[page.start : start].tobytes(), "little")
+    end = start + size
+    require(page.has_runs and end <= page.end)
+    levels = np.empty(page.rows, np.int64)
+    require(_unpack_runs(data, start, end, 1, levels))
+    present[:] = levels
+    return end
+
+
+@kernel
+def _find_values(data: Bytes, position: int, end: int, starts: Integers, ends: Integers) -> bool:
+    """Find values that each follow their length. Return False unless they fill the range."""
+    for row in range(np.uint64(len(starts))):
+        if position + _LENGTH_BYTES > end:
+            return False
+        length = int(np.int64(word_at(data, position) & _FOUR_BYTES))
+        starts[row] = position + _LENGTH_BYTES
+        position = ends[row] = position + _LENGTH_BYTES + length
+    return position == end
+
+
+@kernel
+def _unpack_runs(data: Bytes, position: int, end: int, width: int, values: Integers) -> bool:
+    """Decode Parquet's hybrid of repeated and bit-packed integers. Return False if it is cut."""
+    row, mask = 0, (1 << min(width, _MAX_WIDTH)) - 1
+    while row < len(values):
+        header, shift, byte = 0, 0, 0x80
+        while byte > 0x7F:
+            if position >= end or shift > _MAX_WIDTH or width > _MAX_WIDTH:
+                return False
+            byte = byte_at(data, position)
+            header, position, shift = header | (byte & 0x7F) << shift, position + 1, shift + 7
+        is_packed = header & 1
+        count = min((header >> 1) * (8 if is_packed else 1), len(values) - row)
+        if position + ((count if is_packed else 1) * width + 7 >> 3) > end:
+            return False
+        if is_packed:
+            for index in range(count):
+                word = np.int64(word_at(data, position + (index * width >> 3)))
+                values[np.uint64(row + index)] = word >> (index * width & 7) & mask
+            position += (header >> 1) * width
+        else:
+            value = np.int64(word_at(data, position)) & (1 << (width + 7 & ~7)) - 1
+            if value > mask:
+                return False
+            for index in range(np.uint64(row), np.uint64(row + count)):
+                values[index] = value
+            position += width + 7 >> 3
+        row += count
+    return True
+
+
+@kernel
+def _look_up(
+    entry_starts: Integers, entry_ends: Integers, starts: Integers, ends: Integers
+) -> bool:
+    """Replace the indices in `starts` by their entries. Return False if there is no such entry."""
+    for row in range(np.uint64(len(starts))):
+        entry = np.uint64(starts[row])
+        if entry >= np.uint64(len(entry_starts)):
+            return False
+        starts[row], ends[row] = entry_starts[entry], entry_ends[entry]
+    return True

@@ -1,0 +1,151 @@
+"""This module converts typed Arrow columns to the text, numbers and times that jobs work on."""
+
+import json
+from datetime import tzinfo
+
+import numpy as np
+import pyarrow as pa
+
+from sketches._core.columns.buffers import (
+    as_array,
+    buffer_of,
+    flags_of,
+    present_in,
+    to_arrow,
+    values_of,
+)
+from sketches._core.columns.items import as_items
+from sketches._core.jit.compiled import Floats, Integers
+from sketchmill.errors import UsageError
+from sketchmill.input.values.calendar import NO_TIME
+from sketchmill.input.values.spans import Spans, arrow_array
+from sketchmill.input.values.text import text_array
+from sketchmill.input.values.times import within_calendar
+from sketchmill.input.values.zones import from_wall_clock
+
+_TEXT_TYPES = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
+_EMPTY_STRING = pa.Array.from_buffers(
+    pa.large_string(), 1, [None, *map(pa.py_buffer, (bytes(16), b""))]
+)[0]
+
+
+def is_numeric(kind: pa.DataType) -> bool:
+    """Return whether the type is an integer, a float, a decimal or a duration."""
+    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_duration)
+    return any(test(kind) for test in tests)
+
+
+def is_temporal(kind: pa.DataType) -> bool:
+    """Return whether the type is a timestamp or a date."""
+    return bool(pa.types.is_timestamp(kind) or pa.types.is_date(kind))
+
+
+def is_plain_text(array: pa.Array) -> bool:
+    """Return whether a column needs no conversion: it is ASCII text with no empty strings."""
+    if array.type not in (pa.string(), pa.large_string()) or not len(array):
+        return False
+    items, present = as_items(array)
+    empty = items.starts == items.ends
+    if present is not None:
+        empty &= present
+    return not empty.any() and items.data[items.starts[0] : items.ends[-1]].max(initial=0) < 0x80
+
+
+def spans_of(array: pa.Array, name: str) -> Spans:
+    """Return a column's values as text, or raise UsageError, naming the field, if it is nested."""
+    array = as_array(array)
+    if isinstance(array.type, pa.BaseExtensionType):
+        is_uuid = array.type.extension_name == "arrow.uuid"
+        array = _uuids_as_text(array.storage) if is_uuid else array.storage
+    if pa.types.is_floating(array.type):
+        numbers = _as_written(array)
+        array = to_arrow(numbers + 0.0, ~np.isnan(numbers))
+    try:
+        return Spans.of_array(array if array.type in _TEXT_TYPES else array.cast(pa.large_string()))
+    except pa.ArrowException as error:
+        raise UsageError(
+            f'the field "{name}" is of type {array.type}, which has no single value; '
+            "name another field, or flatten it first"
+        ) from error
+
+
+def _as_written(array: pa.Array) -> Floats:
+    """Return floats as doubles that print as they do, so that 0.1 is not 0.10000000149011612."""
+    if array.type == pa.float32():
+        array = array.cast(pa.string()).cast(pa.float64())
+    return numbers_of(array)
+
+
+def _uuids_as_text(array: pa.Array) -> pa.Array:
+    """Return values of 16 bytes in the usual form of a UUID, with hexadecimal digits and dashes."""
+    count = len(array)
+    data = buffer_of(array, 1, np.uint8)[16 * array.offset : 16 * (array.offset + count)]
+    digits = np.frombuffer(data.tobytes().hex().encode(), np.uint8).reshape(count, 32)
+    text = np.insert(digits, [8, 12, 16, 20], ord("-"), axis=1)
+    present = present_in(array)
+    present = np.ones(count, bool) if present is None else present
+    offsets = np.concatenate([[0], np.cumsum(36 * present, dtype=np.int64)])
+    return arrow_array(text[present].ravel(), offsets, pa.large_string())
+
+
+def numbers_of(array: pa.Array) -> Floats:
+    """Return a numeric column as floats, with NaN for null and durations in seconds."""
+    divisor = 1
+    if pa.types.is_duration(array.type):
+        divisor = 1000 ** ["s", "ms", "us", "ns"].index(array.type.unit)
+        array = array.view(pa.int64())
+    if pa.types.is_decimal(array.type):  # Casting through text rounds correctly.
+        array = array.cast(pa.string())
+    if array.type != pa.float64():
+        array = array.cast(pa.float64(), safe=False)
+    numbers, present = values_of(array, np.float64) / divisor, present_in(array)
+    return numbers if present is None else np.where(present, numbers, np.nan)
+
+
+def times_of(array: pa.Array, zone: tzinfo) -> Integers:
+    """Return a temporal column as microseconds since 1970, with NO_TIME for null.
+
+    A column that has no time zone of its own is read in `zone`.
+    """
+    own_zone = getattr(array.type, "tz", None)
+    times = values_of(array.cast(pa.timestamp("us", own_zone), safe=False), np.int64)
+    present = present_in(array)
+    times = within_calendar(times if present is None else np.where(present, times, NO_TIME))
+    if own_zone is None:
+        known = times != NO_TIME
+        times[known] = from_wall_clock(times[known], zone)
+    return times
+
+
+def rows_as_json(batch: pa.RecordBatch) -> pa.Array:
+    """Return each row as the text of a JSON object.
+
+    Python loops only over nested or binary columns, and over text that has control characters.
+    """
+    import pyarrow.compute as compute
+
+    opening, closing, null = text_array(["{", "}", "null"])
+    parts = [pa.repeat(opening, batch.num_rows)]
+    for number, (name, column) in enumerate(zip(batch.schema.names, batch.columns, strict=True)):
+        key = text_array([", " * bool(number) + json.dumps(name, ensure_ascii=False) + ": "])[0]
+        parts += [key, compute.coalesce(_as_json(as_array(column)), null)]
+    return compute.binary_join_element_wise(*parts, closing, _EMPTY_STRING)
+
+
+def _as_json(column: pa.Array) -> pa.Array:
+    import pyarrow.compute as compute
+
+    kind = column.type
+    if pa.types.is_integer(kind) or pa.types.is_decimal(kind) or pa.types.is_boolean(kind):
+        return column.cast(pa.large_string())
+    if pa.types.is_floating(kind):
+        numbers = _as_written(column)
+        return to_arrow(numbers, np.isfinite(numbers)).cast(pa.large_string())
+    if pa.types.is_string(kind) or pa.types.is_large_string(kind) or is_temporal(kind):
+        text = column.cast(pa.large_string())
+        if not flags_of(compute.match_substring_regex(text, r"[\x00-\x1f]")).any():
+            quote = text_array(['"'])[0]
+            escaped = compute.replace_substring_regex(text, r'["\\]', r"\\\0")
+            return compute.binary_join_element_wise(quote, escaped, quote, _EMPTY_STRING)
+    values = column.to_pylist()
+    return text_array([json.dumps(value, ensure_ascii=False, default=str) for value in values])

@@ -1,0 +1,54 @@
+"""This module defines `spark.read.format("sketchmill")`, a Python data source of Spark 4.
+
+Every Spark program imports it when Spark looks for data sources, so it must import nothing heavy
+until it is used.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from pyspark.sql.datasource import DataSource, DataSourceReader, InputPartition
+from pyspark.sql.types import StructType
+
+if TYPE_CHECKING:
+    import pyarrow
+
+    from sketchmill.reading.source_plan import SourcePlan
+
+
+class SketchmillDataSource(DataSource):
+    """This data source reads logs and tables as `sketchmill.read` does."""
+
+    # Spark pickles the instance after `schema`, so each action sees the files that `load` listed.
+    _plan: "SourcePlan | None" = None
+
+    @classmethod
+    def name(cls) -> str:
+        """Return the name that `format` takes."""
+        return "sketchmill"
+
+    def schema(self) -> StructType:
+        """List the input, and return its columns. Spark skips this if it was given a schema."""
+        from sketchmill.reading.source_plan import SourcePlan
+
+        self._plan = SourcePlan.of(self.options, None)
+        return self._plan.schema
+
+    def reader(self, schema: StructType) -> DataSourceReader:
+        """Return the reader of these columns."""
+        from sketchmill.reading.source_plan import SourcePlan
+
+        return _Reader(self._plan or SourcePlan.of(self.options, schema))
+
+
+class _Reader(DataSourceReader):
+    def __init__(self, plan: "SourcePlan") -> None:
+        self._plan = plan
+
+    def partitions(self) -> list[InputPartition]:
+        """Return a partition for each task."""
+        return [InputPartition(task) for task in self._plan.tasks]
+
+    def read(self, partition: Any) -> Iterator["pyarrow.RecordBatch"]:
+        """Yield the records of one partition."""
+        return self._plan.batches(partition.value)
