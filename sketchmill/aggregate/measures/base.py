@@ -19,6 +19,8 @@ from sketchmill.input.batch import Batch, ColumnSpec, ColumnType
 from sketchmill.options import (
     DEFAULT_SEED,
     MAX_SEED,
+    Names,
+    as_texts,
     check_integer,
     check_share,
     check_text,
@@ -36,6 +38,8 @@ class Measure:
     method: The name of the sketch to use.
     error: The error that the sketch is sized for, such as 0.01.
     seed: The seed for hashing and sampling. The default is 9001.
+    where: One test or several, such as "status>=500". The measure takes only the records that pass
+        them all, and the other measures of the run are not affected.
     """
 
     field: str
@@ -43,12 +47,14 @@ class Measure:
     method: str | None = None
     error: float | None = None
     seed: int | None = None
+    where: Names | None = None
 
     def __post_init__(self) -> None:
         self._check("field", check_text)
         self._check("method", check_text)
         self._check("error", check_share)
         self._check("seed", lambda name, value: check_integer(name, value, 0, MAX_SEED))
+        self._check("where", lambda name, value: as_texts(name, value) or None)
 
     def _check(self, name: str, check: Callable[[str, Any], object]) -> None:
         """Replace a setting, unless it is None, with what a check of `options` makes of it."""
@@ -119,6 +125,11 @@ class Aggregator(ABC, Generic[M]):
     def weight(self) -> str | None:
         """The field that says how much each record counts, if there is one."""
         return getattr(self.measure, "weight", None) or None
+
+    @property
+    def where(self) -> tuple[str, ...]:
+        """The tests that a record must all pass to be measured."""
+        return tuple(self.measure.where or ())
 
     @property
     def presentation(self) -> Presentation:
