@@ -38,6 +38,8 @@ class Expression:
         if found is None or Decimal(found["percent"] or 0) > 100:
             return None
         name, field = found["name"], (found["field"] or "").strip()
+        if _is_several(field):
+            return None
         if found["percent"]:
             quantile = float(Decimal(found["percent"]) / 100)
             return cls("percentiles", field, str(plain_number(quantile)), quantile)
@@ -84,6 +86,16 @@ class Expression:
         for number, item in enumerate(items.to_pylist()):
             kept[grouping.rows_of(number)] = item == self.item.encode()
         return answers.where(kept)
+
+
+def _is_several(field: str) -> bool:
+    """Tell whether a field is the middle of two expressions, as `a=1) / rate(b=2` is."""
+    depth = 0
+    for token in re.finditer(r"""\\.|"[^"]*"|'[^']*'|[()]""", field):
+        if depth < 0 and token[0] == "(":
+            return True
+        depth += {"(": 1, ")": -1}.get(token[0], 0)
+    return False
 
 
 def _without_spaces(condition: str) -> str:

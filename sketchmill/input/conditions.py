@@ -1,8 +1,14 @@
-"""A condition filters records by comparing one field with a value. It is never run as code."""
+"""A condition filters records by comparing one field with a value. It is never run as code.
 
+A misleading value is refused. The 404,500 of `status=404,500` would be compared as text, so the
+condition would keep no record, and its negation all of them.
+"""
+
+import ipaddress
 import operator
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from typing import Any
@@ -14,9 +20,9 @@ from sketches._core.columns.buffers import flags_of, present_in
 from sketches._core.jit.compiled import Flags
 from sketchmill.errors import UsageError, cause_of, param
 from sketchmill.input.batch import TIME, Column, ColumnSpec, ColumnType
-from sketchmill.input.condition_values import check_meaning, equal_texts, network_of, typed_text
 from sketchmill.input.options import ReadOptions
 from sketchmill.input.values.addresses import Network, in_networks
+from sketchmill.input.values.arrow import spans_of
 from sketchmill.input.values.calendar import NO_TIME
 from sketchmill.input.values.clock import parse_relative_time
 from sketchmill.input.values.numbers import as_numbers
@@ -48,6 +54,28 @@ _ARROW_TESTS = {
 # One quantity can be written in several ways (0.5, 0.500), so these fields are compared as numbers.
 _QUANTITIES = ("latency", "bytes")
 _EXAMPLES = "status>=500, method=GET, 'status in 301,302', path^=/api or 'agent!~(?i)bot'"
+_STATUS_FIELD = re.compile(r"(?i)status|code")
+_CLIENT_FIELDS = ("client", "remote_addr")
+# A web log writes a dash where one of these is missing, and users copy the dash from there.
+_DASHED_FIELDS = ("user", "referrer", "agent", "remote_user", "http_referer", "http_user_agent")
+_WEB_FIELDS = ("client", "method", "path", "status", "referrer", "agent", "vhost")
+_NETWORK = re.compile(r"(?i)(\d+(\.\d+){3}|[\da-f.]*(:[\da-f.]*){2,})/\d[\d.]*")
+
+# "and" joins tests only where a test follows, so that `message~in and out` is one test.
+_JOINER = r"(?:(?:^|(?<=[\s)'\"]))(?:and|or)(?=[\s(!'\"])|&&|\|\|)[\s(!]*(?:not\b[\s(]*)?"
+_NEXT_TEST = (
+    r"(?:\S+?|'[^']*'|\"[^\"]*\")"
+    r"(?:\s*(?:[<>=~]|![=~]|!?[\^$]=)|\s+(?:not\s+)?(?:in[\s(\[{]|like\s+['\"])"
+    r"|\s+is\s+(?:not\s+)?null\b)"
+)
+# The name of a field may have several words, as in `unit price>5`.
+_NEXT_LONG_TEST = r"[\w.-]+(?: [\w.()-]+){1,3}(?:\s*(?:[<>]|!=|==)|\s+(?:[=~]|in\s*[(\[{]))"
+_JOINED = re.compile(rf"(?i){_JOINER}(?:{_NEXT_TEST}|{_NEXT_LONG_TEST})")
+# These forms are usual within a message, so a regular expression may contain them.
+_JOINED_UNLESS_REGEX = re.compile(
+    rf"(?i){_JOINER}[\w.-]+(?: [\w.()-]+){{1,3}}[=~]|[\s)][&|][\s(]+{_NEXT_TEST}"
+)
+_AFTER_QUOTE = re.compile(rf"(?i)[\s)\]}}]*(?:{_JOINER}|[&|,;][\s(]*{_NEXT_TEST})")
 
 
 class StoredCondition(str):
@@ -85,7 +113,7 @@ class Condition:
         if not isinstance(raw, pa.Array):
             return self
         if self.spec.type is ColumnType.TEXT and self.test == "in":
-            return replace(self, values=tuple(typed_text(str(v), raw.type) for v in self.values))
+            return replace(self, values=tuple(_typed_text(str(v), raw.type) for v in self.values))
         if self.spec.type is not ColumnType.NUMBER or raw.type != pa.float32():
             return self
         with np.errstate(over="ignore"):
@@ -127,16 +155,6 @@ def parse_condition(text: str, options: ReadOptions, parameter: str = "where") -
         raise UsageError(f"{subject} is not a comparison; write one such as {_EXAMPLES}")
     field, value = _unquoted(found["field"]), found["value"]
     test = found["symbol"] or found["word"].lower()
-    if (
-        re.search(r"\s(and|or|&&|\|\|)\s+\S+\s*([<>=~]|!=|in\s)", value, re.I)
-        and value[0] not in "'\""
-    ):
-        separately = "give each as a separate condition, all of which must hold"
-        raise UsageError(
-            f"{subject} has several comparisons; "
-            f"{separately if parameter == 'where' else 'give only one'}, "
-            "or list alternatives as in 'status in 404,500'"
-        )
     negated = test.startswith(("!", "not"))
     test = {"==": "=", "=~": "~"}.get(test, test.lstrip("!"))
     if test.endswith("in"):
@@ -146,6 +164,14 @@ def parse_condition(text: str, options: ReadOptions, parameter: str = "where") -
         test, written = "in", [each.strip() for each in listed]
     else:
         test, written = "in" if test == "=" else test, [value]
+    is_stored = isinstance(text, StoredCondition)
+    if not is_stored and any(_has_further_test(each, test) for each in written):
+        one = "give each separately, and all must hold" if parameter == "where" else "give only one"
+        raise UsageError(
+            f"{subject} has several comparisons; {one}, or list values as in 'status in 404,500' "
+            "and 'method not in GET,HEAD'; if the value is meant as text, put it in quotes of a "
+            "kind that it does not contain"
+        )
     values = [_unquoted(each) for each in written]
     if not values or (test != "in" and not values[0]):
         raise UsageError(f"{subject} has no value; write a comparison such as {_EXAMPLES}")
@@ -165,10 +191,19 @@ def parse_condition(text: str, options: ReadOptions, parameter: str = "where") -
                 f'in {subject}, "{value}" is neither a number nor a time such as 2026-03-01; '
                 "to compare it as text, put it in quotes"
             )
-    for each in () if isinstance(text, StoredCondition) else written:
+    for each in () if is_stored else written:
         if _unquoted(each) == each:
-            check_meaning(subject, field, test, each)
+            _check_meaning(subject, field, test, each)
     return replace(_text_condition(subject, field, test, written), negated=negated)
+
+
+def is_misleading(stored: str, options: ReadOptions) -> bool:
+    """Tell whether a condition that a store has saved would be refused if it were typed today."""
+    try:
+        parse_condition(str(stored), options)
+    except UsageError:
+        return True
+    return False
 
 
 def condition_of(spec: ColumnSpec, options: ReadOptions) -> Condition | None:
@@ -195,8 +230,8 @@ def _text_condition(subject: str, field: str, test: str, written: list[str]) -> 
     values, networks = list[str](), []
     for each in written:
         value = _unquoted(each)
-        values += equal_texts(field, value) if test == "in" else [value]
-        if test == "in" and (network := network_of(subject, field, value, value != each)):
+        values += _equal_texts(field, value) if test == "in" else [value]
+        if test == "in" and (network := _network_of(subject, field, value, value != each)):
             networks.append(network)
     condition = Condition(ColumnSpec(field, ColumnType.TEXT), test, tuple(values))
     try:
@@ -227,6 +262,99 @@ def parse_time_parameter(option: str, text: str, options: ReadOptions) -> int:
             "now or now-2h"
         )
     return time
+
+
+def _has_further_test(value: str, test: str) -> bool:
+    """Tell whether a value goes on into another test, as `'GET' and method != 'HEAD'` does."""
+    if value[:1] in ("'", '"'):
+        closings = (found.end() + 1 for found in re.finditer(value[0], value[1:]))
+        if any(_AFTER_QUOTE.match(value, end) for end in closings):
+            return True
+    if _unquoted(value) != value:
+        return False
+    return bool(_JOINED.search(value) or (test != "~" and _JOINED_UNLESS_REGEX.search(value)))
+
+
+def _equal_texts(field: str, value: str) -> list[str]:
+    """Return the texts that equal a value. A class such as 5xx also stands for its codes."""
+    if re.fullmatch(r"(?i)[1-5]xx", value) or (
+        re.fullmatch(r"(?i)[1-5]\dx", value) and _STATUS_FIELD.search(field)
+    ):
+        digits = value.lower()
+        codes = range(int(digits.replace("x", "0")), int(digits.replace("x", "9")) + 1)
+        return [value, *[digits] * (field.lower() == "status_class"), *map(str, codes)]
+    if field.lower() == "asset":
+        return [value, value.lower()]
+    return [value, ""] if value == "-" and field.lower() in _DASHED_FIELDS else [value]
+
+
+def _typed_text(value: str, kind: pa.DataType) -> str:
+    """Return a value as a column of this type prints it, such as 1 for 1.0 or true for True."""
+    if pa.types.is_boolean(kind) or getattr(kind, "extension_name", None) == "arrow.uuid":
+        return value.lower()
+    if pa.types.is_integer(kind) and re.fullmatch(r"-?\d{1,20}\.0*", value):
+        return value.partition(".")[0]
+    if pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+        with suppress(pa.ArrowException):
+            return spans_of(text_array([value]).cast(kind), "").bytes_at(0).decode() or value
+    return value
+
+
+def _network_of(subject: str, field: str, value: str, is_quoted: bool) -> Network | None:
+    """Return the network that a value names, or None. One IPv6 address is a network too.
+
+    An IPv6 address can be written in several ways, so comparing its text is not enough.
+    """
+    is_network = _NETWORK.fullmatch(value) or (
+        field.lower() in _CLIENT_FIELDS and re.fullmatch(r"[\d.]+/\d*", value)
+    )
+    if not is_network and "::" not in value and value.count(":") != 7:
+        return None
+    try:
+        network = ipaddress.ip_network(value, strict=False)
+    except ValueError as error:
+        if is_network and not is_quoted and (":" not in value or "::" in value):
+            raise UsageError(
+                f'in {subject}, "{value}" is not a network; write one such as 10.0.0.0/8 or '
+                "2001:db8::/32, or put it in quotes to compare it as text"
+            ) from error
+        return None
+    return network if is_network or field.lower() in _CLIENT_FIELDS else None
+
+
+def _check_meaning(subject: str, field: str, test: str, value: str) -> None:
+    """Raise UsageError if a value without quotes has syntax that conditions do not have."""
+    if remedy := _remedy(field.lower(), test, value):
+        raise UsageError(
+            f'in {subject}, "{value}" would be compared as plain text; {remedy}, '
+            "or put the value in quotes if it is meant as text"
+        )
+
+
+def _remedy(field: str, test: str, value: str) -> str | None:
+    is_status, is_client = field == "status", field in _CLIENT_FIELDS
+    if test != "in" and is_status and re.fullmatch(r"(?i)[1-5][\dx]x", value):
+        return f"write {field}={value}"
+    if test != "in" and is_client and _NETWORK.fullmatch(value):
+        return f"write '{field} in {value}'"
+    if test == "~":
+        return None
+    if field in ("status", "method", "client") and re.search(r"(?i)[<>=!()]|\s(or|and)\s", value):
+        return "write one comparison, with any alternatives as in 'status in 404,500'"
+    if test == "in" and re.fullmatch(r"[<>=]=?\s*-?[\d.]+", value):
+        return "use one of the operators =, !=, <, <=, > and >="
+    if is_status and re.match(r"(?i)\d[\dx]*\s*([,|&;?%*+]|\.\.|[- ]\s*\d)", value):
+        return "write 'status in 404,500', status=5xx, or two conditions for a range"
+    if is_client and re.fullmatch(r"(?i)[\d.]+\.[x%*.]*|[\d.]+\s*[-| ]\s*\d+\.[\d. |-]+", value):
+        return None if test != "in" else f"write '{field} in 10.0.0.0/8,192.0.2.7'"
+    if field == "method" and re.fullmatch(r"[A-Z]+(\s*[,| ]\s*[A-Z]+)+", value):
+        return "write 'method in GET,POST'"
+    if field == "client" and re.fullmatch(r"(?i)[\da-f.:/]+(\s*,\s*[\da-f.:/]+)+", value):
+        return f"write '{field} in {value}'"
+    # The request OPTIONS * has a lone star as its path.
+    if field in _WEB_FIELDS and "*" in value and (field, value) != ("path", "*"):
+        return "there are no wildcards, so use ^= for a start, $= for an end or ~ for a pattern"
+    return None
 
 
 def _unquoted(text: str) -> str:

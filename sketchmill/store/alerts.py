@@ -116,9 +116,9 @@ def _parse(text: str, stored: Sequence[Aggregator[Any]]) -> Alert:
     found = _SYNTAX.fullmatch(text)
     if found is None or (expression := Expression.of_match(found)) is None:
         raise UsageError(
-            f"{param('fail_if')} is \"{text}\"; write a test such as 'p99(latency) > 0.5', "
+            f"{param('fail_if')} is \"{text}\"; write one test, such as 'p99(latency) > 0.5', "
             "'count < 100', 'distinct(client) < 10', 'mean(bytes) > 1e6' or "
-            "'rate(status>=500) > 1%'"
+            "'rate(status>=500) > 1%', and give each further test separately"
         )
     threshold = Decimal(found["threshold"]) / (100 if found["is_percentage"] else 1)
     alert = Alert(text, _OPERATORS[found["operator"]], float(threshold), expression)

@@ -9,7 +9,13 @@ from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.measures import AGGREGATORS, Aggregator
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import NAMES_AS_FLAGS, UsageError, param
-from sketchmill.input.conditions import StoredCondition, condition_of, parse_condition
+from sketchmill.input.batch import ColumnType
+from sketchmill.input.conditions import (
+    StoredCondition,
+    condition_of,
+    is_misleading,
+    parse_condition,
+)
 from sketchmill.input.derived.parameters import as_extractions, as_networks, as_templates
 from sketchmill.input.options import DERIVED_PARAMETERS, ReadOptions
 from sketchmill.input.values.clock import is_relative_time, parse_relative_time
@@ -96,6 +102,22 @@ class Definition:
         specs = [test.spec if (test := condition_of(spec, options)) else spec for spec in specs]
         specs += [parse_condition(StoredCondition(text), options).spec for text in self.where]
         return list(filter(None, [*(spec.field for spec in specs), *self.by, self.time_field]))
+
+    @property
+    def warnings(self) -> list[str]:
+        """A warning for each saved test that is refused today, because it is read as plain text."""
+        options = ReadOptions(timezone=self.timezone, time_field=self.time_field)
+        specs = (spec for each in self.aggregators for spec in each.specs)
+        tests = [(text, "where") for text in self.where]
+        tests += ((spec.field, "rate") for spec in specs if spec.type is ColumnType.TEST)
+        warnings = []
+        for text, parameter in tests:
+            if is_misleading(text, options):
+                warnings.append(
+                    f'The store was made with the {param(parameter)} condition "{text}", whose '
+                    "value is compared as one plain text; if it means more, fill a new store."
+                )
+        return warnings
 
     def completed_by(self, stored: "Definition") -> "Definition":
         """Return this definition of a run, with the `DERIVED_SETTINGS` that it leaves out."""

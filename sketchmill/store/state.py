@@ -209,4 +209,4 @@ def _write_measure(aggregator: Aggregator[Any]) -> dict[str, Any]:
 
 def _read_measure(saved: dict[str, Any]) -> Aggregator[Any]:
     measure = measure_from_settings({key: saved[key] for key in saved if key != "parameters"})
-    return aggregator_type(measure)(measure, tuple(saved["parameters"].items()))
+    return aggregator_type(measure)(measure, tuple(saved["parameters"].items()), is_stored=True)

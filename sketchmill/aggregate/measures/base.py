@@ -1,5 +1,6 @@
 """A Measure is a question that a user asks, and an Aggregator is the code that answers it."""
 
+import dataclasses
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -16,6 +17,7 @@ from sketchmill.aggregate.exact import ExactPasses
 from sketchmill.aggregate.fold import Collector
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.input.batch import Batch, ColumnSpec, ColumnType
+from sketchmill.input.conditions import StoredCondition
 from sketchmill.options import (
     DEFAULT_SEED,
     MAX_SEED,
@@ -94,6 +96,8 @@ class Aggregator(ABC, Generic[M]):
     measure: M
     parameters: tuple[tuple[str, Any], ...] | None = None
     """These are the parameters of the sketch, where a store has fixed them."""
+    is_stored: bool = dataclasses.field(default=False, compare=False)
+    """True if the measure was read from a store, which may be that of an earlier release."""
 
     def __post_init__(self) -> None:
         if self.needs_field and not self.field:
@@ -132,6 +136,19 @@ class Aggregator(ABC, Generic[M]):
         return tuple(self.measure.where or ())
 
     @property
+    def row_settings(self) -> dict[str, str]:
+        """The keys that end each row, and tell it from those of the same measure and field."""
+        settings = {"weight": self.weight, "where": " and ".join(self.where)}
+        return {name: value for name, value in settings.items() if value}
+
+    @property
+    def subject(self) -> str:
+        """What is measured, as messages and expressions name it: "latency where status<500"."""
+        return (
+            f"{self.field} where {' and '.join(self.where)}".strip() if self.where else self.field
+        )
+
+    @property
     def presentation(self) -> Presentation:
         """How the terminal, a notebook and the report show the rows.
 
@@ -156,7 +173,9 @@ class Aggregator(ABC, Generic[M]):
     def specs(self) -> list[ColumnSpec]:
         """The columns that this measure reads."""
         weight = [ColumnSpec(self.weight, ColumnType.NUMBER)] if self.weight else []
-        return [ColumnSpec(self.field, self.column_type), *weight]
+        is_stored_test = self.is_stored and self.column_type is ColumnType.TEST
+        field = StoredCondition(self.field) if is_stored_test else self.field
+        return [ColumnSpec(field, self.column_type), *weight]
 
     def columns(self, batch: Batch) -> tuple[Any, Any]:
         """Return the values of a batch, and their weights or None."""
