@@ -8,6 +8,7 @@ from sketchmill.aggregate.answers import Summary
 from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.measures import Aggregator
+from sketchmill.aggregate.partial import mark_partial
 from sketchmill.aggregate.ranking import Ranking
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, param, suggestion
@@ -145,6 +146,9 @@ class Query:
         self.ranking.check_groups(group_by)
         document = self.with_counters(self._present(group_by, shown, self.ranking), reach)
         document.groups_overlap = rolling is not None
+        # A rolling window reaches back before the range, so only the end can cut it.
+        edges = self.times if rolling is None else self.times[1:]
+        mark_partial(document, group_by.window, set(edges).difference(ALL_TIME))
         if self.conditions and not groups.records:
             document.warnings.append(
                 f"The filters keep no record; check {param('where')} and the range of time."

@@ -10,7 +10,7 @@ import pyarrow as pa
 from sketches._core.columns.binary import column_of, taken
 from sketches._core.columns.buffers import to_arrow
 from sketchmill.writers.document import ESTIMATE_COLUMNS, Row
-from sketchmill.writers.measure_rows import GroupLabels, MeasureRows, RowSlice
+from sketchmill.writers.measure_rows import PARTIAL, GroupLabels, MeasureRows, RowSlice
 from sketchmill.writers.text_formats import as_plain_text, as_utf8, batched
 
 _GROUP_TYPE = pa.map_(pa.string(), pa.string())
@@ -43,6 +43,8 @@ def _measure_batch(rows: RowSlice, labels: GroupLabels, columns: Sequence[str]) 
     arrays = {name: array.cast(pa.string()) for name, array in texts.items()}
     for name, numbers in zip(ESTIMATE_COLUMNS, rows.estimates.floats().T, strict=True):
         arrays[name] = to_arrow(numbers, ~np.isnan(numbers))
+    if rows.partial is not None:
+        arrays[PARTIAL] = to_arrow(rows.partial.view(np.int8)).cast(pa.bool_())
     # The entries of a map lie row by row, and the values of the fields lie column by column.
     row_of, field_of = np.divmod(np.arange(size * len(fields)), len(fields) or 1)
     names = taken(column_of(list(map(as_utf8, fields))), field_of).cast(pa.string())

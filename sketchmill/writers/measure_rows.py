@@ -1,16 +1,19 @@
 """The rows of measures stay in columns, and become dictionaries or text only on demand."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.binary import taken
-from sketches._core.jit.compiled import Integers
+from sketches._core.columns.binary import Pieces, taken
+from sketches._core.jit.compiled import Flags, Integers
 from sketches._core.sketch_columns.answers import Answers, Numbers
 from sketchmill.writers.document import MEASURE_COLUMNS, Row
+
+PARTIAL = "partial"
+"""This key of a row says whether the range of time cuts its window. Most results lack it."""
 
 _SLICE_ROWS = 1 << 13
 
@@ -61,6 +64,15 @@ class RowSlice(NamedTuple):
     """These ascend, and give the group of each row."""
     items: pa.Array
     estimates: Numbers
+    partial: Flags | None
+    """Whether the window of each row is partial, if the rows have that key."""
+
+    def endings(self, text_of: Callable[[Row], bytes]) -> Pieces | bytes:
+        """Return what a function makes of the cells that follow the estimates of each row."""
+        if self.partial is None:
+            return text_of(self.trailing)
+        both = [text_of(self.trailing | {PARTIAL: each}) for each in (False, True)]
+        return Pieces.of_values(both).take(self.partial.astype(np.int64))
 
 
 @dataclass(frozen=True)
@@ -69,15 +81,18 @@ class MeasureRows:
 
     measures: Sequence[MeasureAnswers]
     labels: GroupLabels
+    partial: Flags | None = None
+    """Whether the window of each group is partial, if the rows have that key."""
 
     def __iter__(self) -> Iterator[Row]:
-        for leading, trailing, groups, items, estimates in self.slices():
+        for leading, trailing, groups, items, estimates, partial in self.slices():
             first = int(groups[0])
             windows, labels = self.labels.to_lists(first, int(groups[-1]) + 1)
-            cells = zip(
-                (groups - first).tolist(), items.to_pylist(), estimates.to_list(), strict=True
-            )
-            for group, item, (value, lower, upper, confidence) in cells:
+            endings = [trailing] * len(groups)
+            if partial is not None:
+                endings = [trailing | {PARTIAL: each} for each in partial.tolist()]
+            columns = (groups - first).tolist(), items.to_pylist(), estimates.to_list(), endings
+            for group, item, (value, lower, upper, confidence), last in zip(*columns, strict=True):
                 yield {
                     **leading,
                     "window": windows[group],
@@ -87,19 +102,21 @@ class MeasureRows:
                     "lower": lower,
                     "upper": upper,
                     "confidence": confidence,
-                    **trailing,
+                    **last,
                 }
 
     @property
     def columns(self) -> list[str]:
         """The names of all columns that any row has."""
         trailing = (each.trailing for each in self.measures if each.answers.edges[-1])
-        return list(dict.fromkeys([*MEASURE_COLUMNS, *(name for own in trailing for name in own)]))
+        names = [PARTIAL] * (self.partial is not None) + [name for own in trailing for name in own]
+        return list(dict.fromkeys([*MEASURE_COLUMNS, *names]))
 
     def take(self, groups: Integers) -> "MeasureRows":
         """Return the rows of some groups."""
         measures = [each._replace(answers=each.answers.take(groups)) for each in self.measures]
-        return MeasureRows(measures, self.labels.take(groups))
+        partial = None if self.partial is None else self.partial[groups]
+        return MeasureRows(measures, self.labels.take(groups), partial)
 
     def count(self) -> int:
         """Return the number of rows, without making them."""
@@ -112,4 +129,18 @@ class MeasureRows:
             for start in range(0, len(owners), _SLICE_ROWS):
                 rows = np.s_[start : start + _SLICE_ROWS]
                 estimates = answers.estimates.at(rows)
-                yield RowSlice(leading, trailing, owners[rows], items[rows], estimates)
+                partial = None if self.partial is None else self.partial[owners[rows]]
+                yield RowSlice(leading, trailing, owners[rows], items[rows], estimates, partial)
+
+
+def with_partial(rows: Iterable[Row], windows: Collection[str]) -> Iterable[Row]:
+    """Return rows that say whether their window is one of these, or the same rows if none is."""
+    if not windows:
+        return rows
+    if isinstance(rows, MeasureRows):
+        labels = [] if rows.labels.windows is None else rows.labels.windows.to_pylist()
+        flags = np.fromiter(map(windows.__contains__, labels), bool)
+        return replace(rows, partial=flags) if flags.any() else rows
+    if all(row["window"] not in windows for row in rows):
+        return rows
+    return [row | {PARTIAL: row["window"] in windows} if row["window"] else row for row in rows]

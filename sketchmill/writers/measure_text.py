@@ -17,7 +17,7 @@ from sketchmill.writers.cells import (
     number_cells,
     rows_containing,
 )
-from sketchmill.writers.document import ESTIMATE_COLUMNS, MEASURE_COLUMNS
+from sketchmill.writers.document import ESTIMATE_COLUMNS, MEASURE_COLUMNS, Row
 from sketchmill.writers.measure_rows import MeasureRows, RowSlice
 
 _JSON_NUMBERS = dict.fromkeys(("nan", "inf", "-inf"), "null")
@@ -35,7 +35,7 @@ def json_texts(rows: MeasureRows, terminator: str) -> Iterator[str]:
     by_group = Pieces.at_offsets(*joined(parts, labels.size))
 
     def text_of(rows: RowSlice) -> str:
-        leading, trailing, owners, items, estimates = rows
+        leading, _, owners, items, estimates, _ = rows
         parts: list[Pieces | bytes] = [
             f"{json.dumps(leading)[:-1]}, ".encode(),
             by_group.take(owners),
@@ -45,8 +45,10 @@ def json_texts(rows: MeasureRows, terminator: str) -> Iterator[str]:
             ESTIMATE_COLUMNS, number_cells(estimates, _JSON_NUMBERS), strict=True
         ):
             parts += f', "{name}": '.encode(), cells
-        closing = f", {json.dumps(trailing)[1:]}" if trailing else "}"
-        return _text([*parts, (closing + terminator).encode()], len(owners))
+        return _text([*parts, rows.endings(ending)], len(owners))
+
+    def ending(cells: Row) -> bytes:
+        return ((f", {json.dumps(cells)[1:]}" if cells else "}") + terminator).encode()
 
     return in_threads(text_of, rows.slices())
 
@@ -63,7 +65,7 @@ def csv_texts(
     by_group = Pieces.at_offsets(*joined(parts, labels.size))
 
     def text_of(rows: RowSlice) -> str:
-        leading, trailing, owners, items, estimates = rows
+        leading, _, owners, items, estimates, _ = rows
         opening = line_of([*leading.values(), None])[:-line_end]
         parts: list[Pieces | bytes] = [
             opening.encode(errors="backslashreplace"),
@@ -72,9 +74,11 @@ def csv_texts(
         parts.append(_csv_cells(items, lambda text: line_of([text, None])[: -line_end - 1]))
         for cells in number_cells(estimates, _CSV_NUMBERS):
             parts += b",", cells
-        rest = list(map(trailing.get, columns[len(MEASURE_COLUMNS) :]))
-        closing = line_of([None, *rest] if rest else [])
-        return _text([*parts, closing.encode(errors="backslashreplace")], len(owners))
+        return _text([*parts, rows.endings(ending)], len(owners))
+
+    def ending(cells: Row) -> bytes:
+        rest = list(map(cells.get, columns[len(MEASURE_COLUMNS) :]))
+        return line_of([None, *rest] if rest else []).encode(errors="backslashreplace")
 
     return in_threads(text_of, rows.slices())
 

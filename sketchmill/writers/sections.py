@@ -3,6 +3,7 @@
 import itertools
 import operator
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def sections_of(rows: Iterable[Row], presentations: Presentations) -> Iterator[S
         answered = (each for each in rows.measures if each.answers.edges[-1])
         runs = itertools.groupby(answered, lambda each: _section_key(each.leading | each.trailing))
         for _, measures in runs:
-            yield Section(MeasureRows(list(measures), rows.labels), presentations)
+            yield Section(replace(rows, measures=list(measures)), presentations)
     else:
         for _, run in itertools.groupby(rows, _section_key):
             yield Section(list(run), presentations)
