@@ -23,6 +23,7 @@ LAYERS = [
     "sketchmill.input.datasets",
     "sketchmill.result",
     "sketchmill.engines",
+    "sketchmill.report",
     "sketchmill.writers",
     "sketchmill.input",
     "sketchmill.storage",

@@ -52,7 +52,7 @@ def write_output(document: Document, path: str) -> None:
     """Write a document in the format that the extension selects."""
     with atomic_write(path) as file:
         if is_report(path):
-            from sketchmill.writers.report import render_report
+            from sketchmill.report import render_report
 
             file.write(as_utf8(render_report(document)))
         elif extension_of(path) == ".parquet":

@@ -12,23 +12,23 @@ from sketchmill.writers.document import (
     Overview,
     Presentations,
 )
-from sketchmill.writers.report.charts import Charts
-from sketchmill.writers.report.headlines import (
+from sketchmill.report.charts import Charts
+from sketchmill.report.headlines import (
     comparison_text,
     level_headlines,
     measure_headlines,
     share_headline,
 )
-from sketchmill.writers.report.labels import format_period, format_time
-from sketchmill.writers.report.layout import VISIBLE_ROWS, Band, bands_of
-from sketchmill.writers.report.limits import Limits
-from sketchmill.writers.report.tables import (
+from sketchmill.report.labels import format_period, format_time
+from sketchmill.report.layout import VISIBLE_ROWS, Band, bands_of
+from sketchmill.report.limits import Limits
+from sketchmill.report.tables import (
     ReportTable,
     table_of_rows,
     tables_of_groups,
     tables_of_totals,
 )
-from sketchmill.writers.report.web import WEB_PRESENTATIONS, WebPanels
+from sketchmill.report.web import WEB_PRESENTATIONS, WebPanels
 from sketchmill.writers.sections import sections_of
 
 

@@ -8,8 +8,8 @@ import jinja2
 from markupsafe import Markup
 
 from sketchmill.writers.document import Document
-from sketchmill.writers.report.contents import contents_of
-from sketchmill.writers.report.limits import Limits
+from sketchmill.report.contents import contents_of
+from sketchmill.report.limits import Limits
 
 _MAX_BYTES = 1_000_000
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from sketchmill.writers.amounts import format_estimate, format_share, item_label
 from sketchmill.writers.document import COUNT_MEASURE, Document, Overview, Row
-from sketchmill.writers.report import labels
-from sketchmill.writers.report.limits import Limits
+from sketchmill.report import labels
+from sketchmill.report.limits import Limits
 from sketchmill.writers.sections import EXACT, Section, certainty_of, count_rows
 
 _LONG_TEXT = 64

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 
-from sketchmill.writers.report.tables import ReportTable
+from sketchmill.report.tables import ReportTable
 
 VISIBLE_ROWS = 10
 """A table shows this many rows until it is expanded."""

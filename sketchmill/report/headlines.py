@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from sketchmill.writers.amounts import format_estimate, format_share
 from sketchmill.writers.document import Overview, Presentations, Row
-from sketchmill.writers.report.labels import (
+from sketchmill.report.labels import (
     figure_rows,
     format_accuracy,
     format_period,

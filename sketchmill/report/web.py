@@ -7,7 +7,7 @@ from typing import Any
 from sketchmill.writers.amounts import format_amount
 from sketchmill.writers.document import ASSET_FIELD, STATUS_MEASURE, Presentations
 from sketchmill.writers.presentation import Chart, Figure, Presentation
-from sketchmill.writers.report.tables import Cell, ReportTable, has_long_texts
+from sketchmill.report.tables import Cell, ReportTable, has_long_texts
 from sketchmill.writers.sections import EXACT
 
 WEB_PRESENTATIONS: Presentations = {
