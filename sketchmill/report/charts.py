@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from sketchmill.report.labels import UNIT_SYMBOLS, group_label, title_of
+from sketchmill.report.limits import Limits
 from sketchmill.writers.amounts import item_label, unit_field
 from sketchmill.writers.document import COUNT_MEASURE, Overview, Presentations, Row
 from sketchmill.writers.presentation import Chart
-from sketchmill.report.labels import UNIT_SYMBOLS, group_label, title_of
-from sketchmill.report.limits import Limits
 from sketchmill.writers.sections import Section, certainty_of, sections_of
 
 _WINDOW_NAMES = {"1m": "minute", "1h": "hour", "1d": "day", "1w": "week", "1mo": "month"}

@@ -6,12 +6,6 @@ from typing import Any, NamedTuple
 
 from sketchmill.input.values import clock
 from sketchmill.input.values.zones import parse_zone, to_datetime
-from sketchmill.writers.document import (
-    COUNT_MEASURE,
-    Document,
-    Overview,
-    Presentations,
-)
 from sketchmill.report.charts import Charts
 from sketchmill.report.headlines import (
     comparison_text,
@@ -29,6 +23,12 @@ from sketchmill.report.tables import (
     tables_of_totals,
 )
 from sketchmill.report.web import WEB_PRESENTATIONS, WebPanels
+from sketchmill.writers.document import (
+    COUNT_MEASURE,
+    Document,
+    Overview,
+    Presentations,
+)
 from sketchmill.writers.sections import sections_of
 
 

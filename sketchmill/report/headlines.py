@@ -4,14 +4,14 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from sketchmill.writers.amounts import format_estimate, format_share
-from sketchmill.writers.document import Overview, Presentations, Row
 from sketchmill.report.labels import (
     figure_rows,
     format_accuracy,
     format_period,
     format_time,
 )
+from sketchmill.writers.amounts import format_estimate, format_share
+from sketchmill.writers.document import Overview, Presentations, Row
 from sketchmill.writers.sections import Section, sections_of
 
 _MAX_MEASURE_HEADLINES = 10

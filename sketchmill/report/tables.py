@@ -4,10 +4,10 @@ import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from sketchmill.writers.amounts import format_estimate, format_share, item_label
-from sketchmill.writers.document import COUNT_MEASURE, Document, Overview, Row
 from sketchmill.report import labels
 from sketchmill.report.limits import Limits
+from sketchmill.writers.amounts import format_estimate, format_share, item_label
+from sketchmill.writers.document import COUNT_MEASURE, Document, Overview, Row
 from sketchmill.writers.sections import EXACT, Section, certainty_of, count_rows
 
 _LONG_TEXT = 64

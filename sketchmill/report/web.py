@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from sketchmill.report.tables import Cell, ReportTable, has_long_texts
 from sketchmill.writers.amounts import format_amount
 from sketchmill.writers.document import ASSET_FIELD, STATUS_MEASURE, Presentations
 from sketchmill.writers.presentation import Chart, Figure, Presentation
-from sketchmill.report.tables import Cell, ReportTable, has_long_texts
 from sketchmill.writers.sections import EXACT
 
 WEB_PRESENTATIONS: Presentations = {

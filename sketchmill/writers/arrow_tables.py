@@ -2,18 +2,25 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.binary import column_of, taken
 from sketches._core.columns.buffers import to_arrow
-from sketchmill.writers.document import ESTIMATE_COLUMNS, Row
+from sketchmill.writers.document import ESTIMATE_COLUMNS, Document, Row
 from sketchmill.writers.measure_rows import PARTIAL, GroupLabels, MeasureRows, RowSlice
 from sketchmill.writers.text_formats import as_plain_text, as_utf8, batched
 
 _GROUP_TYPE = pa.map_(pa.string(), pa.string())
+
+
+def write_parquet(document: Document, file: BinaryIO) -> None:
+    """Write the rows of a document to an open file."""
+    import pyarrow.parquet
+
+    pyarrow.parquet.write_table(to_arrow_table(document.rows, document.all_columns), file)
 
 
 def to_arrow_table(rows: Iterable[Row], columns: Sequence[str]) -> pa.Table:

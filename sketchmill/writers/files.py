@@ -1,28 +1,18 @@
 """This module checks the files that a job is to write, and writes a document to one."""
 
 import os
+import pkgutil
 from collections.abc import Sequence
 
 from sketchmill.errors import UsageError, param
 from sketchmill.garbage import collector_paused
 from sketchmill.storage.filesystems import local_path
 from sketchmill.storage.parts import atomic_write
-from sketchmill.writers.arrow_tables import to_arrow_table
 from sketchmill.writers.document import Document
-from sketchmill.writers.text_formats import TEXT_FORMATS, as_utf8
-
-EXTENSIONS = (*TEXT_FORMATS, ".parquet", ".html")
-"""These are the extensions of the formats in which a document can be written."""
-
-
-def extension_of(path: str) -> str:
-    """Return the extension of a path in lower case, with its dot."""
-    return os.path.splitext(path)[1].lower()
-
-
-def is_report(path: str | None) -> bool:
-    """Tell whether a path names an HTML report."""
-    return path is not None and extension_of(path) == ".html"
+from sketchmill.writers.kinds import EXTENSIONS as EXTENSIONS  # SHIM
+from sketchmill.writers.kinds import OUTPUT_KINDS
+from sketchmill.writers.kinds import extension_of as extension_of  # SHIM
+from sketchmill.writers.kinds import is_report as is_report  # SHIM
 
 
 def check_output(name: str, path: str, extensions: Sequence[str] = EXTENSIONS) -> None:
@@ -50,15 +40,6 @@ def check_writable(name: str, path: str) -> None:
 @collector_paused()
 def write_output(document: Document, path: str) -> None:
     """Write a document in the format that the extension selects."""
+    write = pkgutil.resolve_name(OUTPUT_KINDS[extension_of(path)])
     with atomic_write(path) as file:
-        if is_report(path):
-            from sketchmill.report import render_report
-
-            file.write(as_utf8(render_report(document)))
-        elif extension_of(path) == ".parquet":
-            import pyarrow.parquet
-
-            pyarrow.parquet.write_table(to_arrow_table(document.rows, document.all_columns), file)
-        else:
-            for text in TEXT_FORMATS[extension_of(path)].text_of(document):
-                file.write(as_utf8(text))
+        write(document, file)

@@ -9,7 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import ClassVar, TypeVar
+from typing import BinaryIO, ClassVar, TypeVar
 
 from sketchmill.writers.document import Document, Row
 from sketchmill.writers.measure_rows import MeasureRows
@@ -47,6 +47,11 @@ class TextFormat(ABC):
         yield self.header(document, columns)
         yield from self.separated(self._batch_texts(document.rows, columns))
         yield self.footer(document)
+
+    def write(self, document: Document, file: BinaryIO) -> None:
+        """Write a document to an open file."""
+        for text in self.text_of(document):
+            file.write(as_utf8(text))
 
     def separated(self, texts: Iterable[str]) -> Iterator[str]:
         """Yield the texts of some batches, with the separator before all but the first."""
@@ -117,8 +122,8 @@ class _Csv(TextFormat):
         return csv_texts(rows, columns, lambda cells: _csv_lines([cells]))
 
 
-JSON = _Json()
-TEXT_FORMATS: dict[str, TextFormat] = {".json": JSON, ".jsonl": _JsonLines(), ".csv": _Csv()}
+JSON, JSON_LINES, CSV = _Json(), _JsonLines(), _Csv()
+TEXT_FORMATS: dict[str, TextFormat] = {".json": JSON, ".jsonl": JSON_LINES, ".csv": CSV}
 """These are the formats by their extension."""
 
 
