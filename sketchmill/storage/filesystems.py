@@ -18,6 +18,11 @@ _SERVICES: dict[str, type[Service]] = {
     **dict.fromkeys(("gs", "gcs"), GoogleStorage),
     **dict.fromkeys(("abfs", "abfss", "wasb", "wasbs"), AzureStorage),
 }
+_USUAL_SCHEMES = {
+    **dict.fromkeys(("s3a", "s3n"), "s3"),
+    **dict.fromkeys(("abfs", "wasb", "wasbs"), "abfss"),
+    "gcs": "gs",
+}
 _CONNECTING = threading.Lock()
 
 
@@ -36,10 +41,16 @@ def absolute(location: str) -> str:
 
 
 def real_location(location: str) -> str:
-    """Return the location as `absolute` does, with the links in a local path resolved."""
-    return (
-        absolute(location) if local_path(location) is None else os.path.realpath(absolute(location))
-    )
+    """Return one spelling for all the names of a file, so that two locations can be compared.
+
+    The links in a local path are resolved, and a scheme such as s3a is replaced by the usual one.
+    """
+    if local_path(location) is not None:
+        return os.path.realpath(absolute(location))
+    scheme, _, rest = absolute(location).partition("://")
+    if _SERVICES.get(scheme) is AzureStorage:
+        rest = re.sub(r"^([^/.]*)\.blob\.", r"\1.dfs.", rest)
+    return f"{_USUAL_SCHEMES.get(scheme, scheme)}://{rest}"
 
 
 def service_of(location: str) -> tuple[Service, str]:
@@ -82,7 +93,7 @@ def move_file(source: str, target: str) -> None:
 @functools.lru_cache(32)
 def _service(scheme: str, authority: str, settings: object) -> Service:
     """Return a client. `settings` makes it a new one after a fork, or with other variables."""
-    if scheme in ("s3", "s3a", "s3n"):
+    if _USUAL_SCHEMES.get(scheme, scheme) == "s3":
         from sketchmill.storage.services.s3 import S3Storage  # It takes 0.2 s to import.
 
         return S3Storage(scheme, authority)

@@ -1,6 +1,8 @@
 """A large file has more rows than the driver should hold, so tasks write it in parts."""
 
+import functools
 import itertools
+import shutil
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
@@ -8,7 +10,7 @@ from typing import Any, BinaryIO, NamedTuple, TypeAlias
 
 import pyarrow as pa
 
-from sketchmill.storage.parts import PartFolder, atomic_write, copy_all
+from sketchmill.storage.staged_output import COPY_BYTES, StagedOutput
 from sketchmill.writers.arrow_tables import to_arrow_table
 from sketchmill.writers.document import Document, Row
 from sketchmill.writers.files import extension_of
@@ -19,10 +21,11 @@ Piece: TypeAlias = list[Row] | list[pa.Array]
 
 
 class LargeFile(NamedTuple):
-    """A LargeFile is a JSON, JSON Lines, CSV or Parquet file of which each task writes a part."""
+    """A LargeFile encodes rows as the parts of a staged JSON, JSON Lines, CSV or Parquet file."""
 
     location: str
-    parts: PartFolder
+    """This is the file as the user named it."""
+    output: StagedOutput
     schema: pa.Schema
     """This names the columns. Its types apply to arrays, and to a file without rows.
 
@@ -32,7 +35,7 @@ class LargeFile(NamedTuple):
     @classmethod
     def create(cls, location: str, schema: pa.Schema, cleanup: ExitStack) -> "LargeFile":
         """Prepare a file, with a folder for its parts that `cleanup` removes."""
-        return cls(location, PartFolder.beside(location, cleanup), schema)
+        return cls(location, StagedOutput.create(location, cleanup), schema)
 
     def with_columns(self, columns: tuple[str, ...]) -> "LargeFile":
         """Return this file with other columns, for tasks that write lists of rows."""
@@ -42,7 +45,7 @@ class LargeFile(NamedTuple):
         """Write the part of one task. A task without rows writes no part."""
         remaining = (piece for piece in pieces if piece and len(piece[0]))
         if (first := next(remaining, None)) is not None:
-            with self.parts.open_part(number) as file:
+            with self.output.open_part(number) as file:
                 self._write(itertools.chain([first], remaining), file)
 
     def join_parts(self, document: Document | None = None) -> None:
@@ -50,11 +53,11 @@ class LargeFile(NamedTuple):
 
         A JSON file gets the counters and warnings of `document`.
         """
-        with atomic_write(self.location) as file:
-            if self._text_format is None:
-                self._join_as_parquet(file)
-            else:
-                self._join_as_text(self._text_format, document or Document(), file)
+        if (text_format := self._text_format) is None:
+            self.output.join_parts(self._join_as_parquet)
+        else:
+            join = functools.partial(self._join_as_text, text_format, document or Document())
+            self.output.join_parts(join)
 
     @property
     def _text_format(self) -> TextFormat | None:
@@ -73,18 +76,20 @@ class LargeFile(NamedTuple):
             for table in itertools.chain([first], map(self._as_table, pieces)):
                 stream.write_table(table)
 
-    def _join_as_text(self, text_format: TextFormat, document: Document, file: BinaryIO) -> None:
+    def _join_as_text(
+        self, text_format: TextFormat, document: Document, parts: Iterator[BinaryIO], file: BinaryIO
+    ) -> None:
         file.write(as_utf8(text_format.header(document, self.schema.names)))
-        for index, part in enumerate(self.parts.streams()):
+        for index, part in enumerate(parts):
             if index:
                 file.write(as_utf8(text_format.separator))
-            copy_all([part], file)
+            shutil.copyfileobj(part, file, COPY_BYTES)
         file.write(as_utf8(text_format.footer(document)))
 
-    def _join_as_parquet(self, file: BinaryIO) -> None:
+    def _join_as_parquet(self, parts: Iterator[BinaryIO], file: BinaryIO) -> None:
         from pyarrow.parquet import ParquetWriter
 
-        batches = (batch for part in self.parts.streams() for batch in pa.ipc.open_stream(part))
+        batches = (batch for part in parts for batch in pa.ipc.open_stream(part))
         first = list(itertools.islice(batches, 1))
         with ParquetWriter(file, first[0].schema if first else self.schema) as writer:
             for batch in itertools.chain(first, batches):

@@ -16,7 +16,7 @@ from sketches._core.columns.buffers import to_arrow
 from sketches._core.jit.compiled import Floats
 from sketchmill.errors import UsageError
 from sketchmill.storage.filesystems import local_path
-from sketchmill.storage.parts import atomic_write
+from sketchmill.storage.staged_output import atomic_write
 from sketchmill.writers.files import extension_of
 
 Shape = tuple[int, int]

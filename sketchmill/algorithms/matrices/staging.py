@@ -18,7 +18,7 @@ from sketchmill.input.files.splits import Split
 from sketchmill.input.matrices.market import MarketFile
 from sketchmill.input.matrices.matrix_file import Entries, MatrixFile
 from sketchmill.input.matrices.numpy_files import NumpyFile
-from sketchmill.storage.parts import PartFolder
+from sketchmill.storage.staged_output import PartFolder
 from sketchmill.threads import interruptible
 
 _SPLIT_BYTES = 32 << 20

@@ -14,7 +14,7 @@ from sketchmill.input.matrices.matrix_file import BATCH_VALUES, Order
 from sketchmill.storage.filesystems import local_path, open_bytes
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import open_input
-from sketchmill.storage.parts import PartFolder
+from sketchmill.storage.staged_output import PartFolder
 
 Slab: TypeAlias = Any
 """A Slab is some rows of a matrix, as a NumPy array or a SciPy CSR array."""

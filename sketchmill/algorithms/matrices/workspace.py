@@ -8,7 +8,7 @@ from sketchmill.engines.base import Engine
 from sketchmill.errors import UsageError, param
 from sketchmill.job import Job
 from sketchmill.storage.listing import InputFile
-from sketchmill.storage.parts import PartFolder
+from sketchmill.storage.staged_output import PartFolder
 
 
 @dataclass

@@ -15,12 +15,13 @@ from importlib import metadata
 from importlib.resources import files
 from importlib.resources.abc import Traversable
 from pathlib import Path, PurePath
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-from sketchmill.errors import JobError, cause_of
+from sketchmill.errors import JobError, UsageError, cause_of
+from sketchmill.storage.staged_output import atomic_write
 
 if TYPE_CHECKING:
     from sketchmill.engines.spark.adapters import Adapter
@@ -47,25 +48,58 @@ def write_bundle(folder: Path, with_environment: bool) -> str:
     """Write the code and a launcher, and return the spark-submit command that uses them."""
     code, launcher = folder / "sketchmill.zip", folder / "run_sketchmill.py"
     command = ["spark-submit", "--master", "MASTER", "--py-files", str(code)]
+    writers: dict[Path, Callable[[BinaryIO], object]] = {
+        code: _write_code,
+        launcher: lambda file: file.write(_LAUNCHER.encode()),
+    }
+    if with_environment:
+        writers[archive := folder / "environment.tar.gz"] = _write_environment
+        command += ["--archives", f"{archive}#environment"]
+        command += ["--conf", "spark.pyspark.python=./environment/bin/python"]
+        command += ["--conf", f"spark.pyspark.driver.python={sys.executable}"]
+    # The user names only the folder, and conda-pack's archives are often environment.tar.gz too.
+    for path in writers:
+        if os.path.lexists(path) and not _is_from_bundle(path):
+            raise UsageError(
+                f"{path} exists, and is not as an earlier bundle wrote it; name another folder, "
+                "or remove the file yourself"
+            )
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        write_archive(code)
-        launcher.write_text(_LAUNCHER)
-        if with_environment:
-            _write_environment(archive := folder / "environment.tar.gz")
-            command += ["--archives", f"{archive}#environment"]
-            command += ["--conf", "spark.pyspark.python=./environment/bin/python"]
-            command += ["--conf", f"spark.pyspark.driver.python={sys.executable}"]
     except OSError as error:
         raise JobError(
             f"cannot write in {folder}: {cause_of(error)}; name another folder"
         ) from error
+    for path, write in writers.items():
+        with atomic_write(str(path)) as file:
+            write(file)
     return shlex.join([*command, str(launcher), "summarize", "INPUT"])
 
 
-def _write_environment(path: Path) -> None:
+def _is_from_bundle(path: Path) -> bool:
+    """Tell whether a file is what `write_bundle` writes under that name, in any release."""
+    try:
+        if path.suffix == ".py":
+            return path.read_bytes() == _LAUNCHER.encode()
+        if path.suffix == ".zip":
+            with zipfile.ZipFile(path) as code:
+                return {name.partition("/")[0] for name in code.namelist()} == {*_BUNDLE_PACKAGES}
+        with tarfile.open(path) as archive:
+            first = archive.next()
+            script = archive.extractfile(first) if first and first.isfile() else None
+            return script is not None and b"SKETCHMILL_PYTHON" in script.read(2 * len(_PYTHON))
+    except (OSError, EOFError, zipfile.BadZipFile, tarfile.TarError):
+        return False
+
+
+def _write_code(target: BinaryIO) -> None:
+    write_archive(code := io.BytesIO())  # A zip is written with seeks.
+    target.write(code.getvalue())
+
+
+def _write_environment(target: BinaryIO) -> None:
     script = _PYTHON.format(name="python{}.{}".format(*sys.version_info)).encode()
-    with tarfile.open(path, "w:gz", compresslevel=1, dereference=True) as archive:
+    with tarfile.open(None, "w:gz", target, compresslevel=1, dereference=True) as archive:
         entry = tarfile.TarInfo("bin/python")
         entry.size, entry.mode = len(script), 0o755
         archive.addfile(entry, io.BytesIO(script))
@@ -90,7 +124,7 @@ def _dependencies(name: str, found: set[str]) -> set[str]:
     return found
 
 
-def write_archive(path: Path, packages: Iterable[str] = _BUNDLE_PACKAGES) -> None:
+def write_archive(target: Path | BinaryIO, packages: Iterable[str] = _BUNDLE_PACKAGES) -> None:
     """Write packages as a zip for --py-files. The same code gives the same bytes."""
 
     def add(entry: Traversable, name: str) -> None:
@@ -100,7 +134,7 @@ def write_archive(path: Path, packages: Iterable[str] = _BUNDLE_PACKAGES) -> Non
             for child in sorted(entry.iterdir(), key=lambda child: child.name):
                 add(child, f"{name}/{child.name}")
 
-    with zipfile.ZipFile(path, "w") as archive:
+    with zipfile.ZipFile(target, "w") as archive:
         for package in packages:
             add(files(package), package)
 

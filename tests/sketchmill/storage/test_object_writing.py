@@ -9,9 +9,8 @@ import pyarrow.parquet
 import pytest
 
 import sketchmill as sm
-from sketchmill.storage.parts import atomic_write
 from sketchmill.storage.services import s3_uploads
-from sketchmill.storage.staged_output import StagedOutput
+from sketchmill.storage.staged_output import StagedOutput, atomic_write
 from tests.faulty_s3 import Fault
 from tests.object_logs import lines
 

@@ -1,61 +1,77 @@
-"""The deduplicated folder is written under a hidden name, and renamed when it is complete."""
+"""These checks keep a deduplication from replacing anything but its own earlier output."""
 
 import os
-from collections.abc import Iterable
+import re
+from collections.abc import Collection, Iterable
 from contextlib import AbstractContextManager, ExitStack
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
-from pyarrow.fs import FileSelector, FileType
+from pyarrow.fs import FileType
 
-from sketchmill.errors import JobError, UsageError, param
+from sketchmill.errors import UsageError, cause_of, param
 from sketchmill.storage.filesystems import local_path, real_location, resolve
-from sketchmill.storage.parts import PartFolder, translating_write_errors
-from sketchmill.storage.staged_output import MARKER, mark_complete, replace_output
+from sketchmill.storage.listing import is_hidden
+from sketchmill.storage.staged_output import MARKER, StagedOutput, files_below
+
+# Spark and Hadoop write _SUCCESS too, but number their parts otherwise: part-00000,
+# part-r-00000 or part-00000-UUID-c000.snappy.parquet.
+_OWN_PART = re.compile(r"([^/]*=[^/]*/)*part-\d{5,}-\d{5,}(\.[A-Za-z0-9]+){1,2}")
+_FOREIGN_PART = re.compile(r"part-([mr]-)?\d{5}")
 
 
-class OutputFolder(NamedTuple):
-    """An OutputFolder takes the files that tasks write, and then publishes them all at once."""
+class FolderCheck(NamedTuple):
+    """A FolderCheck decides whether the folder named by `deduplicated` may be written."""
 
     given: str
-    """This is the folder as the user named it."""
-    target: str
-    staged: PartFolder
+    documents: Collection[str] | None
+    """If whole files are copied, these are their paths in the folder."""
 
-    @classmethod
-    def create(cls, given: str, overwrite: bool, cleanup: ExitStack) -> "OutputFolder":
-        """Check that a folder may be written, and create the hidden one beside it."""
-        target = real_location(given)
-        if local_path(target) is not None and not os.path.isdir(os.path.dirname(target)):
+    def __call__(self, target: str, overwrite: bool) -> None:
+        """Refuse a folder with files, unless all are an earlier output and `overwrite` is set."""
+        named = f"{param('deduplicated')} {self.given}"
+        if local_path(target) is not None and not os.path.isdir(parent := os.path.dirname(target)):
+            raise UsageError(f"{named}: {parent} is not a folder; create it first")
+        filesystem, path = resolve(target)
+        try:
+            if filesystem.get_file_info(path).type not in (FileType.NotFound, FileType.Directory):
+                raise UsageError(f"{named} exists, and is not a folder; name a new folder")
+            files = files_below(target)
+        except OSError as error:
             raise UsageError(
-                f"{_named(given)}: {os.path.dirname(target)} is not a folder; create it first"
+                f"cannot list {named}: {cause_of(error)}; check the path and its permissions"
+            ) from error
+        if files and not overwrite:
+            raise UsageError(
+                f"{named} exists, and is not empty; name a new folder, or add "
+                f"{param('overwrite', True)} to replace an earlier output"
             )
-        _check_replaceable(given, target, overwrite)
-        return cls(given, target, PartFolder.beside(target, cleanup).folder("kept"))
+        for name in sorted(files):
+            if not self._is_own(target, name, files):
+                raise UsageError(
+                    f"{named} holds {name}, which is not part of an earlier output; "
+                    "name another folder, or remove this one yourself"
+                )
 
-    def open_file(self, path: str) -> AbstractContextManager[BinaryIO]:
-        """Open a file for writing. A task that is repeated replaces its earlier file."""
-        folder, _, name = path.rpartition("/")
-        return (self.staged.folder(folder) if folder else self.staged).open_file(name)
-
-    def check_complete(self, file_count: int) -> None:
-        """Raise an error unless the driver sees as many files as the tasks have written."""
-        if len(_files_in(self.staged.location)) != file_count:
-            raise JobError(
-                f"the driver does not see all the files of {self.given} that the tasks wrote; put "
-                f"{param('deduplicated')} on storage that all share, and that tells upper from "
-                "lower case if the names of documents do"
-            )
-
-    def publish(self, overwrite: bool) -> None:
-        """Mark the folder as complete, and give it its name."""
-        filesystem, path = resolve(self.staged.location)
-        with translating_write_errors(self.given):
-            _check_replaceable(
-                self.given, self.target, overwrite
-            )  # It may have appeared meanwhile.
-            filesystem.create_dir(path)
-            mark_complete(self.staged.location)
-            replace_output(self.staged.location, self.target, self.staged.root)
+    def _is_own(self, target: str, path: str, files: dict[str, int]) -> bool:
+        name = path.rpartition("/")[2]
+        if name == ".DS_Store" or path == MARKER:
+            return True
+        # The marker is written last, so any newer file was added or changed by someone else.
+        if MARKER not in files or files[path] > files[MARKER]:
+            return False
+        if _OWN_PART.fullmatch(path):
+            return True
+        if self.documents is None:
+            return False
+        # The copies of an earlier input may have any name that a listing would not skip.
+        is_foreign = _FOREIGN_PART.match(name) or any(map(is_hidden, path.split("/")))
+        if is_foreign and path not in self.documents:
+            return False
+        if local_path(target) is None:
+            return True
+        # A file that is moved in keeps its modification time, but not its time of change.
+        changed, marked = (os.lstat(f"{target}/{each}").st_ctime_ns for each in (path, MARKER))
+        return changed <= marked
 
 
 def check_outside(given: str, locations: Iterable[str], role: str) -> None:
@@ -67,40 +83,32 @@ def check_outside(given: str, locations: Iterable[str], role: str) -> None:
         own = f"{real_location(parent)}/{name}/" if parent else ""
         if own.startswith(folder) or f"{real_location(location)}/".startswith(folder):
             raise UsageError(
-                f"{location} is {role}, and is within {_named(given)}; name another folder"
+                f"{location} is {role}, and is within {param('deduplicated')} {given}; "
+                "name another folder"
             )
 
 
-def _check_replaceable(given: str, target: str, overwrite: bool) -> None:
-    """Refuse a folder with files, unless all are an earlier output and `overwrite` is set."""
-    filesystem, path = resolve(target)
-    if (kind := filesystem.get_file_info(path).type) == FileType.NotFound:
-        return
-    if kind != FileType.Directory:
-        raise UsageError(f"{_named(given)} exists, and is not a folder; name a new folder")
-    if not (files := _files_in(target)):
-        return
-    if not overwrite:
-        raise UsageError(
-            f"{_named(given)} exists, and is not empty; name a new folder, or add "
-            f"{param('overwrite', True)} to replace an earlier output"
-        )
-    # The marker is written last, so any newer file was added or changed by someone else.
-    marker = filesystem.get_file_info(f"{path}/{MARKER}")
-    for info in files:
-        is_newer = not marker.is_file or (info.mtime_ns or 0) > (marker.mtime_ns or 0)
-        if is_newer and info.base_name != ".DS_Store":
-            raise UsageError(
-                f"{_named(given)} holds {info.base_name}, which is not part of an earlier output; "
-                "name another folder, or remove this one yourself"
-            )
+class OutputFolder(NamedTuple):  # SHIM: stages.py is to use StagedOutput and FolderCheck.
+    """An OutputFolder takes the files that tasks write, and then publishes them all at once."""
 
+    given: str
+    staged: StagedOutput
 
-def _files_in(folder: str) -> list[Any]:
-    filesystem, path = resolve(folder)
-    found = filesystem.get_file_info(FileSelector(path, allow_not_found=True, recursive=True))
-    return [info for info in found if info.type != FileType.Directory]
+    @classmethod
+    def create(cls, given: str, overwrite: bool, cleanup: ExitStack) -> "OutputFolder":
+        """Check that a folder may be written, and create the hidden one beside it."""
+        FolderCheck(given, ())(target := real_location(given), overwrite)
+        return cls(given, StagedOutput.create(target, cleanup))
 
+    def open_file(self, path: str) -> AbstractContextManager[BinaryIO]:
+        """Open a file for writing."""
+        return self.staged.folder.open_file(path)
 
-def _named(given: str) -> str:
-    return f"{param('deduplicated')} {given}"
+    def check_complete(self, file_count: int) -> None:
+        """Raise an error unless the driver sees as many files as the tasks have written."""
+        self.staged._check_count(file_count)
+
+    def publish(self, overwrite: bool) -> None:
+        """Mark the folder as complete, and give it its name."""
+        count = len(files_below(self.staged.folder.location))
+        self.staged.publish_folder(count, overwrite, FolderCheck(self.given, ()))

@@ -7,7 +7,7 @@ import scipy.io
 from scipy import sparse
 
 from sketchmill.errors import UsageError
-from sketchmill.storage.parts import PartFolder
+from sketchmill.storage.staged_output import PartFolder
 
 READERS = {
     "npy": np.load,
