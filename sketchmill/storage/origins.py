@@ -36,3 +36,7 @@ class TablePart(NamedTuple):
     """If some rows are deleted, this has a bit for each row, compressed with zlib."""
     is_removed: bool = False
     """This is true if the table no longer includes the file, which the user named anyway."""
+    instants: tuple[str, ...] = ()
+    """These columns have the type timestamp, so they are in UTC whatever the file says."""
+    version: int = 0
+    """This is the version of the table that was listed."""

@@ -46,7 +46,7 @@ def ordered_and_written(engine, cleanup, rows, limit, path, keys=KEYS):
     ordered = order_exchange(engine, exchange, keys, Ordering(SCHEMA, SORT_KEYS, limit))
     file = LargeFile.create(str(path), SCHEMA, cleanup)
     ordered.write_parts(file, lambda batch: batch.to_pylist())
-    sizes = [len(part.read()) for part in file.parts.streams()]
+    sizes = [len(part.read()) for part in file.output.folder.streams()]
     file.join_parts()
     return ordered, list(map(json.loads, path.read_text().splitlines())), sizes
 
