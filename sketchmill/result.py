@@ -2,18 +2,33 @@
 
 import copy
 import functools
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any, Protocol
 
+from sketchmill.errors import UsageError, param
 from sketchmill.options import Path, as_path
 from sketchmill.writers.arrow_tables import to_arrow_table
-from sketchmill.writers.document import Document
+from sketchmill.writers.document import Document, Overview
 from sketchmill.writers.files import check_output, write_output
+from sketchmill.writers.kinds import is_report
 from sketchmill.writers.pickling import document_from_state, document_to_state
 from sketchmill.writers.preview import preview_html, preview_text
 
 if TYPE_CHECKING:
     import pandas
     import pyarrow
+
+IS_OVERVIEW_WANTED = ContextVar("is_overview_wanted", default=False)
+"""While this is true, a job with the default measures finds their overview in its own pass."""
+
+
+class ReportSource(Protocol):
+    """A ReportSource is the input or the store that a result came from, kept for a later report."""
+
+    def overview(self) -> Overview:
+        """Read the source, and return what the report draws."""
 
 
 class Result:
@@ -26,8 +41,13 @@ class Result:
     and its warnings. It can be copied and pickled.
     """
 
-    def __init__(self, document: Document) -> None:
+    def __init__(self, document: Document, report: ReportSource | None = None) -> None:
         self._document = document
+        # A report needs more than the rows of some jobs. Copies share the source and its overview.
+        self._needs_overview = report is not None or document.overview is not None
+        self._read_overview = report and functools.cache(report.overview)
+        if callable(document.overview):  # SHIM
+            self._read_overview, document.overview = document.overview, None
 
     @functools.cached_property
     def rows(self) -> list[dict[str, Any]]:
@@ -79,6 +99,8 @@ class Result:
         """
         location = as_path("path", path)
         check_output("path", location)
+        if is_report(location):
+            overview_of(self)
         write_output(self._document, location)
 
     def __repr__(self) -> str:
@@ -88,21 +110,53 @@ class Result:
         return preview_html(self._document)
 
     def __getstate__(self) -> dict[str, Any]:
-        return document_to_state(self._document)
+        # The source stays behind, because it holds the input and perhaps a Spark session.
+        return document_to_state(self._document) | {"needs_overview": self._needs_overview}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._document = document_from_state(state)
+        self._needs_overview, self._read_overview = state["needs_overview"], None
 
     def __copy__(self) -> "Result":
-        return Result(self._document)
+        return self._with_document(self._document)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Result":
-        document = document_from_state(copy.deepcopy(self.__getstate__(), memo))
-        # Unlike a pickle, a copy stays in this process, so it can share the input and the session.
-        document.overview = self._document.overview
-        return Result(document)
+        state = copy.deepcopy(document_to_state(self._document), memo)
+        return self._with_document(document_from_state(state))
+
+    def _with_document(self, document: Document) -> "Result":
+        result = Result(document)
+        result._needs_overview, result._read_overview = self._needs_overview, self._read_overview
+        return result
 
 
 def document_of(result: Result) -> Document:
     """Return the document of a result, whose rows the command line prints without listing them."""
     return result._document
+
+
+def overview_of(result: Result) -> Overview | None:
+    """Return what the report of a result draws, or None if it shows only the rows.
+
+    Unless the job has found the overview already, this reads the result's source again.
+    """
+    document = result._document
+    if result._needs_overview and document.overview is None:
+        if result._read_overview is None:
+            raise UsageError(
+                "an HTML report needs the input, which a pickled result does not keep; write a "
+                "report before pickling the result, or run the job again with "
+                f"{param('output', 'report.html')}"
+            )
+        document.overview = result._read_overview()
+    return document.overview
+
+
+@contextmanager
+def overview_wanted(is_wanted: bool = True) -> Iterator[None]:
+    """Tell the jobs within the block that the terminal will draw their overview."""
+    token = IS_OVERVIEW_WANTED.set(is_wanted)
+    try:
+        yield
+    finally:
+        IS_OVERVIEW_WANTED.reset(token)

@@ -1,6 +1,6 @@
 """This module holds groups with their sketches in columns, and merges them into coarser groups."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -44,6 +44,8 @@ class Groups:
     sketches: Sequence[SketchColumn] = ()
     unmeasured: Mapping[int, Integers] = field(default_factory=dict)
     """These records were stored before a measure was added to the store, by the measure's index."""
+    passing: Mapping[int, Integers] = field(default_factory=dict)
+    """These records pass the filter of a measure that has one, by the measure's index."""
 
     @classmethod
     def of(
@@ -68,11 +70,13 @@ class Groups:
         if len(parts) == 1:
             return parts[0]
         added = {index for part in parts for index in part.unmeasured}
+        filtered = {index for part in parts for index in part.passing}
         return cls(
             KeyColumns.concat([part.keys for part in parts]),
             np.concatenate([part.counts for part in parts]),
             list(map(SketchColumn.concat, zip(*(part.sketches for part in parts), strict=True))),
             {i: np.concatenate([part.counts - part.measured(i) for part in parts]) for i in added},
+            {i: np.concatenate([part.passed(i) for part in parts]) for i in filtered},
         )
 
     def __len__(self) -> int:
@@ -92,23 +96,29 @@ class Groups:
         """Return the number of records that the sketches of one measure cover."""
         return self.counts - self.unmeasured.get(index, 0)
 
+    def passed(self, index: int) -> Integers:
+        """Return the number of records that pass the filter of one measure, or a bound on it."""
+        return self.passing.get(index, self.counts)
+
     def lacks(self, index: int) -> Flags:
         """Tell which groups have records, none of which the sketch of one measure covers."""
         return (self.counts > 0) & (self.measured(index) <= 0)
 
     def only(self, indices: Sequence[int]) -> "Groups":
         """Return the same groups with the sketches of only some measures."""
-        known = self.unmeasured
-        unmeasured = {new: known[old] for new, old in enumerate(indices) if old in known}
-        return Groups(self.keys, self.counts, [self.sketches[i] for i in indices], unmeasured)
+        unmeasured, passing = (
+            {new: known[old] for new, old in enumerate(indices) if old in known}
+            for known in (self.unmeasured, self.passing)
+        )
+        sketches = [self.sketches[index] for index in indices]
+        return Groups(self.keys, self.counts, sketches, unmeasured, passing)
 
     def take(self, rows: Integers) -> "Groups":
         """Return the groups in some rows."""
         if len(rows) == len(self) and np.array_equal(rows, np.arange(len(rows))):
             return self
         sketches = [column.take(rows) for column in self.sketches]
-        unmeasured = {index: counts[rows] for index, counts in self.unmeasured.items()}
-        return Groups(self.keys.at(rows), self.counts[rows], sketches, unmeasured)
+        return self._made_of(self.keys.at(rows), sketches, lambda counts: counts[rows])
 
     def where(self, kept: Flags) -> "Groups":
         """Return the flagged groups."""
@@ -127,12 +137,8 @@ class Groups:
         def sums(counts: Integers) -> Integers:
             return np.add.reduceat(counts[grouping.order], grouping.edges[:-1])
 
-        return Groups(
-            keys.at(grouping.first_rows),
-            sums(self.counts),
-            [column.merged(grouping, side_by_side) for column in self.sketches],
-            {index: sums(counts) for index, counts in self.unmeasured.items()},
-        )
+        sketches = [column.merged(grouping, side_by_side) for column in self.sketches]
+        return self._made_of(keys.at(grouping.first_rows), sketches, sums)
 
     def in_windows(self, window: Window) -> "Groups":
         """Merge groups that have windows into longer windows."""
@@ -143,6 +149,19 @@ class Groups:
         shards = self.keys.shards(count)
         for shard in np.flatnonzero(shards.sizes).tolist():
             yield shard, self.take(shards.rows_of(shard))
+
+    def _made_of(
+        self,
+        keys: KeyColumns,
+        sketches: Sequence[SketchColumn],
+        recount: Callable[[Integers], Integers],
+    ) -> "Groups":
+        """Return other groups, each of whose columns of counts is `recount` of one of these."""
+        unmeasured, passing = (
+            {index: recount(counts) for index, counts in known.items()}
+            for known in (self.unmeasured, self.passing)
+        )
+        return Groups(keys, recount(self.counts), sketches, unmeasured, passing)
 
 
 class GroupMerger:

@@ -1,6 +1,6 @@
 """A Document holds everything that a job has found, in the form that the writers take."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -37,6 +37,8 @@ class GroupOrder(NamedTuple):
     """This is the number of groups before the limit was applied."""
     records: int
     """This is the number of records in all those groups."""
+    column: tuple[str, str | None, str | None] | None = None
+    """These are the measure, field and item of the rows that `order_by` reads, unless it counts."""
 
 
 @dataclass
@@ -69,13 +71,15 @@ class Overview:
     period: tuple[str, str] | None = None
     """These are the start and the end of the time that the report covers."""
     made: str | None = None
-    """This is the time of making."""
+    """When the report was created."""
     previous: list[Row] = field(default_factory=list)
     """These are the totals of a store's period before."""
     comparison: dict[str, Any] | None = None
     """This has the `period` before, if any, and a `problem` if the store lacks some of it."""
     web: dict[str, Any] | None = None
-    """These are the panels of a web log, as `WebFold.panels` returns them."""
+    """These are the panels of a web log, as `report.panels.web_panels` returns them."""
+    hints: list[str] = field(default_factory=list)
+    """These say how to get more into the report."""
 
 
 @dataclass
@@ -89,8 +93,8 @@ class Document:
     """Every row has these columns, and so does a file without rows."""
     input: dict[str, Any] = field(default_factory=dict)
     """These are the counters of the input."""
-    overview: Callable[[], Overview] | None = None
-    """This finds what the HTML report draws. It is called only if a report is written."""
+    overview: Overview | None = None
+    """This is what a report draws. It is filled in only when a report is wanted."""
     is_complete: bool = True
     """This is False if a file was damaged or too many records were rejected."""
     alerts: list[str] = field(default_factory=list)
@@ -105,8 +109,8 @@ class Document:
     """This is None if the rows have all groups, in the order of their keys."""
     groups_overlap: bool = False
     """This is True if a record counts in several groups, as in rolling windows."""
-    loaded_overview: Overview | None = field(default=None, init=False)
-    """This is what `overview` returned, once `load_overview` has called it."""
+    is_overview: bool = False
+    """This is True if the rows are those of the default measures, with nothing else asked for."""
 
     @property
     def all_columns(self) -> list[str]:
@@ -116,8 +120,8 @@ class Document:
         shapes = [known] if known else dict.fromkeys(map(tuple, self.rows))
         return list(dict.fromkeys([*self.columns, *(name for names in shapes for name in names)]))
 
-    def load_overview(self) -> Overview | None:
-        """Return the overview, if the job has one. The first call may read the input again."""
-        if self.loaded_overview is None and self.overview is not None:
-            self.loaded_overview = self.overview()
-        return self.loaded_overview
+    def load_overview(self) -> Overview | None:  # SHIM
+        """Return the overview."""
+        if callable(self.overview):
+            self.overview = self.overview()
+        return self.overview

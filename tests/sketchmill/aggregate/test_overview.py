@@ -13,7 +13,7 @@ import ua_parser
 
 import sketchmill as sm
 from sketchmill.input.datasets.base import Dataset
-from sketchmill.result import document_of
+from sketchmill.result import overview_of
 from tests.derived import AGENTS
 from tests.logs import SAMPLE_LOG, line
 
@@ -46,10 +46,6 @@ def text_of(each):
         f'{each.client} - - [01/Mar/2026:{each.hour:02}:00:00 +0000] "GET {each.path} HTTP/1.1" '
         f'{each.status} {each.size} "{referrer}" "{each.agent}" {each.latency}'
     )
-
-
-def overview_of(result):
-    return document_of(result).load_overview()
 
 
 def page_of(result, folder):

@@ -4,6 +4,7 @@ import copy
 import io
 import pickle
 import threading
+from types import SimpleNamespace
 
 import pyarrow as pa
 import pytest
@@ -109,7 +110,7 @@ def test_a_copy_can_still_write_the_report(duplicate, tmp_path):
 def test_a_pickle_leaves_the_input_behind_and_refuses_a_report(tmp_path):
     result = sm.summarize(SAMPLE_LOG, MEASURES, by="method")
     # Like a Spark session, a lock cannot be pickled or copied.
-    document_of(result).overview = threading.Lock().locked
+    result = sm.Result(document_of(result), SimpleNamespace(overview=threading.Lock().locked))
     restored = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(result))))
     assert members(restored) == members(copy.deepcopy(result)) == members(result)
     assert restored.to_arrow() == result.to_arrow()
