@@ -10,7 +10,7 @@ from unittest import mock
 from urllib.parse import unquote
 
 _BUCKET_NUMBERS = itertools.count()
-_CODES = {403: "AccessDenied", 500: "InternalError", 503: "SlowDown"}
+_CODES = {403: "AccessDenied", 429: "Busy", 500: "InternalError", 503: "SlowDown"}
 
 
 class Request(NamedTuple):

@@ -8,8 +8,8 @@ from concurrent.futures import Future
 from typing import NamedTuple
 
 from sketchmill.errors import cause_of
-from sketchmill.storage.errors import ArchivedError, ChangedError, RefusedError, StorageError
 from sketchmill.storage.filesystems import service_of
+from sketchmill.storage.services import ArchivedError, ChangedError, RefusedError, StorageError
 
 _CACHE_BYTES = 64 << 20
 # This charge for each entry bounds the number of tiny ones.

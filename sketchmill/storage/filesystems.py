@@ -6,8 +6,7 @@ import re
 import threading
 from typing import TYPE_CHECKING, BinaryIO, cast
 
-from sketchmill.storage.services.azure import AzureStorage
-from sketchmill.storage.services.base import GoogleStorage, Service
+from sketchmill.storage.services import AzureStorage, GoogleStorage, Service
 
 if TYPE_CHECKING:
     from pyarrow.fs import FileSystem
@@ -94,7 +93,7 @@ def move_file(source: str, target: str) -> None:
 def _service(scheme: str, authority: str, settings: object) -> Service:
     """Return a client. `settings` makes it a new one after a fork, or with other variables."""
     if _USUAL_SCHEMES.get(scheme, scheme) == "s3":
-        from sketchmill.storage.services.s3 import S3Storage  # It takes 0.2 s to import.
+        from sketchmill.storage.s3 import S3Storage  # It takes 0.2 s to import.
 
         return S3Storage(scheme, authority)
     return _SERVICES.get(scheme, Service)(scheme, authority)

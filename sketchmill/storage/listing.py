@@ -1,23 +1,116 @@
 """This module expands files, folders and globs into a list of files without duplicates."""
 
+import fnmatch
 import functools
 import glob
+import itertools
 import os
+import re
 import shutil
 import stat
 import sys
 import tempfile
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from typing import NamedTuple
+from typing import Any, BinaryIO, NamedTuple, Protocol
 
 from sketchmill.errors import UsageError, cause_of, param
+from sketchmill.options import as_texts
 from sketchmill.storage.downloads import CACHE
-from sketchmill.storage.exclusion import NO_EXCLUSION, Exclusion
 from sketchmill.storage.filesystems import local_path, service_of
-from sketchmill.storage.origins import Member, TablePart
-from sketchmill.storage.remote_listing import find_entries
-from sketchmill.storage.remote_listing import is_hidden as is_hidden
+from sketchmill.storage.services import RefusedError, RemoteEntry, Service
+
+
+class Member(Protocol):
+    """A Member is a file inside an archive. It has a location, but no file system can open that."""
+
+    @property
+    def stream(self) -> str | None:
+        """This names the compressed stream that holds the member, if there is one.
+
+        One task should read all the members of a stream, in the order of their `position`.
+        """
+
+    @property
+    def position(self) -> tuple[int, ...]:
+        """These are the member's offsets in the archives around it, from the outermost."""
+
+    @property
+    def damage(self) -> Exception | None:
+        """This is the error that follows the member's bytes, if they are incomplete."""
+
+    def open(self) -> BinaryIO:
+        """Open the member for reading bytes, with support for seeking."""
+
+
+class TablePart(NamedTuple):
+    """A TablePart holds what the log of a Delta table says about one of its data files."""
+
+    table: str
+    """This is the location of the table."""
+    partition: tuple[tuple[str, str], ...] = ()
+    """These are the names and values of the partition columns. An empty value is null."""
+    live_rows: bytes | None = None
+    """If some rows are deleted, this has a bit for each row, compressed with zlib."""
+    is_removed: bool = False
+    """This is true if the table no longer includes the file, which the user named anyway."""
+    instants: tuple[str, ...] = ()
+    """These columns have the type timestamp, so they are in UTC whatever the file says."""
+    version: int = 0
+    """This is the version of the table that was listed."""
+
+
+class Exclusion(NamedTuple):
+    """An Exclusion leaves out each file or folder whose path ends in a match of a glob."""
+
+    globs: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Exclusion":
+        """Return the exclusion that the keywords of a call ask for."""
+        return cls(tuple(map(os.path.normpath, as_texts("exclude", options.get("exclude")))))
+
+    def matches(self, path: str, given: str | None = None) -> bool:
+        """Tell whether a path is left out, by its own name or by a folder below the input `given`.
+
+        The folders of the input itself are not tested, or "log*" would exclude all of /var/log.
+        """
+        if not self.globs:
+            return False
+        names, patterns = _names(path), [each.split("/") for each in self.globs]
+        depth = len(names) - 1
+        if given is not None:
+            root = _names(given)
+            fixed = next((n for n, name in enumerate(root) if glob.has_magic(name)), len(root))
+            depth = min(depth, fixed)
+        return any(
+            _ends_in(names[:end], pattern)
+            for pattern in patterns
+            for end in range(depth + 1, len(names) + 1)
+        )
+
+
+NO_EXCLUSION = Exclusion()
+
+
+def _ends_in(names: list[str], pattern: list[str]) -> bool:
+    """Tell whether the last names of a path match those of a glob, where ** is any folders."""
+    if not pattern:
+        return True
+    if pattern[-1] == "**":
+        return any(_ends_in(names[:end], pattern[:-1]) for end in range(len(names) + 1))
+    return (
+        bool(names)
+        and fnmatch.fnmatchcase(names[-1], pattern[-1])
+        and _ends_in(names[:-1], pattern[:-1])
+    )
+
+
+def _names(path: str) -> list[str]:
+    whole = path if "://" in path else os.path.abspath(os.path.expanduser(path))
+    return [name for n, name in enumerate(whole.split("/")) if name or not n]
+
 
 STANDARD_INPUT = "-"
 
@@ -160,8 +253,81 @@ def _copy_pipe(name: str, path: str | None, cleanup: ExitStack) -> InputFile:
 def _list_remote(uri: str) -> _Listing:
     service, path = service_of(uri)
     prefix = uri.removesuffix(path.removeprefix(service.root))
-    for entry in find_entries(service, path):
+    for entry in _find_entries(service, path):
         location = prefix + entry.path.removeprefix(service.root)
         named = entry.path == path.rstrip("/")
         file = InputFile(location, location, entry.size, entry.modified_ns / 1e9, named)
         yield location, file._replace(stamp=str(entry.modified_ns), version=entry.version)
+
+
+_THREADS = 32
+_WILDCARD = re.compile(r"[*?[]")
+
+
+def is_hidden(name: str) -> bool:
+    """Return whether Spark and Hadoop would ignore the name, as they do _SUCCESS and .crc files.
+
+    A partition folder is visible even if its column begins with an underscore, as in _day=1.
+    """
+    return name.startswith(".") or (name.startswith("_") and "=" not in name)
+
+
+def _find_entries(service: Service, given: str) -> list[RemoteEntry]:
+    """Return the file at a path, or else the files of that folder, or else those of that glob."""
+    path, file, refusal = given.rstrip("/"), None, None
+    try:
+        file = service.describe(path)
+    except RefusedError as error:
+        # S3 answers 403 for a missing key, if the user may list only some prefixes.
+        refusal = error
+    # An object and a folder can have the same name. Some tools mark folders with empty objects.
+    if file and (not service.holds_objects or (file.size and path == given)):
+        return [file]
+    names = path.split("/")
+    fixed = next((n for n, name in enumerate(names) if _WILDCARD.search(name)), len(names))
+    try:
+        found = list(_files_below(service, names, []))
+    except RefusedError:
+        if not file:
+            raise
+        found = []
+    if not found and not file and fixed < len(names):
+        found = list(_files_below(service, names[:fixed], names[fixed:]))
+    if not found and refusal:
+        raise refusal
+    return found or ([file] if file else [])
+
+
+def _files_below(service: Service, root: list[str], pattern: list[str]) -> Iterator[RemoteEntry]:
+    """Yield the files below a folder that match a glob, listing only what the glob allows.
+
+    Object stores return a thousand names per request, so folders are listed in parallel. The top
+    levels are listed one at a time, until there are enough folders to keep the threads busy.
+    """
+    folders, depth = ["/".join(root) + "/"], 0
+    steps = list(itertools.takewhile("**".__ne__, pattern))
+    with ThreadPoolExecutor(_THREADS) as pool:
+        while folders:
+            step = steps[depth] if depth < len(steps) else "*"
+            recursive = depth >= len(steps) and len(folders) >= _THREADS
+            prefixes = [folder + _WILDCARD.split(step)[0] for folder in folders]
+            folders = []
+            for files, inner in pool.map(service.children, prefixes, itertools.repeat(recursive)):
+                for file in files:
+                    if _matches(pattern, file.path.split("/")[len(root) :]):
+                        yield file
+                folders += [one for one in inner if fnmatch.fnmatchcase(one.split("/")[-2], step)]
+            depth += 1
+
+
+def _matches(pattern: list[str], names: list[str]) -> bool:
+    """Return whether the glob matches the path, or a folder that contains it."""
+    if not pattern:
+        return not any(map(is_hidden, names))
+    if pattern[0] == "**":
+        return any(_matches(pattern[1:], names[skipped:]) for skipped in range(len(names)))
+    return (
+        bool(names)
+        and fnmatch.fnmatchcase(names[0], pattern[0])
+        and _matches(pattern[1:], names[1:])
+    )

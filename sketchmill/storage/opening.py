@@ -8,9 +8,9 @@ from contextvars import ContextVar
 from typing import Any, BinaryIO, Protocol, TypeVar, cast
 
 from sketchmill.storage.downloads import CACHE, Download, FileVersion, read_failure
-from sketchmill.storage.errors import StorageError
 from sketchmill.storage.filesystems import local_path, open_bytes, service_of
 from sketchmill.storage.listing import InputFile
+from sketchmill.storage.services import StorageError
 
 BLOCK_BYTES = 8 << 20
 """A request asks for at most this much, and a file that is no larger takes only one."""

@@ -10,9 +10,9 @@ from sketchmill.engines.spark import session
 from sketchmill.engines.spark.adapters import Adapter, Trial
 from sketchmill.engines.spark.shipping import code_digester, is_from_archive, ship_code
 from sketchmill.errors import JobError, UsageError, cause_of
-from sketchmill.storage.errors import ArchivedError, StorageError
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import open_input
+from sketchmill.storage.services import ArchivedError, StorageError
 
 EXECUTOR_PACKAGES = (
     "numpy",

@@ -14,7 +14,8 @@ import pyarrow.parquet
 import pytest
 
 import sketchmill as sm
-from sketchmill.storage import opening, retries
+from sketchmill.storage import opening
+from sketchmill.storage import s3 as s3_module
 from sketchmill.storage.listing import list_files
 from tests.faulty_s3 import Fault
 from tests.logs import line
@@ -57,13 +58,34 @@ def test_any_reads_and_seeks_give_the_bytes(s3, small_blocks):
             assert remote.tell() == expected.tell()
 
 
-@pytest.mark.parametrize("fault", [Fault(503), Fault(500), Fault(cuts_body=True)])
+@pytest.mark.parametrize("fault", [Fault(503), Fault(500), Fault(429), Fault(cuts_body=True)])
 def test_passing_errors_lose_nothing(s3, small_blocks, tmp_path, fault):
     s3.put("logs/a.log.gz", archive(5000))
     for first in range(3):
         s3.fault = failing(fault, first, first + 3)
         result = ingest(store := tmp_path / str(first), f"{s3.uri}/logs")
         assert (stored(store), result.warnings) == (5000, [])
+
+
+@pytest.mark.parametrize("fault", [Fault(503), Fault(cuts_body=True)])
+def test_a_read_is_tried_six_times(s3, fault):
+    s3.put("a.log", lines(0, 10))
+    s3.fault = failing(fault, 0, 5)
+    assert count(f"{s3.uri}/a.log") == 10
+    s3.fault = failing(fault, 0)
+    with ExitStack() as cleanup:
+        [file] = list_files([f"{s3.uri}/a.log"], cleanup)
+        s3.requests.clear()
+        with pytest.raises(sm.JobError, match="even after retries"):
+            opening.open_input(file).read()
+    assert len(s3.requests) == 6
+
+
+def test_many_downloads_outlast_being_throttled_together(s3):
+    for number in range(40):
+        s3.put(f"logs/{number}.log", lines(number, number + 1))
+    s3.fault = lambda each: each.path.endswith(".log") and len(s3.reads(each.path)) < 6 and Fault()
+    assert count(f"{s3.uri}/logs") == 40
 
 
 def table_bytes(write):
@@ -82,7 +104,7 @@ KINDS = {
 
 @pytest.mark.parametrize("name", KINDS)
 def test_a_lasting_error_fails_the_run_and_is_not_damage(s3, small_blocks, monkeypatch, name):
-    monkeypatch.setattr(retries, "ATTEMPTS", 2)
+    monkeypatch.setattr(s3_module, "ATTEMPTS", 2)
     s3.put(f"logs/{name}", KINDS[name]())
     assert count(f"{s3.uri}/logs") in (5000, 30_000)
     for first in range(len(s3.reads(name))):

@@ -7,9 +7,10 @@ import moto.s3.models
 import pyarrow as pa
 import pyarrow.parquet
 import pytest
+from s3transfer.utils import ChunksizeAdjuster
 
 import sketchmill as sm
-from sketchmill.storage.services import s3_uploads
+from sketchmill.storage import s3 as s3_module
 from sketchmill.storage.staged_output import StagedOutput, atomic_write
 from tests.faulty_s3 import Fault
 from tests.object_logs import lines
@@ -22,8 +23,9 @@ DATA = random.Random(1).randbytes(3 * LIMIT + 7)
 def small_limits(s3, monkeypatch):
     """Let LIMIT stand for the 5 GiB beyond which S3 refuses to copy an object in one request."""
     monkeypatch.setattr(moto.s3.models, "S3_UPLOAD_PART_MIN_SIZE", 1)
-    monkeypatch.setattr(s3_uploads, "PART_BYTES", LIMIT)
-    monkeypatch.setattr(s3_uploads, "COPIED_PART_BYTES", LIMIT)
+    monkeypatch.setattr(ChunksizeAdjuster, "adjust_chunksize", lambda self, part, size: part)
+    monkeypatch.setattr(s3_module, "UPLOADED_PART_BYTES", LIMIT)
+    monkeypatch.setattr(s3_module, "COPIED_PART_BYTES", LIMIT)
 
     def refuse_large_copies(request):
         source = request.headers.get("X_AMZ_COPY_SOURCE")
@@ -47,7 +49,10 @@ def test_a_file_is_written_without_a_copy(s3, size):
     with atomic_write(f"{s3.uri}/out") as file:
         file.write(DATA[:size][:100])
         file.write(DATA[100:size])
+        file.close()
     assert s3.objects() == {"out": DATA[:size]}
+    assert len(s3.requests) == (1 if size < LIMIT else 2 + -(-size // LIMIT))
+    assert not any("CHECKSUM" in name for request in s3.requests for name in request.headers)
     assert not any("X_AMZ_COPY_SOURCE" in request.headers for request in s3.requests)
 
 
