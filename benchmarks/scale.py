@@ -31,7 +31,7 @@ from benchmarks.harness import (
 from benchmarks.tables import saved_as
 from sketchmill.aggregate.fold import SketchFold
 from sketchmill.aggregate.measures import aggregator_for
-from sketchmill.input.datasets.passes import Scan
+from sketchmill.input.datasets.passes import TaskRunner
 from sketchmill.input.files.splits import plan_tasks
 from sketchmill.input.options import ReadOptions
 from sketchmill.input.reader import ScanRequest, TaskReader
@@ -111,8 +111,8 @@ def print_whole_processes(cases: list[Case]) -> None:
 def bytes_of_a_task(path: Path) -> int:
     fold = SketchFold(list(map(aggregator_for, MEASURES)))
     [task, *_] = plan_tasks(list_files([str(path)], ExitStack()))
-    scan = Scan(ScanRequest(ReadOptions(), fold.specs), TaskReader.read)
-    return len(pickle.dumps(scan.fold(fold, 0, task)))
+    runner = TaskRunner(ScanRequest(ReadOptions(), fold.specs), TaskReader.read)
+    return len(pickle.dumps(runner.fold(fold, 0, task)))
 
 
 def main() -> None:

@@ -2,7 +2,7 @@
 
 with Job(options, ScanOptions, output) as job:    # Check the keywords.
     dataset = job.open(source)                    # Open the input.
-    document = ...                                # Run.
+    document = ... job.scan(dataset) ...          # Run.
     return job.finish(document)                   # Add the counters, write, and return.
 """
 
@@ -10,14 +10,12 @@ import functools
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from types import TracebackType
 from typing import Any, Self, cast
 
 from sketchmill.engines.selection import Engines
 from sketchmill.errors import UsageError, param
-from sketchmill.input.datasets.base import Dataset
-from sketchmill.input.datasets.files import FileDataset
+from sketchmill.input.datasets.base import Dataset, Scan
 from sketchmill.input.datasets.opening import is_spark_frame, list_input, open_dataset
 from sketchmill.input.formats.user_formats import resolve_format
 from sketchmill.input.rejects import RejectsTarget
@@ -32,6 +30,7 @@ from sketchmill.options import (
     given_options,
 )
 from sketchmill.result import Result
+from sketchmill.storage.filesystems import local_path, real_location
 from sketchmill.storage.listing import InputFile, check_readable
 from sketchmill.writers.document import Document
 from sketchmill.writers.files import EXTENSIONS, check_output, check_writable, write_output
@@ -52,8 +51,8 @@ class Job:
         if "format" in self.options:
             self.options["format"] = cast(str, resolve_format(self.options["format"]))
         self.cleanup = ExitStack()
-        self.dataset: Dataset | None = None
-        """The dataset whose counters `finish` adds to the result."""
+        self.counted_scan: Scan | None = None
+        """The scan whose counters `finish` adds to the result."""
         self._outputs: list[str] = []
         self._listing_notices: dict[str, str] = {}
         self.output = self.add_output("output", output)
@@ -99,7 +98,7 @@ class Job:
 
     def reserve(self, location: str) -> None:
         """Note that the job writes to a location, which no other output or input may share."""
-        if os.path.realpath(location) in map(os.path.realpath, self._outputs):
+        if real_location(location) in map(real_location, self._outputs):
             raise UsageError(f"{location} is named for two outputs; give each a file of its own")
         self._outputs.append(location)
 
@@ -119,24 +118,26 @@ class Job:
         if is_spark_frame(source) and self.options.get("engine") != "inline":
             self.options.setdefault("spark", cast(Any, source).sparkSession)
         rejects = self.add_output("rejects", self.options.get("rejects"), None)
-        dataset = self.dataset = open_dataset(source, self.options, self.engines, self.cleanup)
-        if isinstance(dataset, FileDataset):
-            check_readable(() if keeps_unreadable else dataset.files)
-            self.check_apart(dataset.files)
-        if rejects is not None:
-            target = RejectsTarget.create(rejects, self.cleanup)
-            dataset.request = replace(dataset.request, rejects=target)
-        return dataset
+        dataset = open_dataset(source, self.options, self.engines, self.cleanup)
+        check_readable(() if keeps_unreadable else dataset.files)
+        self.check_apart(dataset.files)
+        if rejects is None:
+            return dataset
+        return dataset.with_request(rejects=RejectsTarget.create(rejects, self.cleanup))
+
+    def scan(self, dataset: Dataset, checks_fields: bool = True) -> Scan:
+        """Return the scan whose first pass saves the job's rejects and gives its counters."""
+        self.counted_scan = Scan(dataset, checks_fields=checks_fields, saves_rejects=True)
+        return self.counted_scan
 
     def add_counters(self, document: Document) -> None:
         """Add the counters and warnings of the input to a document, unless it has them already.
 
         `finish` calls this. A job calls it earlier if it needs them, or writes `output` itself.
         """
-        if self.dataset is None or document.input:
+        if self.counted_scan is None or document.input:
             return
-        dataset, stats = self.dataset, self.dataset.stats
-        assert stats is not None
+        dataset, stats = self.counted_scan.dataset, self.counted_scan.stats
         document.input = input_counters(stats, dataset.file_count, dataset.size)
         document.warnings[:0] = warnings_of(stats)
         if warning := stats.empty_selection_warning():
@@ -152,7 +153,7 @@ class Job:
     @property
     def rejected_too_many(self) -> bool:
         """Whether the first pass rejected more than the share `max_rejected` of the records."""
-        stats = None if self.dataset is None else self.dataset.stats
+        stats = None if self.counted_scan is None else self.counted_scan.stats
         return stats is not None and stats.rejected > self.max_rejected * stats.records
 
     def finish(self, document: Document) -> Result:
@@ -168,12 +169,11 @@ class Job:
 
     def check_apart(self, files: Iterable[InputFile]) -> None:
         """Refuse an input file that is also one of the outputs."""
-        local = {os.path.realpath(each): each for each in self._outputs if os.path.exists(each)}
-        remote = {each for each in self._outputs if "://" in each}
-        for listed in files if local or remote else ():
-            file = listed.archive or listed
-            output = local.get(os.path.realpath(file.location)) if local else None
-            if output or file.location in remote:
-                raise UsageError(
-                    f"{output or file.location} is both read and written; write it somewhere else"
-                )
+        outputs = {
+            real_location(each): each
+            for each in self._outputs
+            if (path := local_path(each)) is None or os.path.exists(path)
+        }
+        for listed in files if outputs else ():
+            if output := outputs.get(real_location((listed.archive or listed).location)):
+                raise UsageError(f"{output} is both read and written; write it somewhere else")

@@ -16,7 +16,7 @@ from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.keys import GroupKey, KeyColumns, in_order
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.errors import UsageError, param
-from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.datasets.base import Scan
 from sketchmill.options import DEFAULT_MAX_GROUPS
 from sketchmill.threads import side_by_side
 from sketchmill.writers.document import COUNT_MEASURE, Document, Row
@@ -96,19 +96,19 @@ class Summary:
         """Whether the sketches of one pass give all answers."""
         return not any(map(self._needs_exact_passes, self.aggregators))
 
-    def run(self, dataset: Dataset) -> Document:
+    def run(self, scan: Scan) -> Document:
         """Return the rows, in the order of their groups' keys."""
-        return self.document(self.answer_input(dataset).in_order())
+        return self.document(self.answer_input(scan).in_order())
 
     def present(self, groups: Groups) -> Document:
         """Return the rows of groups that have a sketch for each measure, in order of key."""
         return self.document(self.answer(groups).in_order())
 
-    def sketch(self, dataset: Dataset) -> Groups:
+    def sketch(self, scan: Scan) -> Groups:
         """Return the sketches of each group, for a caller that merges them further."""
-        return SketchFold(self.aggregators, self.group_by, self.max_groups).over(dataset)
+        return SketchFold(self.aggregators, self.group_by, self.max_groups).over(scan)
 
-    def answer_input(self, dataset: Dataset) -> Answered:
+    def answer_input(self, scan: Scan) -> Answered:
         """Answer each group. All measures share one pass, and only exact answers take more."""
         collectors = [
             each.first_exact_pass() if self._needs_exact_passes(each) else each
@@ -117,9 +117,9 @@ class Summary:
         fold = SketchFold(collectors, self.group_by, self.max_groups)
         if self.is_single_pass:
             # Each shard is answered where it was merged, so that the driver gets no sketches.
-            return Answered.concat(dataset.fold_by_key(fold, lambda part: self.answer(part.groups)))
-        groups = fold.over(dataset)
-        return self.answer(groups, ExactPasses(dataset, fold, groups.keys))
+            return Answered.concat(scan.fold_by_key(fold, lambda part: self.answer(part.groups)))
+        groups = fold.over(scan)
+        return self.answer(groups, ExactPasses(scan, fold, groups.keys))
 
     def answer(self, groups: Groups, passes: ExactPasses | None = None) -> Answered:
         """Answer groups that have a sketch for each measure."""

@@ -1,6 +1,5 @@
 """This module chooses the measures of a run: those that were named, or else an overview."""
 
-import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,16 +15,12 @@ from sketchmill.aggregate.measures import (
     aggregator_for,
     aggregator_type,
 )
-from sketchmill.aggregate.measures.top import LEVEL_FIELDS
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.input.datasets.base import Dataset
-from sketchmill.input.derived.registry import MESSAGE_FIELDS, PATTERN
-from sketchmill.input.formats.application.records import ApplicationLayout
-from sketchmill.input.layout import Schema, find_name
-from sketchmill.input.reader import is_documentation
+from sketchmill.input.derived.registry import PATTERN
+from sketchmill.input.detect.vocabulary import MESSAGE_FIELDS, LogKind
 from sketchmill.options import as_texts
 
-_SEARCHED_FILES = 101
 _LATENCY = "latency"
 _WEB_OVERVIEW = (
     Distinct("client"),
@@ -111,9 +106,7 @@ def unknown_units(aggregators: Iterable[Aggregator[Any]], dataset: Dataset) -> t
     """Return `latency` if it is measured, but the input's format does not convert it to seconds."""
     if all(_LATENCY not in (each.field, each.weight) for each in aggregators):
         return ()
-    files = itertools.islice(dataset.opened(), _SEARCHED_FILES)
-    field = next(filter(None, (each.schema.field(_LATENCY) for each in files)), None)
-    return (_LATENCY,) if field is None or field.power is None else ()
+    return () if dataset.survey.has_unit(_LATENCY) else (_LATENCY,)
 
 
 def _with_methods(measures: Iterable[Measure], methods: Sequence[str]) -> list[Measure]:
@@ -137,30 +130,17 @@ def _with_methods(measures: Iterable[Measure], methods: Sequence[str]) -> list[M
 
 def _overview_of(dataset: Dataset) -> Sequence[Measure]:
     """Return what most people want to know of a web log, a syslog or an application log."""
-    schemas = []
-    for opened in itertools.islice(dataset.opened(), _SEARCHED_FILES):
-        if opened.schema.is_web_log:
-            return [each for each in _WEB_OVERVIEW if opened.schema.has_sampled_field(each.field)]
-        if not is_documentation(opened.file.name):
-            schemas.append(opened.schema)
-    if any(schema.format == "syslog" for schema in schemas):
+    survey = dataset.survey
+    for schema in survey.schemas(LogKind.REQUESTS):
+        return [each for each in _WEB_OVERVIEW if schema.has_sampled_field(each.field)]
+    if survey.has_format("syslog"):
         return _SYSLOG_OVERVIEW
     # A file without levels would be left out of the count, so every file must have them.
-    levels = {_level_field(schema) for schema in schemas}
-    if len(levels) != 1 or not (level := levels.pop()):
+    if not (level := survey.level_field):
         return ()
     measures = [Top(level)]
-    if all(schema.has_sampled_field("logger") for schema in schemas):
+    if survey.is_in_every_file("logger"):
         measures.append(Top("logger"))
-    if all(any(map(schema.has_sampled_field, MESSAGE_FIELDS)) for schema in schemas):
+    if survey.is_in_every_file(*MESSAGE_FIELDS):
         measures.append(Top(PATTERN))
     return measures
-
-
-def _level_field(schema: Schema) -> str | None:
-    """Return the name of the field that holds an application log's levels, or None."""
-    if not (isinstance(schema, ApplicationLayout) or schema.format in ("json", "logfmt")):
-        return None
-    if isinstance(schema, ApplicationLayout) and not schema.has_levels:
-        return None
-    return next(filter(None, (find_name(name, schema.fields) for name in LEVEL_FIELDS)), None)

@@ -21,7 +21,7 @@ from sketchmill.aggregate.keys import KeyColumns, KeyIndex
 from sketchmill.engines.base import Block, Output, Received
 from sketchmill.engines.blocks import bucket_count, pack_batch, split_by_bucket, unpack_batch
 from sketchmill.input.batch import Batch, ColumnSpec, coalesce_batches
-from sketchmill.input.datasets.base import Dataset, input_changed
+from sketchmill.input.datasets.base import Scan, input_changed
 from sketchmill.input.values.text import text_array
 
 _BATCH_ROWS = 1 << 19
@@ -60,7 +60,7 @@ class ExactPasses:
     A group is given by its row in `keys`. A method that is asked about no groups makes no pass.
     """
 
-    dataset: Dataset
+    scan: Scan
     fold: SketchFold
     keys: KeyColumns
 
@@ -70,7 +70,7 @@ class ExactPasses:
 
     def fold_again(self, collectors: Sequence[Collector], index: KeyIndex) -> list[SketchColumn]:
         """Return the sketches of other collectors, for the groups of an index and in its order."""
-        groups = replace(self.fold, collectors=collectors, only=index).over(self.dataset)
+        groups = replace(self.fold, collectors=collectors, only=index).over(self.scan)
         if len(groups) != index.size:
             raise input_changed(index.size, len(groups), "groups")
         return list(groups.take(np.argsort(index.find(groups.keys))).sketches)
@@ -109,10 +109,12 @@ class ExactPasses:
         """Add up the weights of each value in some groups, and finish each bucket of totals."""
         if not len(groups):
             return []
-        group_by, engine = self.fold.group_by, self.dataset.engine
-        totals = _Totals(source, group_by, self.index_of(groups), bucket_count(self.dataset.size))
+        group_by, engine = self.fold.group_by, self.scan.engine
+        totals = _Totals(
+            source, group_by, self.index_of(groups), bucket_count(self.scan.dataset.size)
+        )
         specs = list(dict.fromkeys([*source.specs, *group_by.specs]))
-        exchange, _ = self.dataset.exchange(specs, totals.send)
+        exchange, _ = self.scan.exchange(specs, totals.send)
         buckets = exchange.by_key(range(totals.buckets))
         return engine.map(lambda _, blocks: finish(_add_blocks(blocks)), buckets)
 

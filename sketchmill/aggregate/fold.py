@@ -19,7 +19,7 @@ from sketchmill.aggregate.groups import GroupMerger, Groups, OpenGroup
 from sketchmill.aggregate.keys import KeyColumns, KeyIndex
 from sketchmill.errors import UsageError, param
 from sketchmill.input.batch import Batch, ColumnSpec, coalesce_batches
-from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.datasets.base import Scan
 from sketchmill.options import DEFAULT_MAX_GROUPS
 
 # With one more chunk, this stays within the step of 65,536 rows in which sketches work.
@@ -79,9 +79,9 @@ class SketchFold:
         """Whether there is a window or a field to group by."""
         return bool(self.group_by)
 
-    def over(self, dataset: Dataset) -> Groups:
+    def over(self, scan: Scan) -> Groups:
         """Make one pass over a dataset, and return every group, in the order of the keys."""
-        return Groups.concat(dataset.fold_by_key(self, lambda partial: partial.groups)).in_order()
+        return Groups.concat(scan.fold_by_key(self, lambda partial: partial.groups)).in_order()
 
     def fold(self, batches: Iterable[Batch], task_number: int) -> Partial:
         """Return the partial result of one task."""

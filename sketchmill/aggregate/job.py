@@ -12,8 +12,7 @@ from sketchmill.aggregate.measures import Measure
 from sketchmill.aggregate.ranking import Ranking
 from sketchmill.aggregate.timeline import add_timeline
 from sketchmill.errors import UsageError, param
-from sketchmill.input.datasets.base import Dataset
-from sketchmill.input.datasets.files import FileDataset
+from sketchmill.input.datasets.base import Dataset, Scan, input_changed
 from sketchmill.job import Job
 from sketchmill.options import (
     DEFAULT_MAX_GROUPS,
@@ -72,35 +71,45 @@ def summarize(
         summary = Summary(ranking.showing(aggregators), group_by, max_groups, exact)
         summary = replace(summary, unknown_units=unknown_units(aggregators, dataset))
         run = functools.partial(_run_for_report, summary, ranking, job.options, not choice.named)
+        scan = job.scan(dataset)
         if is_report(job.output):
-            document, overview = run(dataset)
+            document, overview = run(scan)
             document.overview = lambda: overview
         else:
-            document = ranking.document(summary, summary.answer_input(dataset))
-            later = functools.partial(_read_overview, dataset, run, job.options)
+            document = ranking.document(summary, summary.answer_input(scan))
+            later = functools.partial(
+                _read_overview, scan.stats.records, scan.dataset, run, job.options
+            )
             document.overview = functools.cache(later)
         document.warnings += choice.unused_settings(aggregators)
         if not group_by and (level := choice.timeline_field(summary.aggregators)):
-            add_timeline(document, dataset, level)
+            add_timeline(document, scan, level)
         return job.finish(document)
 
 
 def _run_for_report(
-    summary: Summary, ranking: Ranking, options: ScanOptions, is_default: bool, dataset: Dataset
+    summary: Summary, ranking: Ranking, options: ScanOptions, is_default: bool, scan: Scan
 ) -> tuple[Document, Overview]:
     from sketchmill.aggregate.overview.passes import ReportRun
 
-    return ReportRun(summary, ranking, options, is_default).over(dataset)
+    return ReportRun(summary, ranking, options, is_default).over(scan)
 
 
 def _read_overview(
-    dataset: Dataset, run: Callable[[Dataset], tuple[Document, Overview]], options: ScanOptions
+    records: int,
+    dataset: Dataset,
+    run: Callable[[Scan], tuple[Document, Overview]],
+    options: ScanOptions,
 ) -> Overview:
     """Read the same files again, up to the same sizes, for a report that is asked for later."""
-    if isinstance(dataset, FileDataset) and any(file.is_temporary for file in dataset.files):
+    if any(file.is_temporary for file in dataset.files):
         raise UsageError(
             f"a pipe cannot be read again for the charts of a report; give {param('output')} "
             "to the job itself"
         )
     with Job(options, SummarizeOptions) as job:
-        return run(replace(dataset, engines=job.engines))[1]
+        scan = Scan(dataset.on(job.engines), checks_fields=False)
+        overview = run(scan)[1]
+    if scan.stats.records != records:
+        raise input_changed(records, scan.stats.records)
+    return overview

@@ -1,14 +1,11 @@
 """This module counts the levels of an application log over time, for the log's overview."""
 
-from dataclasses import replace
-
 from sketchmill.aggregate.answers import Summary
 from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, counted
-from sketchmill.input.batch import TIME
-from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.datasets.base import Scan
 from sketchmill.input.values.calendar import DAY, HOUR
 from sketchmill.writers.document import Document, Row
 from sketchmill.writers.presentation import Presentation
@@ -18,15 +15,15 @@ _MAX_WINDOWS = 40
 _LONGER_WINDOWS = ("1h", "6h", "1d", "1w", "1mo")
 
 
-def add_timeline(document: Document, dataset: Dataset, field: str) -> None:
+def add_timeline(document: Document, scan: Scan, field: str) -> None:
     """Add a row for each value of a field in each window, or a warning if times cannot be read.
 
     This takes a pass of its own, so that a record without a readable time still counts elsewhere.
     """
-    if not any(dataset.request.field_in(each.schema, TIME) for each in dataset.opened()):
+    if not scan.dataset.survey.has_times:
         return
     try:
-        rows = _rows(dataset, field, document)
+        rows = _rows(scan, field, document)
     except UsageError as error:
         document.warnings.append(f"The levels are not shown over time: {error}.")
         return
@@ -35,13 +32,13 @@ def add_timeline(document: Document, dataset: Dataset, field: str) -> None:
     document.presentations = {**document.presentations, (_MEASURE, field): presentation}
 
 
-def _rows(dataset: Dataset, field: str, document: Document) -> list[Row]:
-    timezone = dataset.request.options.timezone
-    groups = _count(dataset, Window.parse("1h", timezone), field, document)
+def _rows(scan: Scan, field: str, document: Document) -> list[Row]:
+    timezone = scan.dataset.request.options.timezone
+    groups = _count(scan, Window.parse("1h", timezone), field, document)
     names: tuple[str, ...] = _LONGER_WINDOWS
     if groups and _span(groups) < 6 * HOUR:
         names = ("1m", "10m", "1h")
-        groups = _count(dataset, Window.parse("1m", timezone), field, document)
+        groups = _count(scan, Window.parse("1m", timezone), field, document)
     if not groups:
         return []
     windows = [Window.parse(name, timezone) for name in names]
@@ -55,14 +52,12 @@ def _rows(dataset: Dataset, field: str, document: Document) -> list[Row]:
     ]
 
 
-def _count(dataset: Dataset, window: Window, field: str, document: Document) -> Groups:
+def _count(scan: Scan, window: Window, field: str, document: Document) -> Groups:
     """Count in one more pass, and add its warnings about times to the document."""
-    again = replace(dataset, stats=None, request=replace(dataset.request, rejects=None))
+    again = Scan(scan.dataset)
     groups = Summary([], GroupBy(window, (field,))).sketch(again)
-    assert dataset.stats is not None
-    assert again.stats is not None
-    dataset.stats.notices = again.stats.notices | dataset.stats.notices
-    if untimed := dataset.stats.parsed - again.stats.parsed:
+    scan.stats.notices = again.stats.notices | scan.stats.notices
+    if untimed := scan.stats.parsed - again.stats.parsed:
         warning = f"The timeline leaves out {counted(untimed, 'record')} without a readable time."
         if untimed > 0 and warning not in document.warnings:
             document.warnings.append(warning)

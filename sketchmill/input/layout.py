@@ -17,22 +17,15 @@ import numpy as np
 from sketches._core.jit.compiled import Bytes, Integers, frozen
 from sketchmill.errors import param
 from sketchmill.input.byte_search import NEWLINE, SpanTable
+from sketchmill.input.detect.vocabulary import LEVEL_FIELDS, TIME_FIELDS, LogKind
 from sketchmill.input.files.chunks import Chunk, ChunkReader, Framer, line_framer
 from sketchmill.input.options import ReadOptions
 from sketchmill.input.values.spans import Spans
 
-_TIME_NAMES = (
-    "time", "timestamp", "ts", "datetime", "date", "eventtime", "createdat", "created", "t",
-)  # fmt: skip
 PATTERN_FORMAT, SERVER_FORMAT = "--pattern", "--log-format"
 """The results of `inspect` give these names to the formats that the user describes."""
 TABLE_FORMAT = "table"
 """This is the format of a table in memory or in Spark, whose rows come from no file."""
-REQUEST_FIELDS = (
-    "client", "user", "time", "method", "path", "query", "protocol", "status", "bytes", "referrer",
-    "agent", "vhost", "latency",
-)  # fmt: skip
-"""These are the common fields of requests, in the order in which `read` gives them."""
 LOGGED_CLIENT = "\0client"
 """A notice about this is shown to a run that reads `client` and names no trusted proxies."""
 _FORMAT_PARAMETERS = {PATTERN_FORMAT: "pattern", SERVER_FORMAT: "log_format"}
@@ -159,13 +152,16 @@ class Schema:
     fields: dict[str, Field]
     envelopes: tuple[str, ...] = ()
     """These name the envelopes around the format, from the outside in."""
-    is_web_log: bool = False
+    kind: LogKind = LogKind.OTHER
     has_dynamic_fields: bool = False
     """If this is true, records may have fields that do not appear at the start of the file."""
     unlisted_fields: Mapping[str, Field] = dataclasses.field(default_factory=dict)
     """These fields can be asked for, although the start of the file does not show them."""
     nested_fields: frozenset[str] = frozenset()
     """These fields are a table's lists and maps, which have no single value."""
+    dash_is_missing: bool = False
+    has_localized_numbers: bool = False
+    """If this is true, numbers may have a decimal comma or thousands separators."""
     notices: tuple[tuple[str, str], ...] = ()
     """Each pair is a field and a sentence that says what was guessed about it.
 
@@ -179,6 +175,50 @@ class Schema:
         parameter = _FORMAT_PARAMETERS.get(self.format)
         return param(parameter) if parameter else self.format
 
+    @property
+    def has_requests(self) -> bool:
+        """Return whether the file is an access log."""
+        return self.kind is LogKind.REQUESTS
+
+    @property
+    def has_request_clients(self) -> bool:
+        """Return whether the file has a `client`, other than the one in an error log's messages."""
+        is_other = self.kind is LogKind.OTHER
+        return self.has_requests or (is_other and self.has_sampled_field("client"))
+
+    @property
+    def level_field(self) -> str | None:
+        """Return the name of the field with the records' levels, if this is a log of messages."""
+        names = (find_name(name, self.fields) for name in LEVEL_FIELDS)
+        return next(filter(None, names), None) if self.format in ("json", "logfmt") else None
+
+    @property
+    def can_start_at_any_line(self) -> bool:
+        """Return whether a reader that starts at any line finds the next record without a guess."""
+        return True
+
+    @property
+    def header_bytes(self) -> int:
+        """Return the number of bytes before the first record."""
+        return 0
+
+    @property
+    def column_header(self) -> bytes:
+        """Return the line that names the columns, if the file is CSV and has one."""
+        return b""
+
+    @property
+    def has_quoted_lines(self) -> bool:
+        """Return whether a line break between quotes belongs to a value, as it does in CSV."""
+        return False
+
+    def decimal_hint(self, ambiguous: str) -> str | None:
+        """Return the likely decimal mark of a column whose values are all ambiguous, or None.
+
+        `ambiguous` is one of those values, such as "1,234".
+        """
+        return None
+
     def field(self, name: str) -> Field | None:
         """Return the field that `find_name` matches, or None if no record can have it."""
         found = find_name(name, self.fields)
@@ -190,7 +230,7 @@ class Schema:
 
     def default_time_field(self) -> str | None:
         """Return the name of the field that most likely holds a record's time, or None."""
-        for wanted in _TIME_NAMES:
+        for wanted in TIME_FIELDS:
             if found := find_name(wanted, self.fields):
                 return found
         likely = [name for name in self.fields if re.search(r"(?i)(date|time|stamp|_at)$", name)]
@@ -213,10 +253,7 @@ class Layout(Schema, ABC):
 
     reasons: Sequence[str] = ()
     """These explain why a record is rejected. The error code n selects reasons[n - 1]."""
-    dash_is_missing: bool = False
     newline: int = NEWLINE
-    has_localized_numbers: bool = False
-    """If this is true, numbers may have a decimal comma or thousands separators."""
 
     @abstractmethod
     def parse(self, chunk: Chunk, raw_names: Sequence[str]) -> ParsedChunk:
@@ -256,7 +293,6 @@ class Layout(Schema, ABC):
 
     @property
     def can_start_at_any_line(self) -> bool:
-        """Return whether a reader that starts at any line finds the next record without a guess."""
         return self.has_independent_lines
 
     @property
@@ -268,18 +304,6 @@ class Layout(Schema, ABC):
     def lookback_bytes(self) -> int:
         """Return how far before a split the framer must begin, to find the split's first record."""
         return 0
-
-    @property
-    def header_bytes(self) -> int:
-        """Return the number of bytes before the first record."""
-        return 0
-
-    def decimal_hint(self, ambiguous: str) -> str | None:
-        """Return the likely decimal mark of a column whose values are all ambiguous, or None.
-
-        `ambiguous` is one of those values, such as "1,234".
-        """
-        return None
 
 
 def new_span_table(chunk: Chunk, raw_names: Sequence[str]) -> tuple[SpanTable, Bytes]:

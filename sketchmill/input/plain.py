@@ -13,7 +13,6 @@ from sketchmill.input.files.splits import Task
 from sketchmill.input.files.text_file import TextFile
 from sketchmill.input.formats import lines
 from sketchmill.input.opening import open_file
-from sketchmill.input.options import ReadOptions
 from sketchmill.input.reader import ScanRequest, TaskReader
 from sketchmill.input.scan_stats import ScanStats
 from sketchmill.storage.listing import InputFile
@@ -32,14 +31,15 @@ def is_plain(request: ScanRequest) -> bool:
 
 
 def open_plain(
-    file: InputFile, options: ReadOptions, stats: ScanStats, any_bytes: bool = False
+    file: InputFile, request: ScanRequest, stats: ScanStats, any_bytes: bool = False
 ) -> OpenFile | None:
     """Open a text file as plain lines. A Parquet or ORC file is still opened as a table.
 
     Unless `any_bytes` is true, a binary file raises NotRecordsError if the user named it, and is
     skipped if it was found in a folder.
     """
-    opened = open_file(file, replace(options, format=lines.NAME), stats)
+    options = request.options
+    opened = open_file(file, replace(options, format=lines.NAME), stats, request.layouts)
     if isinstance(opened, TextFile) and options.format is None and not any_bytes:
         try:
             check_text(file.name, opened.source.head)
@@ -61,5 +61,6 @@ class PlainReader(TaskReader):
         )
 
     def _open(self, file: InputFile) -> OpenFile | None:
-        opener = open_plain if is_plain(self._request) else open_file
-        return opener(file, self._request.options, self.stats)
+        if is_plain(self._request):
+            return open_plain(file, self._request, self.stats)
+        return self._request.open(file, self.stats)

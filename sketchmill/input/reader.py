@@ -1,9 +1,10 @@
 """A TaskReader reads a task's splits as batches, and counts each record as parsed or rejected."""
 
+import dataclasses
 import functools
-import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -17,25 +18,21 @@ from sketchmill.input.derived.registry import needed_names
 from sketchmill.input.derived.resolution import Resolver
 from sketchmill.input.detect.other_files import has_no_requests
 from sketchmill.input.detect.other_lines import OtherLines
+from sketchmill.input.detect.vocabulary import LogKind, is_documentation
 from sketchmill.input.files.splits import Split, Task
 from sketchmill.input.files.text_file import TextFile
 from sketchmill.input.formats import lines
 from sketchmill.input.layout import IGNORED, NOT_A_RECORD, Field, Layout, Schema
-from sketchmill.input.opening import open_file
+from sketchmill.input.opening import LayoutCache, open_file
 from sketchmill.input.options import ReadOptions
 from sketchmill.input.rejects import RejectsTarget, RejectsWriter
 from sketchmill.input.scan_stats import MAX_SHOWN_REJECTIONS, Anomaly, Occurrences, ScanStats
 from sketchmill.input.selection import FileColumns, Selection
 from sketchmill.input.values.calendar import NO_TIME
+from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import prefetching
 
 _SHOWN_BYTES = 200
-_DOCUMENTATION_FILE = re.compile(r"(?i)(/(readme|licen[cs]e|notice|copying)[^/]*|\.(md|rst|html))$")
-
-
-def is_documentation(name: str) -> bool:
-    """Return whether a file's name shows that it is a README, a licence or the like."""
-    return bool(_DOCUMENTATION_FILE.search(name))
 
 
 @dataclass(frozen=True)
@@ -49,8 +46,20 @@ class ScanRequest:
     """If this is set, every rejected record is saved there."""
     new_reader: "Callable[[ScanRequest, int], TaskReader] | None" = None
     """This creates the reader for a job that needs something else than parsed records."""
-    has_web_logs: bool = False
+    has_request_clients: bool = False
     """If this is true, an error log's `client` is read only with another of its fields."""
+    layouts: LayoutCache = dataclasses.field(default_factory=LayoutCache, compare=False, repr=False)
+    """All requests of a run share this, so that the format of each file is detected once."""
+
+    def open(self, file: InputFile, stats: ScanStats) -> OpenFile | None:
+        """Open a file, or record in `stats` why it has no readable records and return None."""
+        return open_file(file, self.options, stats, self.layouts)
+
+    def with_own_names(self, names: Iterable[str]) -> Self:
+        """Return the request with these names among those that are never derived."""
+        derived = self.options.derived
+        derived = replace(derived, own_names=frozenset([*(derived.own_names or ()), *names]))
+        return replace(self, options=replace(self.options, derived=derived))
 
     def reader(self, task_number: int) -> "TaskReader":
         """Return a new reader for the task with this number."""
@@ -74,6 +83,12 @@ class ScanRequest:
         names = [*(spec.field for spec in self.all_specs), self.options.time_field]
         return list(dict.fromkeys(filter(None, names)))
 
+    @functools.cached_property
+    def reads_client(self) -> bool:
+        """Return whether `client` is read, or a field that is derived from it."""
+        names = needed_names(self.names, self.options.derived)
+        return any(name.casefold() == "client" for name in names)
+
     def name_in(self, schema: Schema, spec: ColumnSpec) -> str | None:
         """Return the name of the field for a column, or None if no time field is known."""
         return (
@@ -90,7 +105,7 @@ class ScanRequest:
     def resolver(self, schema: Schema) -> Resolver:
         """Return what finds the fields of a schema, the derived ones included."""
         hides_incidental = False
-        if self.has_web_logs and any(each.is_incidental for each in schema.fields.values()):
+        if self.has_request_clients and schema.kind is LogKind.SERVER_ERRORS:
             names = set(needed_names(self.names, self.options.derived)) - {"time"}
             fields = map(schema.field, filter(schema.has_sampled_field, names))
             hides_incidental = all(each.is_incidental for each in fields if each)
@@ -100,8 +115,16 @@ class ScanRequest:
         """Return how a file supplies the columns, and record the notices about them in `stats`."""
         schema = opened.schema
         names = {spec: self.name_in(schema, spec) or "" for spec in self.all_specs}
-        for notice in self.resolver(schema).notices(filter(None, names.values())):
+        resolver, used = self.resolver(schema), list(filter(None, names.values()))
+        for notice in resolver.notices(used):
             stats.notices.setdefault(notice, opened.file.name)
+        for name in resolver.unexpected_names(used):
+            stats.add_own_name(name, opened.file.name)
+        if self.reads_client and not self.has_request_clients:
+            if schema.has_request_clients:
+                stats.client_kinds.add(LogKind.REQUESTS)
+            elif schema.kind is LogKind.SERVER_ERRORS:
+                stats.client_kinds.add(schema.kind)
         fields = {spec: self.field_in(schema, spec) for spec in names}
         return FileColumns(fields, names, self.converter(opened, stats))
 
@@ -131,9 +154,8 @@ class TaskReader:
 
     def read(self, task: Task) -> Iterator[Batch]:
         """Open the task's files one after another, and yield their records in batches."""
-        options = self._request.options
         return self.read_opened(
-            (open_file(split.file, options, self.stats), split)
+            (self._request.open(split.file, self.stats), split)
             for split in prefetching(task.splits)
         )
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 from sketchmill.errors import param
+from sketchmill.input.detect.vocabulary import LogKind
 
 if TYPE_CHECKING:  # Only formats with keys need that module.
     from sketchmill.input.field_gaps import Presence
@@ -91,6 +92,10 @@ class ScanStats:
 
     They must be read again without splitting.
     """
+    own_names: set[str] = field(default_factory=set)
+    """Some records had fields of these names, which were derived for other records."""
+    client_kinds: set[LogKind] = field(default_factory=set)
+    """This says whether the files that were read had clients of requests, of errors, or both."""
 
     @property
     def records(self) -> int:
@@ -113,6 +118,15 @@ class ScanStats:
         self.anomalies[anomaly, field] = (
             known._replace(total=known.total + found.total) if known else found
         )
+
+    def add_own_name(self, name: str, file: str) -> None:
+        """Record that a file has a field of its own under a name that is otherwise derived."""
+        self.own_names.add(name)
+        notice = (
+            f'records have their own field "{name}", which was used for them, although it is '
+            "derived for other records"
+        )
+        self.notices.setdefault(notice, file)
 
     def add_presence(self, field: str, file: str, later: "Presence") -> None:
         """Record which of a file's next records have a field."""
@@ -154,6 +168,8 @@ class ScanStats:
             self.notices.setdefault(notice, file)
         self.values.update(later.values)
         self.misaligned |= later.misaligned
+        self.own_names |= later.own_names
+        self.client_kinds |= later.client_kinds
         for (anomaly, name), found in later.anomalies.items():
             self.add_anomaly(anomaly, name, found)
         for (name, file), presence in later.presences.items():

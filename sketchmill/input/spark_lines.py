@@ -14,7 +14,7 @@ from sketches._core.columns.buffers import values_of
 from sketchmill.errors import UsageError, param
 from sketchmill.input.blocks import OpenFile
 from sketchmill.input.files.source import BlockStream, Source, Stream, transcoded
-from sketchmill.input.opening import open_text
+from sketchmill.input.opening import LayoutCache, open_text
 from sketchmill.input.options import ReadOptions
 from sketchmill.input.scan_stats import ScanStats
 from sketchmill.input.values.spans import Spans
@@ -54,7 +54,10 @@ class _StreamedSource(Source):
 
 
 def open_lines(
-    batches: Iterable[pa.RecordBatch], options: ReadOptions, stats: ScanStats
+    batches: Iterable[pa.RecordBatch],
+    options: ReadOptions,
+    stats: ScanStats,
+    layouts: LayoutCache | None = None,
 ) -> Iterator[OpenFile]:
     """Yield an open file for each run of lines that have the same path.
 
@@ -68,7 +71,7 @@ def open_lines(
                 f"{file.name} is {source.encoding}, which Spark's reader cuts into lines wrongly; "
                 f"leave out {param('reader', 'spark')}, or convert it to UTF-8"
             )
-        if opened := open_text(source, options, stats):
+        if opened := open_text(source, options, stats, layouts):
             yield opened
 
 

@@ -38,7 +38,6 @@ from sketchmill.input.files.text_file import TextFile
 from sketchmill.input.formats import lines
 from sketchmill.input.formats.csv_table import CsvLayout
 from sketchmill.input.layout import NOT_A_RECORD, Layout, Schema, raw_fields
-from sketchmill.input.opening import open_file
 from sketchmill.input.plain import is_plain, open_plain
 from sketchmill.input.reader import ScanRequest, TaskReader
 from sketchmill.input.record_text import RecordText
@@ -73,9 +72,9 @@ class VerbatimReader(TaskReader):
     def _open(self, file: InputFile) -> OpenFile | None:
         options, stats = self._request.options, self.stats
         if is_plain(self._request):
-            opened = open_plain(file, options, stats, any_bytes=file.named)
+            opened = open_plain(file, self._request, stats, any_bytes=file.named)
         else:
-            opened = open_file(file, options, stats)
+            opened = self._request.open(file, stats)
         if opened is None and file.name not in stats.skipped and file.name not in stats.damaged:
             blank = lines.LinesLayout(format=lines.NAME, fields=raw_fields(["line"]))
             return TextFile(Source(file, options.encoding), blank)

@@ -11,9 +11,10 @@ import pyarrow.compute as compute
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType
 from sketchmill.input.blocks import OpenFile
+from sketchmill.input.detect.vocabulary import REQUEST_FIELDS
 from sketchmill.input.files.splits import Split
 from sketchmill.input.formats import application, lines, logfmt
-from sketchmill.input.layout import REQUEST_FIELDS, Field, Sample, Schema
+from sketchmill.input.layout import Field, Sample, Schema
 from sketchmill.input.reader import TaskReader
 from sketchmill.input.tables.files import TableFile
 from sketchmill.options import as_fields, check_field
@@ -57,7 +58,7 @@ def default_fields(
     known = [each for each in files if each.schema.format not in _FALLBACK_FORMATS]
     known = known or [each for each in files if each.schema.format != lines.NAME] or list(files)
     schemas = [each.schema for each in known]
-    if web := [schema for schema in schemas if schema.is_web_log]:
+    if web := [schema for schema in schemas if schema.has_requests]:
         return _present(REQUEST_FIELDS, web), False
     if all(schema.format == "error-log" for schema in schemas):
         return _present(_APPLICATION_FIELDS, schemas), False
@@ -100,12 +101,12 @@ def choose_column(name: str, files: Sequence[OpenFile], request: TypedRequest) -
     expected = _TYPES_BY_NAME.get(name.casefold())
     if not found or is_renamed:
         return Column(name, expected or STRING)
-    opened, field = next((each for each in found if each[0].schema.is_web_log), found[0])
+    opened, field = next((each for each in found if each[0].schema.has_requests), found[0])
     if field.power is not None:  # The format says that this is a size or a duration.
         return Column(name, INTEGER if field.dash_is_zero else DOUBLE)
     if expected is None:
         return Column(name, STRING)
-    is_fixed = opened.schema.is_web_log or (expected == TIMESTAMP and request.options.time_format)
+    is_fixed = opened.schema.has_requests or (expected == TIMESTAMP and request.options.time_format)
     column = Column(name, expected)
     return column if is_fixed or _mostly_fits(column, opened, request) else Column(name, STRING)
 

@@ -79,7 +79,7 @@ class TypedRequest(ScanRequest):
         """Return the field of a column. `time` is the time field, unless a file has its own."""
         if spec.field != "time" or spec.type is not ColumnType.ARROW:
             return super().name_in(schema, spec)
-        if schema.has_sampled_field("time") and not schema.is_web_log:
+        if schema.has_sampled_field("time") and not schema.has_requests:
             return "time"
         return self.options.time_field or schema.default_time_field() or "time"
 

@@ -1,6 +1,6 @@
 """A ReadPlan is what the stream, the DataFrame and the data source of `read` have in common."""
 
-import itertools
+import dataclasses
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -14,12 +14,11 @@ from sketchmill.input.batch import Batch, ColumnSpec
 from sketchmill.input.blocks import OpenFile
 from sketchmill.input.datasets.files import FileDataset
 from sketchmill.input.datasets.opening import paths_of
-from sketchmill.input.derived.own_fields import with_names_as_own, with_own_names
-from sketchmill.input.field_check import check_fields
+from sketchmill.input.derived.registry import names_with_rules
 from sketchmill.input.files.splits import Task
 from sketchmill.input.files.text_file import TextFile
-from sketchmill.input.opening import open_file
 from sketchmill.input.scan_stats import ScanStats
+from sketchmill.input.survey import FileSample
 from sketchmill.job import Job
 from sketchmill.reading.columns import choose_column, default_fields, first_batches, parse_fields
 from sketchmill.reading.conversion import STRING, Column, TypedRequest, guesses_starts
@@ -28,7 +27,6 @@ from sketchmill.reading.spark_types import spark_compatible
 from sketchmill.storage.filesystems import local_path
 from sketchmill.storage.listing import STANDARD_INPUT
 
-_SAMPLED_FILES = 128
 # Above this size, checking the splits of a CSV file in parallel beats reading it in one task.
 _MAX_UNSPLIT_BYTES = 1 << 30
 
@@ -91,11 +89,11 @@ def plan_for_spark(job: Job, source: object, fields: object) -> tuple[ReadPlan, 
         or any(map(_needs_checked_splits, sample))
     ):
         return replace(plan, request=request), dataset
-    request = dataset.request = replace(request, has_checked_splits=True)
-    dataset.checks_fields = False
-    dataset.fold(_Discard(request.specs))
-    assert dataset.stats is not None
-    plan.problems.conclude(dataset.stats)
+    request = replace(request, has_checked_splits=True)
+    scan = job.scan(replace(dataset, request=request), checks_fields=False)
+    scan.fold(_Discard(request.specs))
+    plan.problems.conclude(scan.stats)
+    dataset = replace(dataset, unsplit=scan.dataset.unsplit)
     return ReadPlan(replace(request, rejects=None), plan.problems, is_checked=True), dataset
 
 
@@ -105,13 +103,20 @@ def _plan(
     kinds = None if fields is None else parse_fields(fields)
     dataset = job.open(paths)
     assert isinstance(dataset, FileDataset)
-    request, sample = TypedRequest(**vars(dataset.request)), _sample(dataset)
-    request = replace(request, has_web_logs=any(each.schema.is_web_log for each in sample))
+    survey, given = dataset.survey, dataset.request
+    request = TypedRequest(
+        **{each.name: getattr(given, each.name) for each in dataclasses.fields(given)}
+    )
+    if not (sample := list(survey)):
+        assert isinstance(survey.sample, FileSample)
+        check_damage(survey.sample.stats)
+    request = replace(request, has_request_clients=survey.has_request_clients)
     named = request.with_columns(Column(name, STRING) for name in kinds or ())
-    request = replace(request, options=with_own_names(named, dataset.opened).options)
+    if derivable := names_with_rules(named.names, named.options.derived):
+        request = request.with_own_names(survey.own_names(derivable))
     problems = Problems.of(dataset, job.max_rejected, has_named_fields=kinds is not None)
     if kinds is None:
-        names, may_have_more = default_fields(sample, request, len(dataset.files) <= _SAMPLED_FILES)
+        names, may_have_more = default_fields(sample, request, survey.sample.is_whole)
         if not names:
             raise UsageError(
                 f"{dataset.name} has no records, so its fields are not known; "
@@ -123,10 +128,10 @@ def _plan(
                 f"that only other records have is left out; name the columns in {param('fields')}."
             )
         kinds = dict.fromkeys(names)
-        request = with_names_as_own(request, names)
-        check_fields(dataset.opened(), request)
+        request = request.with_own_names(names)
+        survey.check_fields(request)
     else:
-        check_fields(dataset.opened(), replace(named, options=request.options))
+        survey.check_fields(replace(named, options=request.options))
     request = request.with_columns(
         choose_column(name, sample, request) if kind is None else Column(name, kind)
         for name, kind in kinds.items()
@@ -135,17 +140,6 @@ def _plan(
     for opened in sample[:1]:
         next(first_batches(opened, request), None)
     return ReadPlan(request, problems), dataset, sample
-
-
-def _sample(dataset: FileDataset) -> list[OpenFile]:
-    """Open evenly spaced files. If none of them has records, open the first one that has."""
-    files, options, stats = dataset.files, dataset.request.options, ScanStats()
-    count = min(len(files), _SAMPLED_FILES)
-    spaced = [files[number * (len(files) - 1) // max(count - 1, 1)] for number in range(count)]
-    sample = [opened for file in spaced if (opened := open_file(file, options, stats))]
-    if not sample:
-        check_damage(stats)
-    return sample or list(itertools.islice(dataset.opened(), 1))
 
 
 def _is_pipe(path: str) -> bool:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from sketchmill.aggregate.choice import MeasureChoice
 from sketchmill.errors import UsageError, param
 from sketchmill.input.datasets.files import FileDataset
-from sketchmill.input.field_check import check_fields
 from sketchmill.store.definition import (
     DERIVED_SETTINGS,
     SETTINGS,
@@ -38,7 +37,7 @@ def add_measures(
     new = [each for each in choice.aggregators(listed) if describe(each) not in known]
     check_storable(new)
     # A measure cannot be removed again, so a misspelled field must not get in.
-    check_fields(listed.opened(), listed.request_for([spec for each in new for spec in each.specs]))
+    listed.survey.check_fields(listed.request_for([spec for each in new for spec in each.specs]))
     addition = Addition(snapshot.table.next_version, latest_edge(snapshot) if state.span else None)
     state.additions |= dict.fromkeys(range(len(stored), len(stored) + len(new)), addition)
     definition = replace(definition, aggregators=(*stored, *new))

@@ -3,13 +3,8 @@
 from dataclasses import replace
 
 from sketchmill.input.datasets.files import FileDataset
-from sketchmill.input.derived.own_fields import (
-    find_own_names,
-    names_with_rules,
-    with_names_as_own,
-)
 from sketchmill.input.derived.parameters import as_extractions
-from sketchmill.input.derived.registry import needed_names
+from sketchmill.input.derived.registry import names_with_rules, needed_names
 from sketchmill.input.options import DerivedOptions
 from sketchmill.input.reader import ScanRequest
 from sketchmill.store.definition import Definition
@@ -23,7 +18,7 @@ def with_derived_names(
     names = _names_with_rules(definition, listed.request)
     if not (new := [name for name in names if name not in known]):
         return definition
-    own = find_own_names(new, listed.opened())
+    own = listed.survey.own_names(new)
     derived = (*definition.derived_names, *(name for name in new if name not in own))
     return replace(definition, derived_names=derived)
 
@@ -31,7 +26,7 @@ def with_derived_names(
 def request_of(definition: Definition, request: ScanRequest) -> ScanRequest:
     """Return the request that derives the fields that a store derives, and no others."""
     names = _names_with_rules(definition, request)
-    return with_names_as_own(request, set(names).difference(definition.derived_names))
+    return request.with_own_names(set(names).difference(definition.derived_names))
 
 
 def with_new_settings(stored: Definition, asked: Definition) -> Definition:

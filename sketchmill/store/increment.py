@@ -4,6 +4,7 @@ import time
 from dataclasses import dataclass, replace
 
 from sketchmill.errors import JobError, UsageError, param
+from sketchmill.input.datasets.base import Scan
 from sketchmill.input.datasets.files import FileDataset
 from sketchmill.input.files.splits import in_reading_order
 from sketchmill.storage.listing import InputFile
@@ -27,8 +28,8 @@ class Increment:
     """These are the sketches of the new records, without those of files that are held back."""
     totals: Totals
     """These count the input of those sketches."""
-    dataset: FileDataset
-    """This dataset has the counters of all that was read, also of files that are held back."""
+    scan: Scan
+    """This has the counters of all that was read, also of files that are held back."""
     owed: list[OwedFile]
     """These are the files of the input that remain owed."""
     warnings: list[str]
@@ -59,8 +60,9 @@ def read_increment(
     plan = planner.plan(rewritten)
     if len(listed.files) == 1:
         _refuse_only_file(planner, ledger.store_name)
-    first = dataset = _dataset_of(plan, listed)
-    groups, stats = _read(sketcher, dataset, plan)
+    dataset = _dataset_of(plan, listed)
+    first = Scan(dataset, checks_fields=False, saves_rejects=True)
+    groups, stats = _read(sketcher, first, plan)
     fits_known_files = True
     while problems := _problems(plan, stats, max_rejected):
         known = {each.examined.file.location for each in plan.matches if each.counted}
@@ -72,8 +74,7 @@ def read_increment(
         dataset = _dataset_of(plan, listed)
         # The records of a file cannot be taken out of the sketches again.
         if plan.parts != rest or any(stats.parsed_in[location] for location in problems):
-            dataset.request = replace(dataset.request, rejects=None)
-            groups, stats = _read(sketcher, dataset, plan)
+            groups, stats = _read(sketcher, Scan(dataset, checks_fields=False), plan)
 
     read = {part.location for part in plan.parts}
     totals = Totals(
@@ -118,15 +119,13 @@ def _dataset_of(plan: Plan, listed: FileDataset) -> FileDataset:
         files=plan.parts,
         request=replace(listed.request, new_reader=FileCountingReader),
         unsplit=frozenset(unsplit),
-        checks_fields=False,
     )
 
 
-def _read(sketcher: Sketcher, dataset: FileDataset, plan: Plan) -> tuple[NewGroups, FileStats]:
+def _read(sketcher: Sketcher, scan: Scan, plan: Plan) -> tuple[NewGroups, FileStats]:
     if not plan.parts:
-        dataset.stats = FileStats()
-        return sketcher.nothing(), dataset.stats
-    groups, stats = sketcher.over(dataset), dataset.stats
+        return sketcher.nothing(), FileStats()
+    groups, stats = sketcher.over(scan), scan.stats
     assert isinstance(stats, FileStats)
     examined = {each.examined.file.location: each.examined for each in plan.matches}
     for location, name in {

@@ -9,12 +9,11 @@ from sketchmill.aggregate.choice import MeasureChoice, unknown_units
 from sketchmill.aggregate.fold import SketchFold
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.errors import NAMES_AS_FLAGS, UsageError, param
-from sketchmill.input.blocks import OpenFile
 from sketchmill.input.conditions import StoredCondition
 from sketchmill.input.datasets.files import FileDataset
 from sketchmill.input.datasets.opening import is_table
-from sketchmill.input.field_check import check_fields
-from sketchmill.input.files.text_file import TextFile
+from sketchmill.input.detect.vocabulary import LogKind
+from sketchmill.input.survey import FileSample
 from sketchmill.job import Job
 from sketchmill.options import DEFAULT_MAX_GROUPS, ScanOptions, Source, check_choice, check_integer
 from sketchmill.storage.filesystems import absolute
@@ -74,31 +73,30 @@ def ingest(job: Job, location: str, source: Source, keywords: Mapping[str, Any])
     ledger = Ledger(table, source_name)
     times = recount_range(snapshot, ledger, given)
     listed = _open_files(job, source, location)
-    probed = _tolerant(listed)
     if snapshot is None:
         is_named = choice.named or any(file.named for file in listed.files)
-        if not is_named and _has_only_error_logs(probed):
+        if not is_named and listed.survey.has_only(LogKind.SERVER_ERRORS):
             raise UsageError(
                 f"{listed.name} has only error logs so far, and their overview would not fit an "
                 "access log; run again when that has lines, or name the measures to store"
             )
-        snapshot = Snapshot(table, State(_first_definition(asked, choice, probed)))
+        snapshot = Snapshot(table, State(_first_definition(asked, choice, listed)))
     elif given.get("add_measures"):
-        add_measures(snapshot, asked, choice, probed)
+        add_measures(snapshot, asked, choice, listed)
     else:
-        _check_definition(snapshot, asked, choice, probed)
+        _check_definition(snapshot, asked, choice, listed)
     definition = snapshot.definition
-    listed.request = probed.request = request_of(definition, listed.request)
+    listed = replace(listed, request=request_of(definition, listed.request))
 
     if not table.files or given.get("add_measures"):
-        snapshot.state.unknown_units = unknown_units(definition.aggregators, probed)
+        snapshot.state.unknown_units = unknown_units(definition.aggregators, listed)
     fold = SketchFold(
         definition.aggregators, definition.group_by, max_groups, table.next_version - 1
     )
     if not table.files:  # In later runs, the new records alone may well lack a field.
-        check_fields(filter(_has_sound_start, probed.opened()), probed.request_for(fold.specs))
+        listed.survey.check_fields(listed.request_for(fold.specs), skips_damaged=True)
     warnings = [*adopt_files(ledger, listed.files), *choice.unused_settings(definition.aggregators)]
-    shown = _displayed(definition, choice, probed, display)
+    shown = _displayed(definition, choice, listed, display)
     summary = Summary(
         shown, definition.group_by, can_be_exact=False, unknown_units=snapshot.state.unknown_units
     )
@@ -161,24 +159,9 @@ def _open_files(job: Job, source: Source, location: str) -> FileDataset:
     """List the files of a source, without those of a store that lies in one of its folders."""
     listed, inside = job.open(source, keeps_unreadable=True), absolute(location) + "/"
     assert isinstance(listed, FileDataset)
-    listed.files = [file for file in listed.files if not file.location.startswith(inside)]
-    return listed
-
-
-def _tolerant(listed: FileDataset) -> FileDataset:
-    """Return the dataset to look at in the driver, where one bad file must not end the run."""
-    return replace(listed, files=[file._replace(named=False) for file in listed.files])
-
-
-def _has_sound_start(opened: OpenFile) -> bool:
-    """Tell whether a file's format was detected from more than what precedes some damage."""
-    return not (isinstance(opened, TextFile) and opened.source.damage)
-
-
-def _has_only_error_logs(listed: FileDataset) -> bool:
-    """Tell whether all the records are messages about requests, and none is a request."""
-    kinds = (any(f.is_incidental for f in each.schema.fields.values()) for each in listed.opened())
-    return next(kinds, False) and all(kinds)
+    files = [file for file in listed.files if not file.location.startswith(inside)]
+    # One bad file must not end a scheduled run, which holds it back instead.
+    return replace(listed, files=files, sample=FileSample(files, listed.request, is_tolerant=True))
 
 
 def _first_definition(asked: Definition, choice: MeasureChoice, listed: FileDataset) -> Definition:
@@ -197,7 +180,7 @@ def _check_definition(
     names = {name for name in SETTINGS if choice.named or name in choice.shared}
     names.update(DERIVED_SETTINGS)
     changes_sketches = any(name in choice.shared for name in _SKETCH_OPTIONS)
-    if choice.named or (changes_sketches and next(listed.opened(), None)):
+    if choice.named or (changes_sketches and listed.survey.first):
         names.add("measures")
         aggregators = choice.aggregators(listed)
         if not choice.named:

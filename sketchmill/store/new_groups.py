@@ -20,7 +20,7 @@ from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.engines.base import Engine
 from sketchmill.errors import SketchmillError
-from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.datasets.base import Scan
 from sketchmill.storage.filesystems import local_path
 from sketchmill.store.data_files import STAGING, DataFile
 from sketchmill.store.sketch_files import SketchFiles
@@ -92,27 +92,27 @@ class Sketcher:
         """Return the groups of a run without new records."""
         return _finish(self.shown, self.files, None, MAX_DRIVER_BYTES, self.fold.fold([], 0))
 
-    def over(self, dataset: Dataset) -> NewGroups:
+    def over(self, scan: Scan) -> NewGroups:
         """Return the groups of a dataset."""
-        marker = self._marker(dataset)
+        marker = self._marker(scan)
         finish = functools.partial(_finish, self.shown, self.files, marker, MAX_DRIVER_BYTES)
         # A pass that fails may have staged some files already.
         with ExitStack() as staged:
             staged.callback(self._discard_staged)
-            groups = NewGroups.concat(dataset.fold_by_key(self.fold, finish))
+            groups = NewGroups.concat(scan.fold_by_key(self.fold, finish))
             in_memory = [part for part in groups.parts if isinstance(part.sketches, Groups)]
             discarding = staged.pop_all()
         if len(in_memory) == len(groups.parts):
             return groups
         self.cleanup.push(discarding)
         is_small = sum(part.byte_size for part in in_memory) <= MAX_DRIVER_BYTES
-        return replace(groups, engine=dataset.engine if is_small else None)
+        return replace(groups, engine=scan.engine if is_small else None)
 
-    def _marker(self, dataset: Dataset) -> str | None:
+    def _marker(self, scan: Scan) -> str | None:
         """Create a file by which a cluster's executors tell whether they share a local store."""
         folder = self.files.folder
         root = local_path(folder.location)
-        if root is None or not self.fold.has_keys or not dataset.engine.is_cluster:
+        if root is None or not self.fold.has_keys or not scan.engine.is_cluster:
             return None
         path = os.path.join(root, f"kind={STAGING}", f"all_{folder.version}_{folder.token}")
         self.cleanup.callback(self._discard_staged)

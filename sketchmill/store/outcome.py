@@ -14,8 +14,7 @@ from sketchmill.writers.document import Document
 
 def add_counters(job: Job, document: Document, increment: Increment) -> None:
     """Add the counters and warnings of an increment to its document, with the owed files."""
-    job.dataset, stats = increment.dataset, increment.dataset.stats
-    assert stats is not None
+    job.counted_scan, stats = increment.scan, increment.scan.stats
     stats.skipped |= {each.name: each.reason for each in increment.owed if each.kind == "skipped"}
     job.add_counters(document)
     document.input["damaged"] = sorted(

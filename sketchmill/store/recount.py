@@ -105,9 +105,7 @@ def recount(
             f"from {period.label(fewer[0])}. If logs were missing, recount again with them."
         )
     groups = NewGroups.concat([outside, whole.groups])
-    return replace(
-        increment, groups=groups, totals=totals, dataset=whole.dataset, warnings=warnings
-    )
+    return replace(increment, groups=groups, totals=totals, scan=whole.scan, warnings=warnings)
 
 
 def old_window_warnings(snapshot: Snapshot, groups: Groups) -> Iterator[str]:

@@ -21,7 +21,7 @@ from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, counted
 from sketchmill.input.batch import TIME
 from sketchmill.input.conditions import Condition
-from sketchmill.input.datasets.base import Dataset, input_changed
+from sketchmill.input.datasets.base import Scan, input_changed
 from sketchmill.input.datasets.passes import Fold
 from sketchmill.input.values.calendar import HOUR, NO_TIME
 from sketchmill.options import ScanOptions, as_texts, as_time_text
@@ -41,17 +41,17 @@ class ReportRun:
     is_default: bool
     """This is True if the call names no measure, so that a web log gets its panels."""
 
-    def over(self, dataset: Dataset) -> tuple[Document, Overview]:
+    def over(self, scan: Scan) -> tuple[Document, Overview]:
         """Run the summary, and return its document and its overview."""
         summary, own = self.summary, self.summary.group_by
-        web = WebFold.of(dataset) if self.is_default else None
+        web = WebFold.of(scan.dataset) if self.is_default else None
         is_mergeable = own.window and summary.is_single_pass and web is None
-        groups = summary.sketch(dataset) if is_mergeable else None
-        answered = summary.answer_input(dataset) if groups is None else summary.answer(groups)
+        groups = summary.sketch(scan) if is_mergeable else None
+        answered = summary.answer_input(scan) if groups is None else summary.answer(groups)
         document = self.ranking.document(summary, answered)
-        timezone = dataset.request.options.timezone
-        overview = rows.new_overview(dataset.name, timezone, self._filters())
-        builder = _Builder(overview, dataset, summary, web, int(answered.counts.sum()))
+        timezone = scan.dataset.request.options.timezone
+        overview = rows.new_overview(scan.dataset.name, timezone, self._filters())
+        builder = _Builder(overview, scan, summary, web, int(answered.counts.sum()))
         if groups is None:
             builder.read(answered, self.ranking)
         else:
@@ -70,7 +70,7 @@ class _Builder:
     """A _Builder fills in an overview, once the job's own pass has found `records` records."""
 
     overview: Overview
-    dataset: Dataset
+    scan: Scan
     summary: Summary
     web: WebFold | None
     records: int
@@ -131,8 +131,7 @@ class _Builder:
 
     def _read_with_time(self, folds: dict[str, Fold[Any]]) -> dict[str, Any]:
         """Add the charts. Return the states of some more folds, if they saw every record."""
-        request = self.dataset.request
-        if not any(request.field_in(opened.schema, TIME) for opened in self.dataset.opened()):
+        if not self.scan.dataset.survey.has_times:
             return {}
         try:
             states = self._add_time(folds)
@@ -224,22 +223,20 @@ class _Builder:
         self.overview.warnings.append(warning)
         self.failures.append(warning)
 
-    def _again(self) -> Dataset:
+    def _again(self) -> Scan:
         """Return the same input, for a pass whose counters and rejects are not the job's."""
-        request = replace(self.dataset.request, rejects=None)
+        dataset = self.scan.dataset
         if self.summary.group_by.window:  # The job has rejected the records without a time.
             has_time = Condition(TIME, ">=", (NO_TIME + 1,))
-            request = replace(request, conditions=(*request.conditions, has_time))
-        return replace(self.dataset, stats=None, request=request, checks_fields=False)
+            dataset = dataset.with_request(conditions=(*dataset.request.conditions, has_time))
+        return Scan(dataset, checks_fields=False)
 
     def _pass(self, folds: dict[str, Fold[Any]]) -> dict[str, Any]:
-        again, first = self._again(), self.dataset.stats
-        assert first is not None
+        again, first = self._again(), self.scan.stats
         own = SketchFold(self.summary.aggregators, self.summary.group_by).specs
         # A file that lacks the job's fields must stay left out, as it does with those of `web`.
         may_differ = "web" not in folds and (first.skipped or first.rejected)
         states = again.fold(JointFold(folds, own if may_differ else ()))
-        assert again.stats is not None
         if again.stats.records != first.records and again.stats.skipped == first.skipped:
             raise input_changed(first.records, again.stats.records)
         notices = (each for each in again.stats.notices.items() if each[0] not in first.notices)

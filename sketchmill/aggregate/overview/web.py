@@ -14,9 +14,9 @@ from sketchmill.aggregate.overview.endpoints import Endpoints
 from sketchmill.aggregate.overview.site import own_hosts
 from sketchmill.input.batch import Batch, ColumnSpec, ColumnType, take_rows
 from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.detect.vocabulary import LogKind
 from sketchmill.input.values.text import text_array
 
-_SEARCHED_FILES = 101
 _LISTED = 100
 _NUMBERS = ("status", "bytes", "latency")
 _TEXTS = ("path", "route", "asset", "browser", "os", "bot", "referrer_host", "vhost", "country")
@@ -39,11 +39,11 @@ class WebFold:
     @classmethod
     def of(cls, dataset: Dataset) -> "WebFold | None":
         """Return the fold for the fields that the web logs of a dataset have, if there are any."""
-        files = itertools.islice(dataset.opened(), _SEARCHED_FILES)
-        logs = [dataset.request.resolver(each.schema) for each in files if each.schema.is_web_log]
         specs = [ColumnSpec(name, ColumnType.NUMBER) for name in _NUMBERS]
         specs += [ColumnSpec(name, ColumnType.TEXT) for name in _TEXTS]
-        found = tuple(spec for spec in specs if any(log.is_sampled(spec.field) for log in logs))
+        found = tuple(
+            spec for spec in specs if dataset.survey.has_field(spec.field, LogKind.REQUESTS)
+        )
         return cls(found) if found else None
 
     def has(self, field: str) -> bool:

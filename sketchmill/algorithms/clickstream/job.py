@@ -1,7 +1,6 @@
 """The clickstream job exchanges page views by visitor, sorts them, and cuts them into visits."""
 
 import functools
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Unpack
@@ -16,7 +15,6 @@ from sketchmill.engines.base import Received, pairwise
 from sketchmill.engines.blocks import unpack_batch
 from sketchmill.errors import UsageError, param
 from sketchmill.input.datasets.base import Dataset
-from sketchmill.input.datasets.files import FileDataset
 from sketchmill.job import Job
 from sketchmill.options import (
     DEFAULT_K,
@@ -35,7 +33,6 @@ from sketchmill.options import (
 from sketchmill.result import Result
 
 _MAX_SAMPLE = 100_000
-_SEARCHED_FILES = 100
 # The views of this much log sort in memory. More partitions would make the blocks too small.
 _PARTITION_BYTES, _MAX_PARTITIONS, _PARTITIONS_FOR_UNKNOWN_SIZE = 64 << 20, 2048, 256
 
@@ -89,7 +86,7 @@ def clickstream(
         users = users or _default_users(dataset)
         views = PageViews(users, page, assets, cutter.gap, _partition_count(dataset))
 
-        exchange, left_out = dataset.exchange(views.specs, views.send)
+        exchange, left_out = job.scan(dataset).exchange(views.specs, views.send)
         visits = dataset.engine.reduce(
             functools.partial(_cut_partition, cutter),
             exchange.by_key(range(views.partitions)),
@@ -111,14 +108,13 @@ def _parse_gap(gap: str) -> int:
 
 def _default_users(dataset: Dataset) -> tuple[str, ...]:
     """Return the client and the agent, or only the client if the log has no agents."""
-    files = itertools.islice(dataset.opened(), _SEARCHED_FILES)
-    has_agent = any(each.schema.has_sampled_field("agent") for each in files)
+    has_agent = dataset.survey.has_field("agent")
     return ("client", "agent") if has_agent else ("client",)
 
 
 def _partition_count(dataset: Dataset) -> int:
     """Return a number that depends on the input alone, because each partition has its sketches."""
-    size = dataset.decompressed_size if isinstance(dataset, FileDataset) else dataset.size
+    size = dataset.decompressed_size
     return min(math.ceil(size / _PARTITION_BYTES), _MAX_PARTITIONS) or _PARTITIONS_FOR_UNKNOWN_SIZE
 
 

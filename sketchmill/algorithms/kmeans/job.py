@@ -66,12 +66,12 @@ def cluster(
         k = None if k is None else check_integer("k", k, 1, MAX_CLUSTERS)
         radius = None if radius is None else _check_radius(radius)
         path = job.add_output("labels", labels, (".csv", ".jsonl", ".parquet"))
-        dataset = job.open(source)
+        scan = job.scan(job.open(source))
         file = LargeFile.create(path, LABEL_SCHEMA, job.cleanup) if path else None
 
         size = max(_MIN_MICRO_CLUSTERS, _MICRO_CLUSTERS_PER_CLUSTER * (k or 0))
         points = PointCollector(names, size)
-        group = SketchFold([points]).over(dataset)
+        group = SketchFold([points]).over(scan)
         [summary] = group.sketches[0]
         found = Clustering(np.empty((0, len(names))), np.empty(0), np.empty(0), 0.0)
         if summary.total:
@@ -80,7 +80,7 @@ def cluster(
             except ValueError as error:
                 raise UsageError(f"{param('radius')}: {error}") from error
         if exact := bool(exact or file):
-            sizes, costs = dataset.fold(Assignment(points, found.centres, file))
+            sizes, costs = scan.fold(Assignment(points, found.centres, file))
             found = found._replace(sizes=sizes, costs=costs)
 
         warnings = _warnings(found, group.records - int(summary.total), k, radius)

@@ -74,10 +74,11 @@ def outliers(
         group_by = GroupBy.parse(by, window, dataset.request.options.timezone)
         file = LargeFile.create(path, records_schema(group_by), job.cleanup) if path else None
 
-        thresholds = find_thresholds(dataset, rule, group_by, max_groups, exact)
+        scan = job.scan(dataset)
+        thresholds = find_thresholds(scan, rule, group_by, max_groups, exact)
         index, limits = KeyIndex(thresholds.keys), thresholds.limits
         search = OutlierSearch(field, group_by, index, limits, rule.max_score, limit, file)
-        found = dataset.fold(search)
+        found = scan.fold(search)
 
         rows = result_rows(rule, group_by, thresholds, found, k)
         document = Document(rows, list(unjudged_warnings(rule, thresholds)), COLUMNS)

@@ -15,7 +15,7 @@ from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.aggregate.measures import Aggregator, Percentiles, Stats, aggregator_for
 from sketchmill.aggregate.measures.percentiles import PercentilesAggregator
 from sketchmill.errors import UsageError, param
-from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.datasets.base import Scan
 from sketchmill.options import check_choice, check_field, check_integer, check_number
 
 _DEFAULT_THRESHOLDS = {"zscore": 3.0, "iqr": 1.5, "quantile": 0.99}
@@ -102,11 +102,11 @@ class Rule:
 
 
 def find_thresholds(
-    dataset: Dataset, rule: Rule, group_by: GroupBy, max_groups: int, exact: bool
+    scan: Scan, rule: Rule, group_by: GroupBy, max_groups: int, exact: bool
 ) -> Thresholds:
     """Return the limits of each group. That takes one pass, or more for exact quantiles."""
     summary = Summary(rule.aggregators, group_by, max_groups, exact)
-    answered = summary.answer_input(dataset).in_order()
+    answered = summary.answer_input(scan).in_order()
     statistics = answered.answers[0]
     counts = statistics.values[statistics.edges[:-1]].astype(np.int64)
     large, limits = np.flatnonzero(counts >= rule.min_count), np.full((3, len(counts)), math.nan)

@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from sketchmill.algorithms.similar.signing import FILE_NAME, FirstChannels
@@ -12,11 +12,11 @@ from sketchmill.errors import UsageError, counted, param
 from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType
 from sketchmill.input.blocks import OpenFile
 from sketchmill.input.datasets.base import Dataset
-from sketchmill.input.datasets.files import FileDataset
 from sketchmill.input.datasets.opening import is_spark_frame, is_table, open_dataset, paths_of
 from sketchmill.input.documents import FILE_ID, DocumentReader, common_folder, id_of
 from sketchmill.input.files.splits import Split
 from sketchmill.input.reader import TaskReader
+from sketchmill.input.scan_stats import ScanStats
 from sketchmill.input.scan_warnings import input_counters, warnings_of
 from sketchmill.input.values.text import decode
 from sketchmill.job import Job
@@ -38,7 +38,7 @@ class NamingReader(TaskReader):
             yield Batch(batch.size, batch.columns | name)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Inputs:
     """Inputs are the datasets of a run, with the columns of their documents' texts and ids."""
 
@@ -67,24 +67,25 @@ class Inputs:
             _ = corpus.engine
         inputs = cls(dataset, corpus, text, ids)
         if field is None:
-            inputs.folder = _read_as_documents(dataset, paths)
+            folder = common_folder(paths, dataset.files)
             if corpus:
-                _read_as_documents(corpus, [*paths, *corpus_paths])
-        elif inputs.names_files:
-            for each in filter(None, (dataset, corpus)):
-                each.use_reader([text], NamingReader)
+                corpus = _as_documents(corpus, common_folder([*paths, *corpus_paths], corpus.files))
+            return cls(_as_documents(dataset, folder), corpus, text, ids, folder)
+        if inputs.names_files:
+            corpus = corpus and corpus.with_reader([text], NamingReader)
+            return replace(inputs, dataset=dataset.with_reader([text], NamingReader), corpus=corpus)
         return inputs
 
     @property
     def names_files(self) -> bool:
         """Whether the documents are records that may come from several files."""
-        files = self.dataset.files if isinstance(self.dataset, FileDataset) else []
+        files = self.dataset.files
         has_several = len(files) > 1 or any(not file.named for file in files)
         return self.text != RECORD and (has_several or self.corpus is not None)
 
     def id_of(self, query: str) -> str:
         """Return a query as it was given, or as an id if it is the path of a whole document."""
-        if self.folder is None or not isinstance(self.dataset, FileDataset):
+        if self.folder is None:
             return query
         ids = {file.location: id_of(file, self.folder) for file in self.dataset.files}
         if query in ids.values():
@@ -93,10 +94,7 @@ class Inputs:
 
     def channels(self) -> FirstChannels:
         """Return the channels of the first pass, with enough buckets for all the documents."""
-        sizes = [
-            each.decompressed_size if isinstance(each, FileDataset) else each.size
-            for each in filter(None, (self.dataset, self.corpus))
-        ]
+        sizes = [each.decompressed_size for each in filter(None, (self.dataset, self.corpus))]
         # A short document has more bytes of band keys than of text. A size of 0 is unknown.
         known = bucket_count(4 * sum(sizes))
         return FirstChannels.with_buckets(known if all(sizes) else max(known, bucket_count(0)))
@@ -116,10 +114,11 @@ class Inputs:
                 f"field with their text, such as {param('field', 'line')} for plain lines."
             )
 
-    def add_corpus_counters(self, document: Document, max_rejected: float) -> None:
+    def add_corpus_counters(
+        self, document: Document, stats: ScanStats, max_rejected: float
+    ) -> None:
         """Add the counters and warnings of the corpus to a document that has the input's."""
-        if self.corpus is None or (stats := self.corpus.stats) is None:
-            return
+        assert self.corpus is not None
         document.input["against"] = input_counters(stats, self.corpus.file_count, self.corpus.size)
         document.warnings += [f"In the corpus: {warning}" for warning in warnings_of(stats)]
         if not stats.parsed:
@@ -169,28 +168,22 @@ def _open_corpus(job: Job, against: Source) -> Dataset:
     if is_table(against):
         options.pop("reader", None)
     corpus = open_dataset(against, cast(ScanOptions, options), job.engines, job.cleanup)
-    if isinstance(corpus, FileDataset):
-        check_readable(corpus.files)
-        job.check_apart(corpus.files)
+    check_readable(corpus.files)
+    job.check_apart(corpus.files)
     return corpus
 
 
 def _check_disjoint(dataset: Dataset, corpus: Dataset) -> None:
     """Refuse a file that is on both sides, since each of its documents would resemble itself."""
-    if isinstance(dataset, FileDataset) and isinstance(corpus, FileDataset):
-        locations = {real_location(file.location) for file in dataset.files}
-        for file in corpus.files:
-            if real_location(file.location) in locations:
-                raise UsageError(
-                    f"{file.name} is both in the input and in {param('against')}, so all of it "
-                    "would resemble the corpus; name the two without it in common"
-                )
+    locations = {real_location(file.location) for file in dataset.files}
+    for file in corpus.files:
+        if real_location(file.location) in locations:
+            raise UsageError(
+                f"{file.name} is both in the input and in {param('against')}, so all of it "
+                "would resemble the corpus; name the two without it in common"
+            )
 
 
-def _read_as_documents(dataset: Dataset, paths: list[str]) -> str:
-    """Make each file one record, and return the folder that their ids are relative to."""
-    assert isinstance(dataset, FileDataset)
-    folder = common_folder(paths, dataset.files)
-    dataset.checks_fields = False
-    dataset.use_reader([RECORD, FILE_ID], functools.partial(DocumentReader, folder))
-    return folder
+def _as_documents(dataset: Dataset, folder: str) -> Dataset:
+    """Make each file one record, whose id is its path below a folder."""
+    return dataset.with_reader([RECORD, FILE_ID], functools.partial(DocumentReader, folder))

@@ -16,6 +16,7 @@ from sketchmill.algorithms.similar.shingles import Shingling
 from sketchmill.algorithms.similar.signing import Signer, Similarity
 from sketchmill.algorithms.similar.stages import Collection, FirstPass, LastStage
 from sketchmill.errors import UsageError, param
+from sketchmill.input.datasets.base import Scan
 from sketchmill.job import Job
 from sketchmill.options import (
     DEFAULT_SEED,
@@ -156,10 +157,13 @@ def similar(
         file = _large_file(job, schema)
 
         signer = Signer(similarity, inputs.text, inputs.id, inputs.channels(), name, kind is _PAIRS)
-        first = deduplication.read(signer) if deduplication else FirstPass.over(dataset, signer)
+        has_fields = inputs.folder is None
+        scan = deduplication.scan if deduplication else job.scan(dataset, has_fields)
+        corpus_scan = Scan(inputs.corpus, checks_fields=has_fields) if inputs.corpus else None
+        first = deduplication.read(signer) if deduplication else FirstPass.over(scan, signer)
         corpus = None
-        if inputs.corpus is not None:
-            corpus = FirstPass.over(inputs.corpus, replace(signer, is_corpus=True))
+        if corpus_scan is not None:
+            corpus = FirstPass.over(corpus_scan, replace(signer, is_corpus=True))
         collection = Collection(dataset.engine, signer, first, corpus)
         warnings = list(inputs.warnings(first.empty, has_query=name is not None))
         stage: LastStage | None
@@ -184,7 +188,8 @@ def similar(
             )
         document.warnings += [*warnings, *collection.repeats.warnings()]
         job.add_counters(document)
-        inputs.add_corpus_counters(document, job.max_rejected)
+        if corpus_scan is not None:
+            inputs.add_corpus_counters(document, corpus_scan.stats, job.max_rejected)
         if deduplication:
             deduplication.add_counters(document)
         if file is not None:

@@ -23,7 +23,7 @@ from sketchmill.algorithms.similar.repeated_ids import Repeats, find_repeats
 from sketchmill.algorithms.similar.signing import Numbering, Signer, TaskSummary
 from sketchmill.engines.base import Engine, Exchange, Received, Tasks
 from sketchmill.engines.blocks import bucket_count
-from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.datasets.base import Scan
 from sketchmill.threads import interruptible
 
 RowsOf: TypeAlias = Callable[[Iterator[Received]], Iterable[pa.RecordBatch]]
@@ -47,10 +47,10 @@ class FirstPass(NamedTuple):
     summaries: list[TaskSummary]
 
     @classmethod
-    def over(cls, dataset: Dataset, signer: Signer) -> "FirstPass":
+    def over(cls, scan: Scan, signer: Signer) -> "FirstPass":
         """Read a dataset once, and send its documents and their band keys."""
-        first = cls(*dataset.exchange(signer.specs, signer.send))
-        dataset.refuse_if_all_skipped()
+        first = cls(*scan.exchange(signer.specs, signer.send))
+        scan.refuse_if_all_skipped()
         return first
 
     @property

@@ -6,10 +6,10 @@ from typing import Unpack
 
 from sketchmill.algorithms.sort.entries import Order
 from sketchmill.algorithms.sort.key_choice import choose_key, plain_line_warnings
+from sketchmill.algorithms.sort.keys import KeyReader
 from sketchmill.algorithms.sort.stages import SortSettings, SortTotals, sort_records
 from sketchmill.errors import UsageError, param
 from sketchmill.input.datasets.base import Dataset
-from sketchmill.input.datasets.files import FileDataset
 from sketchmill.input.datasets.opening import is_table
 from sketchmill.input.formats import lines
 from sketchmill.job import Job
@@ -77,7 +77,8 @@ def sort(
         warnings = [] if keys else plain_line_warnings(dataset)
         settings = SortSettings(sort_key, order, budget, single_file)
         staged = StagedOutput.create(target, job.cleanup)
-        totals = sort_records(dataset, settings, staged)
+        scan = job.scan(dataset.with_reader(sort_key.specs, KeyReader))
+        totals = sort_records(scan, settings, staged)
         (staged.publish_file if single_file else staged.publish_folder)(totals.parts, overwrite)
 
         document = Document([totals._asdict()], columns=SortTotals._fields, written=[target])
@@ -124,7 +125,7 @@ def _check_output(target: str, single_file: bool) -> None:
 def _check_not_within(dataset: Dataset, target: str) -> None:
     """Refuse an input file inside the folder that the output would replace."""
     is_local = local_path(target) is not None
-    if isinstance(dataset, FileDataset) and (os.path.isdir(target) or not is_local):
+    if os.path.isdir(target) or not is_local:
         real = os.path.realpath if is_local else str
         for file in dataset.files:
             if real(file.location).startswith(real(target) + "/"):

@@ -1,6 +1,5 @@
 """This module turns the keys that a user names, such as "bytes:number:desc", into a SortKey."""
 
-import itertools
 import re
 from collections.abc import Sequence
 
@@ -19,7 +18,6 @@ from sketchmill.input.tables.files import TableFile
 from sketchmill.input.values.arrow import is_numeric
 
 _KEY = re.compile(r"(.+?)(?::(text|number|time))?(?::(asc|desc))?", re.DOTALL)
-_INSPECTED_FILES = 3
 
 
 def choose_key(
@@ -38,7 +36,7 @@ def plain_line_warnings(dataset: Dataset) -> list[str]:
     if request.options.format or not is_plain(request):
         return []
     try:
-        files = list(itertools.islice(dataset.opened(), _INSPECTED_FILES))
+        files = list(dataset.survey.unlike_files())
     except UsageError:  # A file of no format is just what plain lines are for.
         return []
     for opened in files:
@@ -61,10 +59,7 @@ def _part(dataset: Dataset, key: str, numeric: bool) -> tuple[ColumnSpec, bool]:
     match = _KEY.fullmatch(key)
     assert match is not None
     name, kind, direction = match.groups()
-    if name != key and any(
-        key in opened.schema.fields
-        for opened in itertools.islice(dataset.opened(), _INSPECTED_FILES)
-    ):
+    if name != key and any(key in opened.schema.fields for opened in dataset.survey.unlike_files()):
         name, kind, direction = key, None, None
     column_type = ColumnType(kind) if kind else ColumnType.NUMBER if numeric else None
     spec = ColumnSpec(name, column_type) if column_type else _default_spec(dataset, name)
@@ -77,7 +72,7 @@ def _default_spec(dataset: Dataset, key: str) -> ColumnSpec:
     time_field = dataset.request.options.time_field
     if key in ("time", time_field):
         return TIME
-    for opened in dataset.opened():
+    for opened in dataset.survey.all_files():
         if name := find_name(key, opened.schema.fields):
             if time_field is None and name == opened.schema.default_time_field():
                 return TIME

@@ -8,13 +8,13 @@ import numpy as np
 
 from sketchmill.algorithms.sort.entries import PADDING, Order, records_of
 from sketchmill.algorithms.sort.key_sample import Boundaries, KeySample, KeySampler
-from sketchmill.algorithms.sort.keys import KeyReader, SortKey
+from sketchmill.algorithms.sort.keys import SortKey
 from sketchmill.algorithms.sort.merging import Merger
 from sketchmill.algorithms.sort.runs import RunBlock, sorted_blocks
 from sketchmill.engines.base import Block, Received
 from sketchmill.errors import UsageError
 from sketchmill.input.batch import Batch
-from sketchmill.input.datasets.base import Dataset, input_changed
+from sketchmill.input.datasets.base import Scan, input_changed
 from sketchmill.input.datasets.files import FileDataset
 from sketchmill.storage.staged_output import StagedOutput
 from sketchmill.threads import interruptible
@@ -43,32 +43,31 @@ class SortTotals(NamedTuple):
     spilled_bytes: int
 
 
-def sort_records(dataset: Dataset, settings: SortSettings, output: StagedOutput) -> SortTotals:
+def sort_records(scan: Scan, settings: SortSettings, output: StagedOutput) -> SortTotals:
     """Sort the records of a dataset into the parts of an output, which the caller publishes."""
-    dataset.use_reader(settings.key.specs, KeyReader)
-    sample, boundaries = _sample_keys(dataset, settings)
+    sample, boundaries = _sample_keys(scan, settings)
     work = _SortWork(settings, boundaries, output, _only_header(sample))
     if not sample.records:
         return work.merge_runs(0, ())[1]
     # Each block says where it belongs, so Spark need neither keep the blocks nor sort them.
-    exchange = dataset.exchange_again(settings.key.specs, work.send_runs)
+    exchange = scan.exchange_again(settings.key.specs, work.send_runs)
     ranges = exchange.by_key(range(boundaries.ranges), ordered=False)
-    records_read, parts = zip(*dataset.engine.map(work.merge_runs, ranges), strict=True)
+    records_read, parts = zip(*scan.engine.map(work.merge_runs, ranges), strict=True)
     if sum(records_read) != sample.records:
         raise input_changed(sample.records, sum(records_read))
     totals = SortTotals._make(map(sum, zip(*parts, strict=True)))
     return totals._replace(passes=max(part.passes for part in parts))
 
 
-def _sample_keys(dataset: Dataset, settings: SortSettings) -> tuple[KeySample, Boundaries]:
+def _sample_keys(scan: Scan, settings: SortSettings) -> tuple[KeySample, Boundaries]:
     sample_size, part_size = _MAX_SAMPLE, None
-    if isinstance(dataset, FileDataset):
+    if isinstance(dataset := scan.dataset, FileDataset):
         wanted = max(_SAMPLE_PER_TASK * len(dataset.tasks), _MIN_SAMPLE)
         sample_size, part_size = min(wanted, _MAX_SAMPLE), dataset.split_size
-    sample = dataset.fold(KeySampler(settings.key, sample_size))
+    sample = scan.fold(KeySampler(settings.key, sample_size))
     # Blank lines are sorted too, although the counters do not take them for records.
     if not sample.records:
-        dataset.refuse_if_all_skipped()
+        scan.refuse_if_all_skipped()
     share = -(-sample.size // _WANTED_PARTS)
     part_size = part_size or min(max(share, _MIN_PART_BYTES), _MAX_PART_BYTES)
     ranges = min(-(-sample.size // part_size), sample_size // _MIN_SAMPLE_PER_RANGE)

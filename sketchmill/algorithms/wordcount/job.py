@@ -1,6 +1,7 @@
 """The wordcount job counts words exactly through an exchange, or approximately in a fold."""
 
 import functools
+from dataclasses import replace
 from typing import Unpack
 
 import pyarrow as pa
@@ -13,7 +14,7 @@ from sketchmill.algorithms.wordcount.rows import WordRows
 from sketchmill.algorithms.wordcount.stopwords import load_stopwords
 from sketchmill.engines.blocks import bucket_count
 from sketchmill.errors import UsageError, param
-from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.datasets.base import Dataset, Scan
 from sketchmill.input.datasets.files import FileDataset
 from sketchmill.input.plain import PlainReader
 from sketchmill.job import Job
@@ -83,18 +84,18 @@ def wordcount(
             load_stopwords(stopwords),
             paragraphs=check_flag("paragraphs", paragraphs),
         )
-        dataset = job.open(source)
-        dataset.use_reader(counter.specs, ParagraphReader if paragraphs else PlainReader)
-        _use_few_tasks(dataset)
-        return job.finish(count(job, dataset, counter, k))
+        reader = ParagraphReader if paragraphs else PlainReader
+        dataset = _with_few_tasks(job.open(source).with_reader(counter.specs, reader))
+        return job.finish(count(job, job.scan(dataset), counter, k))
 
 
-def _use_few_tasks(dataset: Dataset) -> None:
+def _with_few_tasks(dataset: Dataset) -> Dataset:
     # Each task sends nearly the whole vocabulary, so fewer tasks than usual do less work in all.
     if isinstance(dataset, FileDataset) and dataset.split_size is None:
         share = -(-dataset.size // _WANTED_TASKS)
         if _MIN_TASK_BYTES < share < _MAX_TASK_BYTES:
-            dataset.split_size = share
+            return replace(dataset, split_size=share)
+    return dataset
 
 
 def _script_warnings(unspaced: int, words: float) -> list[str]:
@@ -106,16 +107,16 @@ def _script_warnings(unspaced: int, words: float) -> list[str]:
     return [warning] if unspaced else []
 
 
-def _count_exactly(job: Job, dataset: Dataset, counter: WordCounter, k: int) -> Document:
+def _count_exactly(job: Job, scan: Scan, counter: WordCounter, k: int) -> Document:
     """Return the totals and the first `k` words, and write all the words to the job's output."""
     file = None
     if job.output is not None and not is_report(job.output):
         file = LargeFile.create(job.output, pa.schema([]), job.cleanup)
-    buckets = bucket_count(dataset.size * counter.ngram)
-    exchange, totals = dataset.exchange(counter.specs, functools.partial(counter.send, buckets))
-    dataset.refuse_if_all_skipped()
+    buckets = bucket_count(scan.dataset.size * counter.ngram)
+    exchange, totals = scan.exchange(counter.specs, functools.partial(counter.send, buckets))
+    scan.refuse_if_all_skipped()
     ordering = Ordering(COUNTS, _MOST_FREQUENT_FIRST, k)
-    vocabulary = order_exchange(dataset.engine, exchange, range(buckets), ordering, add_up)
+    vocabulary = order_exchange(scan.engine, exchange, range(buckets), ordering, add_up)
 
     rows = WordRows(counter.field or "word")
     records, words = sum(each.records for each in totals), sum(each.words for each in totals)
@@ -131,10 +132,10 @@ def _count_exactly(job: Job, dataset: Dataset, counter: WordCounter, k: int) -> 
     return document
 
 
-def _count_approximately(job: Job, dataset: Dataset, counter: WordCounter, k: int) -> Document:
+def _count_approximately(job: Job, scan: Scan, counter: WordCounter, k: int) -> Document:
     """Return the totals and the first `k` words, as sketches estimate them."""
-    found = dataset.fold(WordSketcher(counter, k))
-    dataset.refuse_if_all_skipped()
+    found = scan.fold(WordSketcher(counter, k))
+    scan.refuse_if_all_skipped()
     frequent, rows = found.frequent, WordRows(counter.field or "word")
     total_rows = rows.totals(found.records, frequent.total, "hll", found.distinct.estimate())
     document = Document(total_rows + [rows.word(frequent.kind, *each) for each in frequent.top(k)])

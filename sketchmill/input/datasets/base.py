@@ -1,59 +1,69 @@
-"""A Dataset is the input of a job, over which the job makes one pass or several."""
+"""A Dataset is the input of a job, and a Scan is the passes that the job makes over it."""
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic, NamedTuple, Self
 
 from sketchmill.engines.base import Engine, Exchange, Input, Output, State, Tasks
 from sketchmill.engines.selection import Engines
 from sketchmill.errors import JobError, UsageError
 from sketchmill.input.batch import ColumnSpec
-from sketchmill.input.blocks import OpenFile
 from sketchmill.input.datasets.passes import (
     BatchSender,
     Fold,
     GuessedStartError,
     KeyedFold,
     KeyedReduce,
-    Scan,
-    Scanned,
+    TaskResult,
+    TaskRunner,
     Value,
-    merge_scanned,
+    merge_results,
 )
-from sketchmill.input.derived.own_fields import with_own_names
-from sketchmill.input.derived.registry import needed_names
-from sketchmill.input.field_check import check_fields
+from sketchmill.input.derived.registry import names_with_rules
 from sketchmill.input.reader import ScanRequest, TaskReader
 from sketchmill.input.scan_stats import ScanStats
+from sketchmill.input.survey import InputSample, Survey
+from sketchmill.storage.listing import InputFile
 
 
-class Plan(NamedTuple, Generic[Input]):
-    """A Plan has the tasks of one pass, and the scan that reads each of them."""
+class Pass(NamedTuple, Generic[Input]):
+    """A Pass has the tasks that read each record once, and the runner of each of them."""
 
     tasks: Tasks[Input]
-    scan: Scan[Input]
+    runner: TaskRunner[Input]
 
 
-@dataclass(kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Dataset(ABC):
-    """A Dataset offers passes over records, whatever holds them and whichever engine runs."""
+    """A Dataset describes records and how to read them, whatever holds them. It never changes."""
 
     engines: Engines
     name: str
     """The name of the input, as messages and reports show it."""
     request: ScanRequest
     """The format options, filters and rejects file of every pass. Each pass adds its columns."""
-    stats: ScanStats | None = None
-    """The counters of the first pass, once it has finished."""
-    checks_fields: bool = True
-    """Whether the first pass refuses a field that the input does not have."""
+    sample: InputSample
+    """The sampled files. A copy of the dataset that reads only some of the input keeps them all."""
+    files: Sequence[InputFile] = ()
+    """The files that the tasks open themselves. A table and Spark's own reader have none."""
+    split_size: int | None = None
+    """The bytes of one task, if the tasks open files and the size is not left to `plan_tasks`."""
+    unsplit: frozenset[str] = frozenset()
+    """The locations of the files that one task must read whole."""
+    late_names: frozenset[str] = frozenset()
+    """A pass found fields of these names in the input, which must therefore not be derived."""
 
     @property
-    @abstractmethod
+    def survey(self) -> Survey:
+        """What the input is: its kinds of logs, its fields, its times and its units."""
+        return Survey(self.sample, self.request)
+
+    @property
     def file_count(self) -> int:
         """The number of input files."""
+        return len(self.files)
 
     @property
     @abstractmethod
@@ -61,22 +71,117 @@ class Dataset(ABC):
         """The bytes to read, as they are stored, or 0 if that is not known."""
 
     @property
+    def decompressed_size(self) -> int:
+        """An estimate of the bytes to parse, or 0 if that is not known."""
+        return self.size
+
+    @property
+    def task_count(self) -> int | None:
+        """The number of tasks in a pass, if it is known beforehand."""
+        return None
+
+    @property
+    def locations(self) -> list[str]:
+        """The paths and URIs that are read, as far as they are known."""
+        return [(file.archive or file).location for file in self.files]
+
+    @property
     @abstractmethod
     def engine(self) -> Engine:
         """The engine that runs the passes. Asking for it may start Spark."""
 
+    @property
+    def notices(self) -> dict[str, str]:
+        """The warnings about the input as a whole, each with the name of a file."""
+        return {}
+
+    def on(self, engines: Engines) -> Self:
+        """Return the same input for a later job, which has engines of its own."""
+        return replace(self, engines=engines)
+
+    def with_request(self, **changes: Any) -> Self:
+        """Return the same input with some attributes of its request replaced."""
+        return replace(self, request=replace(self.request, **changes))
+
+    def with_reader(
+        self, specs: Sequence[ColumnSpec], new_reader: Callable[[ScanRequest, int], TaskReader]
+    ) -> Self:
+        """Read with a subclass of TaskReader, for a job that takes its input in another shape."""
+        return self.with_request(new_reader=new_reader)
+
+    def request_for(self, specs: Sequence[ColumnSpec]) -> ScanRequest:
+        """Return the request of a pass that reads these columns."""
+        request = replace(self.request, specs=tuple(specs))
+        derived = request.options.derived
+        if derived.own_names is None and (names := names_with_rules(request.names, derived)):
+            # Nearly always the first file is like the others, and `corrected_by` covers the rest.
+            first = self.survey.first
+            own = filter(first.schema.has_sampled_field, names) if first else ()
+            request = request.with_own_names([*own, *self.late_names])
+        if request.reads_client:
+            has_clients = request.has_request_clients or self.survey.has_request_clients
+            request = replace(request, has_request_clients=has_clients)
+        return request
+
+    def corrected_by(self, stats: ScanStats, request: ScanRequest) -> Self | None:
+        """Return the dataset with which a pass must be repeated, or None if it guessed rightly.
+
+        A pass guesses where a split of CSV or W3C begins, that no file has a field of its own
+        under a name that is derived, and whether there are requests beside an error log. Repeating
+        it after a wrong guess makes the answer the same wherever the odd file or record stands.
+        """
+        unsplit = self.unsplit | stats.misaligned
+        # A store has fixed which names it derives, so there the pass only warns.
+        is_fixed = self.request.options.derived.own_names is not None
+        late_names = self.late_names | (set() if is_fixed else stats.own_names)
+        has_mixed_clients = len(stats.client_kinds) > 1 and not request.has_request_clients
+        if (unsplit, late_names) == (self.unsplit, self.late_names) and not has_mixed_clients:
+            return None
+        corrected = replace(self, unsplit=unsplit, late_names=late_names)
+        return corrected.with_request(has_request_clients=True) if has_mixed_clients else corrected
+
     @abstractmethod
-    def opened(self) -> Iterator[OpenFile]:
-        """Open each file that has records in the driver, to look at its format and fields."""
+    def new_pass(self, request: ScanRequest) -> Pass[Any]:
+        """Return the tasks of a pass, on this dataset's engine."""
+
+    def try_start(
+        self, request: ScanRequest, work: Callable[[TaskRunner[Any], Any], object]
+    ) -> None:
+        """Run the work on the first records in the driver, where that shows errors sooner."""
+        return
+
+
+class Scan:
+    """A Scan makes one pass or several over a dataset, and keeps the counters of the first.
+
+    The first pass checks that its fields exist, and may save the rejected records. A later pass
+    fails if it finds another number of records.
+    """
+
+    def __init__(
+        self, dataset: Dataset, *, checks_fields: bool = True, saves_rejects: bool = False
+    ) -> None:
+        self.dataset = dataset
+        """The input, with the corrections that the passes so far have made."""
+        self._checks_fields = checks_fields
+        self._rejects = dataset.request.rejects if saves_rejects else None
+        self._is_first_pass = True
+        self.stats = ScanStats()
+        """The counters of the first pass, which are empty before it."""
+
+    @property
+    def engine(self) -> Engine:
+        """The engine that runs the passes. Asking for it may start Spark."""
+        return self.dataset.engine
 
     def fold(self, fold: Fold[State]) -> State:
         """Fold each task, and merge the states in the fixed tree."""
 
-        def run(plan: Plan[Any]) -> Scanned[State]:
-            work = functools.partial(plan.scan.fold, fold)
-            return self.engine.reduce(work, plan.tasks, lambda parts: merge_scanned(fold, parts))
+        def run(tasks: Tasks[Any], runner: TaskRunner[Any]) -> TaskResult[State]:
+            work = functools.partial(runner.fold, fold)
+            return self.engine.reduce(work, tasks, lambda parts: merge_results(fold, parts))
 
-        return self._pass(fold.specs, run, lambda scan, start: scan.fold(fold, 0, start))
+        return self._pass(fold.specs, run, lambda runner, start: runner.fold(fold, 0, start))
 
     def fold_by_key(self, fold: KeyedFold[State], finish: Callable[[State], Value]) -> list[Value]:
         """Fold and merge in the same tree, and return what `finish` makes of each shard.
@@ -86,16 +191,16 @@ class Dataset(ABC):
         """
         keyed = KeyedReduce(fold, finish)
 
-        def run(plan: Plan[Any]) -> Scanned[list[Value]]:
-            work = functools.partial(plan.scan.fold, fold)
+        def run(tasks: Tasks[Any], runner: TaskRunner[Any]) -> TaskResult[list[Value]]:
+            work = functools.partial(runner.fold, fold)
             if fold.has_keys:
-                shards = self.engine.reduce_by_key(work, plan.tasks, keyed.merge, keyed)
+                shards = self.engine.reduce_by_key(work, tasks, keyed.merge, keyed)
             else:
-                shards = [keyed.finish(self.engine.reduce(work, plan.tasks, keyed.merge))]
-            return Scanned(shards[0].stats, [shard.state for shard in shards])
+                shards = [keyed.finish(self.engine.reduce(work, tasks, keyed.merge))]
+            return TaskResult(shards[0].stats, [shard.state for shard in shards])
 
         values = self._pass(
-            fold.specs, run, lambda scan, start: keyed.finish(scan.fold(fold, 0, start))
+            fold.specs, run, lambda runner, start: keyed.finish(runner.fold(fold, 0, start))
         )
         fold.check_size(sum(map(len, values)))
         return values
@@ -105,11 +210,13 @@ class Dataset(ABC):
     ) -> tuple[Exchange[Any], list[Output]]:
         """Send blocks from each task. Return their exchange, and the result of each task."""
 
-        def run(plan: Plan[Any]) -> Scanned[tuple[Exchange[Any], list[Output]]]:
-            exchange = self.engine.exchange(functools.partial(plan.scan.send, send), plan.tasks)
+        def run(
+            tasks: Tasks[Any], runner: TaskRunner[Any]
+        ) -> TaskResult[tuple[Exchange[Any], list[Output]]]:
+            exchange = self.engine.exchange(functools.partial(runner.send, send), tasks)
             sent = exchange.results()
             stats = functools.reduce(ScanStats.merge, (each.stats for each in sent), ScanStats())
-            return Scanned(stats, (exchange, [each.state for each in sent]))
+            return TaskResult(stats, (exchange, [each.state for each in sent]))
 
         return self._pass(specs, run)
 
@@ -121,80 +228,52 @@ class Dataset(ABC):
         The counters of this pass are not compared with those of the first. The caller must check
         that as many records arrive as it expects, and else raise `input_changed`.
         """
-        assert self.stats is not None, "a first pass must have checked the splits"
-        tasks, scan = self._plan(self.request_for(specs))
-        return self.engine.exchange(functools.partial(scan.send, send), tasks)
-
-    def use_reader(
-        self, specs: Sequence[ColumnSpec], new_reader: Callable[[ScanRequest, int], TaskReader]
-    ) -> None:
-        """Read with a subclass of TaskReader, for a job that takes its input in another shape."""
-        self.request = replace(self.request, new_reader=new_reader)
-
-    def request_for(self, specs: Sequence[ColumnSpec]) -> ScanRequest:
-        """Return the request of a pass that reads these columns. Only the first saves rejects."""
-        rejects = self.request.rejects if self.stats is None else None
-        request = replace(self.request, specs=tuple(specs), rejects=rejects)
-        request = with_own_names(request, self.opened)
-        names = needed_names(request.names, request.options.derived)
-        reads_client = any(name.casefold() == "client" for name in names)
-        return replace(request, has_web_logs=reads_client and self._may_have_web_logs())
-
-    def _may_have_web_logs(self) -> bool:
-        """Tell whether the input may have access logs, whose clients an error log must not join."""
-        return True
-
-    @abstractmethod
-    def _plan(self, request: ScanRequest) -> Plan[Any]:
-        """Return the tasks of a pass, on this dataset's engine."""
-
-    def _try_start(self, request: ScanRequest, work: Callable[[Scan[Any], Any], object]) -> None:
-        """Run the work on the first records in the driver, where that shows errors sooner."""
-        return
-
-    def _read_whole(self, locations: frozenset[str]) -> bool:
-        """Stop splitting these files. Tell whether that changes the tasks."""
-        return False
-
-    def _pass(
-        self,
-        specs: Sequence[ColumnSpec],
-        run: Callable[[Plan[Any]], Scanned[State]],
-        trial: Callable[[Scan[Any], Any], object] | None = None,
-    ) -> State:
-        request = self.request_for(specs)
-        if self.stats is None and self.checks_fields:
-            check_fields(self.opened(), request)
-        if trial is not None:
-            self._try_start(request, trial)
-        # A split of CSV or W3C guesses where its first record begins. A wrong guess is rare, and
-        # the pass is then repeated with that file whole.
-        while True:
-            try:
-                stats, state = run(self._plan(request))
-                if not self._read_whole(frozenset(stats.misaligned)):
-                    break
-            except GuessedStartError as error:
-                if not self._read_whole(error.locations):
-                    raise UsageError(str(error)) from error
-            if request.rejects:
-                request.rejects.clear()
-        self._record(stats)
-        return state
-
-    def _record(self, stats: ScanStats) -> None:
-        if self.stats is None:
-            self.stats = stats
-            if self.request.rejects:
-                self.request.rejects.join_parts()
-        elif self.stats.records != stats.records:
-            raise input_changed(self.stats.records, stats.records)
+        assert not self._is_first_pass, "a first pass must have checked the splits"
+        tasks, runner = self.dataset.new_pass(self._request_for(specs))
+        return self.engine.exchange(functools.partial(runner.send, send), tasks)
 
     def refuse_if_all_skipped(self) -> None:
         """After the first pass, raise a UsageError if no file held records and one was skipped."""
         stats = self.stats
-        if stats is not None and stats.skipped and not stats.records and not stats.damaged:
+        if stats.skipped and not stats.records and not stats.damaged:
             raise UsageError(next(iter(stats.skipped.values())))
+
+    def _request_for(self, specs: Sequence[ColumnSpec]) -> ScanRequest:
+        rejects = self._rejects if self._is_first_pass else None
+        return replace(self.dataset.request_for(specs), rejects=rejects)
+
+    def _pass(
+        self,
+        specs: Sequence[ColumnSpec],
+        run: Callable[[Tasks[Any], TaskRunner[Any]], TaskResult[State]],
+        trial: Callable[[TaskRunner[Any], Any], object] | None = None,
+    ) -> State:
+        request = self._request_for(specs)
+        if self._is_first_pass and self._checks_fields:
+            self.dataset.survey.check_fields(request)
+        if trial is not None:
+            self.dataset.try_start(request, trial)
+        while True:
+            try:
+                stats, state = run(*self.dataset.new_pass(request))
+                if (corrected := self.dataset.corrected_by(stats, request)) is None:
+                    break
+            except GuessedStartError as error:
+                suspects = ScanStats(misaligned=set(error.locations))
+                if (corrected := self.dataset.corrected_by(suspects, request)) is None:
+                    raise UsageError(str(error)) from error
+            if request.rejects:
+                request.rejects.clear()
+            self.dataset = corrected
+            request = self._request_for(specs)
+        if self._is_first_pass:
+            self.stats, self._is_first_pass = stats, False
+            stats.notices |= self.dataset.notices
+            if request.rejects:
+                request.rejects.join_parts()
+        elif self.stats.records != stats.records:
+            raise input_changed(self.stats.records, stats.records)
+        return state
 
 
 def input_changed(before: int, after: int, things: str = "records") -> JobError:

@@ -19,6 +19,7 @@ from sketchmill.input.files.cursors import release_cursors
 from sketchmill.input.files.table_folders import expand_tables, refuse_table_folders
 from sketchmill.input.options import DERIVED_PARAMETERS, ReadOptions
 from sketchmill.input.reader import ScanRequest
+from sketchmill.input.survey import FileSample
 from sketchmill.options import (
     ScanOptions,
     Source,
@@ -130,27 +131,27 @@ def open_dataset(
                 f"leave out {param('engine', 'inline')}"
             )
         if paths or table or is_spark_frame(source):
-            from sketchmill.input.datasets.spark import SparkDataset
+            from sketchmill.input.datasets.spark import SparkDataset, SparkInput
 
             refuse_table_folders(paths)
             frame: Any = source if is_spark_frame(source) else None
             name = table or ", ".join(paths) or "the DataFrame"
-            return SparkDataset(
-                engines=engines, name=name, request=request, frame=frame, table=table, paths=paths
-            )
+            rows = SparkInput(engines, name, request, frame, table, paths)
+            return SparkDataset(engines=engines, name=name, request=request, sample=rows)
     if is_table(source):
-        from sketchmill.input.datasets.tables import TableDataset, as_arrow
+        from sketchmill.input.datasets.tables import TableDataset, TableSample, as_arrow
 
-        return TableDataset(
-            engines=engines, name="the table", request=request, table=as_arrow(source)
-        )
-    split_size = options.get("split_size")
+        name, arrow = "the table", as_arrow(source)
+        sample = TableSample(name, arrow.schema)
+        return TableDataset(engines=engines, name=name, request=request, sample=sample, table=arrow)
+    given = options.get("split_size")
+    split_size = None if given is None or given == "" else as_size("split_size", given)
+    files = list_input(paths, options, cleanup)
     return FileDataset(
         engines=engines,
         name=", ".join(paths),
         request=request,
-        split_size=None
-        if split_size is None or split_size == ""
-        else as_size("split_size", split_size),
-        files=list_input(paths, options, cleanup),
+        sample=FileSample(files, request),
+        files=files,
+        split_size=split_size,
     )

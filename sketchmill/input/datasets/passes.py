@@ -54,8 +54,8 @@ class KeyedFold(Fold[State], Protocol[State]):
         """Raise a UsageError if there are too many keys."""
 
 
-class Scanned(NamedTuple, Generic[State]):
-    """A Scanned state carries the counters of its input, so that a retried task counts once."""
+class TaskResult(NamedTuple, Generic[State]):
+    """A TaskResult has a state with the counters of its input, so a retried task counts once."""
 
     stats: ScanStats
     state: State
@@ -73,23 +73,23 @@ class GuessedStartError(UsageError):
 
 
 @dataclass(frozen=True)
-class Scan(Generic[Input]):
-    """A Scan reads the input of one task as batches, and hands them to the work of a job."""
+class TaskRunner(Generic[Input]):
+    """A TaskRunner reads the input of one task as batches, and hands them to a job's work."""
 
     request: ScanRequest
     read: Callable[[TaskReader, Input], Iterator[Batch]]
 
-    def fold(self, fold: Fold[State], number: int, task_input: Input) -> Scanned[State]:
+    def fold(self, fold: Fold[State], number: int, task_input: Input) -> TaskResult[State]:
         """Run a fold over one task."""
         with self._batches(number, task_input) as (stats, batches):
-            return Scanned(stats, fold.fold(batches, number))
+            return TaskResult(stats, fold.fold(batches, number))
 
     def send(
         self, send: BatchSender[Output], number: int, task_input: Input
-    ) -> Generator[Block, None, Scanned[Output]]:
+    ) -> Generator[Block, None, TaskResult[Output]]:
         """Run a sender over one task."""
         with self._batches(number, task_input) as (stats, batches):
-            return Scanned(stats, (yield from send(batches, number)))
+            return TaskResult(stats, (yield from send(batches, number)))
 
     @contextmanager
     def _batches(
@@ -105,11 +105,11 @@ class Scan(Generic[Input]):
             raise
 
 
-def merge_scanned(fold: Fold[State], parts: Iterable[Scanned[State]]) -> Scanned[State]:
+def merge_results(fold: Fold[State], parts: Iterable[TaskResult[State]]) -> TaskResult[State]:
     """Merge the states and the counters of neighbouring tasks, from left to right."""
 
-    def merge(part: Scanned[State], later: Scanned[State]) -> Scanned[State]:
-        return Scanned(part.stats.merge(later.stats), fold.merge(part.state, later.state))
+    def merge(part: TaskResult[State], later: TaskResult[State]) -> TaskResult[State]:
+        return TaskResult(part.stats.merge(later.stats), fold.merge(part.state, later.state))
 
     return functools.reduce(merge, parts)
 
@@ -124,25 +124,27 @@ class KeyedReduce(Generic[State, Value]):
     # The driver merges this many keys of each task in less time than a shuffle takes.
     FEW_KEYS = 128
 
-    def merge(self, parts: Iterable[Scanned[State]]) -> Scanned[State]:
+    def merge(self, parts: Iterable[TaskResult[State]]) -> TaskResult[State]:
         """Merge one block of the tree."""
-        stats, state = merge_scanned(self.fold, parts)
-        return Scanned(stats, self.fold.flush(state))
+        stats, state = merge_results(self.fold, parts)
+        return TaskResult(stats, self.fold.flush(state))
 
-    def is_small(self, part: Scanned[State]) -> bool:
+    def is_small(self, part: TaskResult[State]) -> bool:
         """Tell whether a task has few enough keys for the driver."""
         return self.fold.count_keys(part.state) <= self.FEW_KEYS
 
-    def split(self, part: Scanned[State], shards: int) -> Iterator[tuple[int, Scanned[State]]]:
+    def split(
+        self, part: TaskResult[State], shards: int
+    ) -> Iterator[tuple[int, TaskResult[State]]]:
         """Divide a state by key. The counters go with shard 0, so that shard is always sent."""
         first = self.fold.fold([], 0)
         for shard, state in self.fold.split(part.state, shards):
             if shard:
-                yield shard, Scanned(ScanStats(), state)
+                yield shard, TaskResult(ScanStats(), state)
             else:
                 first = state
-        yield 0, Scanned(part.stats, first)
+        yield 0, TaskResult(part.stats, first)
 
-    def finish(self, part: Scanned[State]) -> Scanned[Value]:
+    def finish(self, part: TaskResult[State]) -> TaskResult[Value]:
         """Turn the merged state of a shard into what the driver needs."""
-        return Scanned(part.stats, self.finish_state(part.state))
+        return TaskResult(part.stats, self.finish_state(part.state))

@@ -4,23 +4,25 @@ Each partition is a task, and its Arrow batches go through the same readers and 
 """
 
 import functools
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 from urllib.parse import unquote
 
 import pyarrow as pa
 
+from sketchmill.engines.selection import Engines
 from sketchmill.engines.spark.engine import SparkEngine
 from sketchmill.engines.spark.session import spark_cause, spark_errors, translating_errors
 from sketchmill.engines.spark.settings import sql_settings
 from sketchmill.errors import UsageError, param
 from sketchmill.input.batch import Batch, ColumnSpec
 from sketchmill.input.blocks import OpenFile
-from sketchmill.input.datasets.base import Dataset, Plan
-from sketchmill.input.datasets.passes import Scan
-from sketchmill.input.datasets.tables import read_batches, used_columns
+from sketchmill.input.datasets.base import Dataset, Pass
+from sketchmill.input.datasets.passes import TaskRunner
+from sketchmill.input.datasets.tables import TableSample, read_batches, used_columns
 from sketchmill.input.detect.formats import COLUMNAR_FORMATS
 from sketchmill.input.files.splits import Split
 from sketchmill.input.files.table_folders import refuse_table_files
@@ -30,7 +32,6 @@ from sketchmill.input.plain import is_plain
 from sketchmill.input.reader import ScanRequest, TaskReader
 from sketchmill.input.scan_stats import ScanStats
 from sketchmill.input.spark_lines import open_lines
-from sketchmill.input.tables.files import StreamedTable
 from sketchmill.storage.filesystems import local_path
 
 if TYPE_CHECKING:
@@ -46,73 +47,61 @@ _WHOLE_FILES = {
 }
 
 
-@dataclass(kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class SparkDataset(Dataset):
-    """A SparkDataset reads one of a DataFrame, a catalog table, and paths."""
+    """A SparkDataset makes each partition of what Spark reads a task."""
 
-    frame: "DataFrame | None" = None
-    table: str | None = None
-    paths: Sequence[str] = ()
+    sample: "SparkInput"
 
     @property
     def file_count(self) -> int:
-        return self._file_totals[0]
+        return self.sample.file_totals[0]
 
     @property
     def size(self) -> int:
-        return self._file_totals[1]
+        return self.sample.file_totals[1]
+
+    @property
+    def locations(self) -> list[str]:
+        return [re.sub("^file:/+", "/", unquote(each)) for each in self.sample.input_files()]
 
     @property
     def engine(self) -> SparkEngine:
         return self.engines.spark()
 
-    def input_files(self) -> list[str]:
-        """Return the URIs of the files that Spark reads, as far as it tells them."""
-        with self._reading():
-            rows = self._rows
-            with suppress(*spark_errors()):  # A managed table may hide its files.
-                return list(rows.inputFiles())
-        return []
+    @property
+    def notices(self) -> dict[str, str]:
+        remote = [path for path in self.sample.paths if local_path(path) is None]
+        notice = "Spark read every file; any Delta, Iceberg or Hudi table gave deleted rows too"
+        return {notice: remote[0]} if remote and self.sample.columnar_format else {}
 
-    def opened(self) -> Iterator[OpenFile]:
-        if not self._is_text:
-            yield StreamedTable(self.name, pa.schema(_outline(self._rows.schema)), [])
-            return
-        with self._reading():
-            rows = self._rows.limit(_PROBED_ROWS).collect()
-        found = [row.asDict() | {"line": bytes(row["line"])} for row in rows]
-        batches = [pa.RecordBatch.from_pylist(found)] if found else []
-        yield from open_lines(batches, self.request.options, ScanStats())
+    def on(self, engines: Engines) -> Self:
+        return replace(self, engines=engines, sample=replace(self.sample, engines=engines))
 
-    def use_reader(
+    def with_reader(
         self, specs: Sequence[ColumnSpec], new_reader: Callable[[ScanRequest, int], TaskReader]
-    ) -> None:
+    ) -> Self:
+        dataset = super().with_reader(specs, new_reader)
         # Spark's lines reach the reader already opened, too late for it to choose plain lines.
-        if is_plain(self.request_for(specs)):
-            options = replace(self.request.options, format=lines.NAME)
-            self.request = replace(self.request, options=options)
-        super().use_reader(specs, new_reader)
+        if self.sample.is_text and is_plain(self.request_for(specs)):
+            dataset = dataset.with_request(options=replace(self.request.options, format=lines.NAME))
+            return replace(dataset, sample=replace(self.sample, request=dataset.request))
+        return dataset
 
-    def _plan(self, request: ScanRequest) -> Plan[Iterator[pa.RecordBatch]]:
-        rows, read = self._rows, functools.partial(_read_lines, request.options)
-        if not self._is_text:
-            names = used_columns(request, next(self.opened()).schema, rows.columns)
+    def new_pass(self, request: ScanRequest) -> Pass[Iterator[pa.RecordBatch]]:
+        rows, is_text = self.sample.rows, self.sample.is_text
+        read = functools.partial(_read_lines, request.options)
+        if not is_text:
+            names = used_columns(request, next(iter(self.sample)).schema, rows.columns)
             rows = rows.select(*("`" + name.replace("`", "``") + "`" for name in names))
             read = functools.partial(read_batches, self.name)
-        wanted = _WHOLE_FILES if self._is_text else _TABLE_SPLITS
+        wanted = _WHOLE_FILES if is_text else _TABLE_SPLITS
         settings = {
             key: value for key, value in wanted.items() if key not in self.engines.properties
         }
-        if self._is_text:
+        if is_text:
             self._check_allowed(settings)
-        return Plan(self.engine.partitions(rows, settings), Scan(request, read))
-
-    def _record(self, stats: ScanStats) -> None:
-        remote = [path for path in self.paths if local_path(path) is None]
-        if remote and self._columnar_format:
-            notice = "Spark read every file; any Delta, Iceberg or Hudi table gave deleted rows too"
-            stats.notices[notice] = remote[0]
-        super()._record(stats)
+        return Pass(self.engine.partitions(rows, settings), TaskRunner(request, read))
 
     def _check_allowed(self, settings: Mapping[str, object]) -> None:
         with translating_errors(), sql_settings(self.engine.spark, settings) as refused:
@@ -122,22 +111,61 @@ class SparkDataset(Dataset):
                     f"cut text files apart from their headers; leave out {param('reader', 'spark')}"
                 )
 
+
+@dataclass(frozen=True)
+class SparkInput:
+    """A SparkInput is a DataFrame, a catalog table or paths, whose first rows are its sample."""
+
+    engines: Engines
+    name: str
+    request: ScanRequest
+    frame: "DataFrame | None"
+    table: str | None
+    paths: Sequence[str]
+    is_whole = True
+
+    def __iter__(self) -> Iterator[OpenFile]:
+        if not self.is_text:
+            return iter(TableSample(self.name, pa.schema(_outline(self.rows.schema))))
+        request = self.request
+        return open_lines(self._first_lines, request.options, ScanStats(), request.layouts)
+
+    def others(self) -> Iterator[OpenFile]:
+        return iter(())
+
+    def input_files(self) -> list[str]:
+        """Return the URIs of the files that Spark reads, as far as it tells them."""
+        with self._reading():
+            rows = self.rows
+            with suppress(*spark_errors()):  # A managed table may hide its files.
+                return list(rows.inputFiles())
+        return []
+
     @functools.cached_property
-    def _file_totals(self) -> tuple[int, int]:
+    def _first_lines(self) -> list[pa.RecordBatch]:
+        with self._reading():
+            rows = self.rows.limit(_PROBED_ROWS).collect()
+        found = [row.asDict() | {"line": bytes(row["line"])} for row in rows]
+        return [pa.RecordBatch.from_pylist(found)] if found else []
+
+    @functools.cached_property
+    def file_totals(self) -> tuple[int, int]:
+        """The number of files and their bytes, each 0 if Spark does not tell it."""
         with self._reading():
             if not self.paths:
                 with suppress(*spark_errors()):  # A managed table may hide its files.
-                    return len(self._rows.inputFiles()), 0
+                    return len(self.rows.inputFiles()), 0
                 return 0, 0
             files = self._reader().format("binaryFile").load(list(self.paths))
             count, size = files.selectExpr("count(*)", "coalesce(sum(length), 0)").collect()[0]
         return count, size
 
     @functools.cached_property
-    def _columnar_format(self) -> str | None:
+    def columnar_format(self) -> str | None:
+        """The format of the paths if it is Parquet or ORC, and else None."""
         with self._reading():
             files = self._reader().text(list(self.paths)).inputFiles()
-        # Only Hadoop may be able to look into a remote folder. `_record` warns of those.
+        # Only Hadoop may see into a remote folder. `SparkDataset.notices` warns of those.
         refuse_table_files(unquote(file) for file in files if file.startswith("file:"))
         if self.request.options.format in COLUMNAR_FORMATS:
             return self.request.options.format
@@ -146,11 +174,13 @@ class SparkDataset(Dataset):
         )
 
     @property
-    def _is_text(self) -> bool:
-        return bool(self.paths) and self._columnar_format is None
+    def is_text(self) -> bool:
+        """Whether Spark reads lines, which the tasks then parse."""
+        return bool(self.paths) and self.columnar_format is None
 
     @functools.cached_property
-    def _rows(self) -> "DataFrame":
+    def rows(self) -> "DataFrame":
+        """The rows of the table, or else each line with its path and time of change."""
         with self._reading():
             rows = self._load()
             _ = rows.schema  # Spark Connect finds a missing table or file only when it is asked.
@@ -160,9 +190,9 @@ class SparkDataset(Dataset):
         if self.frame is not None:
             return self.frame
         if self.table is not None:
-            return self.engine.spark.table(self.table)
-        if not self._is_text:
-            return self.engine.spark.read.load(list(self.paths), self._columnar_format)
+            return self.engines.spark().spark.table(self.table)
+        if not self.is_text:
+            return self.engines.spark().spark.read.load(list(self.paths), self.columnar_format)
         return (
             self._reader()
             .text(list(self.paths))
@@ -174,7 +204,7 @@ class SparkDataset(Dataset):
         )
 
     def _reader(self) -> "DataFrameReader":
-        return self.engine.spark.read.option("recursiveFileLookup", "true")
+        return self.engines.spark().spark.read.option("recursiveFileLookup", "true")
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

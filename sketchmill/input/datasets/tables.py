@@ -11,8 +11,8 @@ from sketchmill.engines.base import Engine
 from sketchmill.errors import UsageError, cause_of
 from sketchmill.input.batch import RECORD, Batch
 from sketchmill.input.blocks import OpenFile
-from sketchmill.input.datasets.base import Dataset, Plan
-from sketchmill.input.datasets.passes import Scan
+from sketchmill.input.datasets.base import Dataset, Pass
+from sketchmill.input.datasets.passes import TaskRunner
 from sketchmill.input.files.splits import Split
 from sketchmill.input.layout import Schema
 from sketchmill.input.reader import ScanRequest, TaskReader
@@ -22,15 +22,11 @@ from sketchmill.input.tables.files import StreamedTable
 _BATCH_ROWS, _TASK_ROWS = 1 << 16, 1 << 20
 
 
-@dataclass(kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class TableDataset(Dataset):
     """A TableDataset gives each task a range of the rows of an Arrow table."""
 
     table: pa.Table
-
-    @property
-    def file_count(self) -> int:
-        return 0
 
     @property
     def size(self) -> int:
@@ -41,18 +37,30 @@ class TableDataset(Dataset):
         # The rows are in this process already, so a large table is no reason to start Spark.
         return self.engines.choose(0)
 
-    def opened(self) -> Iterator[OpenFile]:
-        yield StreamedTable(self.name, self.table.schema, [])
-
-    def _plan(self, request: ScanRequest) -> Plan["_Rows"]:
-        names = used_columns(request, next(self.opened()).schema, self.table.column_names)
+    def new_pass(self, request: ScanRequest) -> Pass["_Rows"]:
+        names = used_columns(request, next(iter(self.sample)).schema, self.table.column_names)
         table, name = self.table.select(names), self.name
         starts = range(0, max(len(table), 1), _TASK_ROWS)
         tasks = [_Rows(table.slice(start, _TASK_ROWS)) for start in starts]
-        return Plan(
+        return Pass(
             self.engine.tasks(tasks, table.nbytes),
-            Scan(request, lambda reader, rows: read_batches(name, reader, rows.batches())),
+            TaskRunner(request, lambda reader, rows: read_batches(name, reader, rows.batches())),
         )
+
+
+@dataclass(frozen=True)
+class TableSample:
+    """A TableSample shows the survey the columns of a table, as one file without rows."""
+
+    name: str
+    schema: pa.Schema
+    is_whole = True
+
+    def __iter__(self) -> Iterator[OpenFile]:
+        yield StreamedTable(self.name, self.schema, [])
+
+    def others(self) -> Iterator[OpenFile]:
+        return iter(())
 
 
 @dataclass(frozen=True)

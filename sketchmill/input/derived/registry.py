@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from sketchmill.input.detect.vocabulary import MESSAGE_FIELDS
 from sketchmill.input.layout import find_name
 from sketchmill.input.options import DerivedOptions
 
@@ -27,10 +28,6 @@ FILE = "file"
 PATTERN = "pattern"
 QUERY_PREFIX = "query."
 _PATH, _AGENT = ("path",), ("agent", "user_agent")
-MESSAGE_FIELDS = (
-    "message", "msg", "@m", "@mt", "short_message", "textPayload", "body", "event", "log", "text",
-)  # fmt: skip
-"""These are the usual names of the field that holds a record's message, best first."""
 
 RULES = {
     "route": Rule("routes.route", (_PATH,), option="route"),
@@ -77,6 +74,11 @@ def needed_names(names: Iterable[str], options: DerivedOptions) -> list[str]:
         if rule := rule_for(name, options):
             needed += [each for choice in rule.inputs for each in choice if each not in needed]
     return needed
+
+
+def names_with_rules(names: Iterable[str], options: DerivedOptions) -> list[str]:
+    """Return the fields that can be derived, among some names and the inputs of their rules."""
+    return [name for name in needed_names(names, options) if rule_for(name, options)]
 
 
 def combination_name(fields: Iterable[str]) -> str:

@@ -61,12 +61,15 @@ class Resolver:
                 yield notice
         given = {"route": options.route, "derive": options.extractions, "geoip": options.geoip}
         for name in filter(self._is_own, used):
-            if (rule := rule_for(name, options)) is None:
-                continue
-            if rule.option and given[rule.option]:
+            if (rule := rule_for(name, options)) and rule.option and given[rule.option]:
                 yield f'records have their own "{name}", so {param(rule.option)} is not applied'
-            if options.own_names is not None and name not in options.own_names:
-                yield mixed_meanings_notice(name)
+
+    def unexpected_names(self, names: Iterable[str]) -> list[str]:
+        """Return the fields of this file under names that the run derives for other files."""
+        if (expected := self.options.own_names) is None:
+            return []
+        own = filter(self.schema.has_sampled_field, self._used(names))
+        return [name for name in own if name not in expected and rule_for(name, self.options)]
 
     def _used(self, names: Iterable[str]) -> list[str]:
         """Return some names, and those of the fields from which this file derives them."""
@@ -111,14 +114,6 @@ class Resolver:
         return Field(sources, is_incidental=client.is_incidental, derivation=derivation)
 
 
-def mixed_meanings_notice(name: str) -> str:
-    """Return the notice for a name that is derived in some records, and read in others."""
-    return (
-        f'records have their own field "{name}", which was used for them, although it is derived '
-        "for other records"
-    )
-
-
 def _field_of(rule: Rule, inputs: Sequence[tuple[str, Field]], own: Field | None) -> Field:
     fields = [field for _, field in inputs]
     is_costly = rule.is_costly or any(each.is_costly for each in fields)
@@ -129,3 +124,7 @@ def _field_of(rule: Rule, inputs: Sequence[tuple[str, Field]], own: Field | None
         is_incidental=all(each.is_incidental for each in fields),
         derivation=Derivation(rule.function, rule.argument, tuple(inputs), own, is_costly),
     )
+
+
+def mixed_meanings_notice(name: str) -> str:  # SHIM
+    return f'records have their own field "{name}", although it is derived for other records'

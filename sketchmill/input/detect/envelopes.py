@@ -71,7 +71,7 @@ def _read(sample: Sample, choose: ChooseLayout, depth: int) -> _Reading:
             return _within(layer, sample, choose, depth)
     bare = _without_envelope(sample, choose, depth)
     outer = _carrier_for(sample, bare.layout) if is_given else bare.layout
-    if not outer.is_web_log:
+    if not outer.has_requests:
         layers = [*carriers.candidates(sample, outer), *layers]
     for layer in layers:
         try:
@@ -79,7 +79,7 @@ def _read(sample: Sample, choose: ChooseLayout, depth: int) -> _Reading:
         except UsageError:  # The format that the user named does not fit the contents.
             continue
         if (_fits_given if is_given else _fits)(found, bare):
-            is_extra = layer.is_format and not (is_given or found.layout.is_web_log)
+            is_extra = layer.is_format and not (is_given or found.layout.has_requests)
             return found._replace(is_optional=found.is_optional or is_extra)
     return bare
 
@@ -128,18 +128,20 @@ def _fits(found: _Reading, bare: _Reading) -> bool:
     layer, inner, outer = found.layers[0], found.layout, bare.layout
     if layer.name == prefixes.TIME_PREFIX and syslog.score(bare.sample) >= _MAJORITY:
         return False  # The time belongs to the syslog header.
-    if outer.is_web_log:
+    if outer.has_requests:
         # Many formats take a prefix for a client or a host, but some have such a start.
         is_alike = outer.format in (inner.format, "combined") or len(found.layers) > 1
-        return inner.is_web_log and is_alike and found.share >= bare.share
+        return inner.has_requests and is_alike and found.share >= bare.share
     if any(each.is_certain for each in found.layers):
         return not layer.is_format
     if inner.format == lines.NAME:
         return False
     if layer.is_format:
-        is_carried = inner.is_web_log or (layer.name == carriers.SYSLOG and len(found.layers) == 1)
+        is_carried = inner.has_requests or (
+            layer.name == carriers.SYSLOG and len(found.layers) == 1
+        )
         return is_carried and found.share >= _MAJORITY
-    if inner.is_web_log or outer.format == lines.NAME:
+    if inner.has_requests or outer.format == lines.NAME:
         return True
     if outer.format == "csv":
         return False

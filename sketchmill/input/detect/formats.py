@@ -122,11 +122,11 @@ def detect(source: Source, options: ReadOptions) -> Layout | None:
             sample._replace(data=source.head[:_DOCUMENT_BYTES]), _choose_layout, document
         )
     layout = recognize(sample, _choose_layout)
-    if layout.is_web_log or layout.format == "csv" or options.describes_format:
+    if layout.has_requests or layout.format == "csv" or options.describes_format:
         return layout
     if has_request_words(later := later_lines(source, sample)):
         wider = recognize(sample._replace(data=sample.data + later), _choose_layout)
-        return wider if wider.is_web_log else layout
+        return wider if wider.has_requests else layout
     return layout
 
 
@@ -136,7 +136,7 @@ def request_layout(sample: Sample) -> Layout | None:
         return None
     layout = recognize(sample, lambda inner, _: _log_layout(inner))
     inner = layout.inner if isinstance(layout, EnvelopeLayout) else layout
-    return layout if layout.is_web_log and inner.has_independent_lines else None
+    return layout if layout.has_requests and inner.has_independent_lines else None
 
 
 def _choose_layout(sample: Sample, is_enveloped: bool) -> Layout:
@@ -207,7 +207,7 @@ def _most_likely_layout(sample: Sample, may_be_csv: bool = True) -> Layout:
     for score, name, candidate in sorted(scored, key=lambda each: each[0], reverse=True):
         layout = FORMATS[name].layout(candidate)
         is_json = name == "json" and score >= max(_MIN_JSON_SCORE, application.score(sample) / 2)
-        if layout.is_web_log or is_json:
+        if layout.has_requests or is_json:
             return layout
     check_text(sample.name, sample.data)
     # Many other formats have a time and a level too, so this one is tried last.

@@ -22,14 +22,14 @@ _MIN_SHARE = 0.2
 
 def prefer_requests(sample: Sample, first: Layout, choose: Callable[[Sample], Layout]) -> Layout:
     """Return the layout of the requests anywhere in a sample's data if they decide, or `first`."""
-    if first.is_web_log or first.format == "csv" or not has_request_words(sample.data):
+    if first.has_requests or first.format == "csv" or not has_request_words(sample.data):
         return first
     texts = list(filter(_REQUEST_WORD.search, sample.data.split(bytes([sample.newline]))))
     texts = [text for text in texts if b', request: "' not in text]  # nginx's errors quote theirs.
     # Other messages may quote requests too, so the last lines are tried apart from the first.
     for tried in (texts[: 20 * SAMPLE_LINES], texts[-SAMPLE_LINES:]):
         data = b"\n".join([*tried, b""])
-        if (found := choose(sample_of(sample.name, data, sample.options))).is_web_log:
+        if (found := choose(sample_of(sample.name, data, sample.options))).has_requests:
             break
     else:
         return first

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from sketchmill.input.batch import ColumnSpec
 from sketchmill.input.detect.late_requests import can_reopen
+from sketchmill.input.detect.vocabulary import LEVEL_FIELDS, REQUEST_FIELDS
 from sketchmill.input.files.splits import Split
 from sketchmill.input.files.text_file import TextFile
-from sketchmill.input.layout import REQUEST_FIELDS, Field
+from sketchmill.input.layout import Field
 from sketchmill.input.scan_stats import ScanStats
 
-_LEVEL_NAMES = ("level", "severity", "lvl", "levelname", "log.level")
 _MAX_SEARCHED_RECORDS = 500_000
 
 
@@ -22,13 +22,13 @@ def has_no_requests(
     long for that, the result is False, and `stats` gets a notice.
     """
     schema = opened.schema
-    if opened.file.named or schema.is_web_log or not schema.has_dynamic_fields:
+    if opened.file.named or schema.has_requests or not schema.has_dynamic_fields:
         return False
     named = ((spec.field, field) for spec, field in fields.items())
     wanted = {name: field for name, field in underived(named) if name not in ("", "time")}
     if not wanted or wanted.keys() - REQUEST_FIELDS or any(map(schema.has_sampled_field, wanted)):
         return False
-    if not any(map(schema.has_sampled_field, _LEVEL_NAMES)):
+    if not any(map(schema.has_sampled_field, LEVEL_FIELDS)):
         return False
     raw_names = [name for field in wanted.values() if field for name in field.sources]
     searched = 0

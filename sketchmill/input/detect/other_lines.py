@@ -58,7 +58,7 @@ class OtherLines:
         splits, `ScanStats` has the file read again without splitting.
         """
         schema = self._opened.schema
-        if block.text is None or not schema.is_web_log or self._options.describes_format:
+        if block.text is None or not schema.has_requests or self._options.describes_format:
             return
         rows, records = _rejected(block), block.text.rows
         if (owners := block.text.owners) is not None:  # Pieces are not joined a second time.

@@ -52,7 +52,7 @@ def wrap(layers: Sequence[Envelope], inner: Layout, newline: int, is_optional: b
         keeps_every_line=is_optional or is_unknown,
         format="json" if is_unknown and layers[0].name == "docker" else name,
         fields=fields,
-        is_web_log=inner.is_web_log,
+        kind=inner.kind,
         has_dynamic_fields=inner.has_dynamic_fields or is_json,
         notices=tuple(notices),
         dash_is_missing=inner.dash_is_missing,
@@ -70,4 +70,4 @@ def _takes_precedence(layer: Envelope, name: str, inner: Layout) -> bool:
     if own is None:
         return layer.is_format
     is_guessed = own.time_error is not None or any(of == name for of, _ in inner.notices)
-    return not inner.is_web_log and (layer.is_format or is_guessed)
+    return not inner.has_requests and (layer.is_format or is_guessed)

@@ -33,6 +33,7 @@ from sketchmill.input.byte_search import (
     is_digit,
     put_span,
 )
+from sketchmill.input.detect.vocabulary import LogKind
 from sketchmill.input.files.chunks import Chunk
 from sketchmill.input.formats.web_fields import common_fields
 from sketchmill.input.layout import (
@@ -93,7 +94,11 @@ class CombinedLayout(Layout):
 def plain_layout() -> CombinedLayout:
     """Return the layout for lines that have their fields in the usual places."""
     return CombinedLayout(
-        format="combined", fields=_FIELDS, is_web_log=True, reasons=_REASONS, dash_is_missing=True
+        format="combined",
+        fields=_FIELDS,
+        kind=LogKind.REQUESTS,
+        reasons=_REASONS,
+        dash_is_missing=True,
     )
 
 

@@ -87,6 +87,17 @@ class CsvLayout(Layout):
         """Return the number of bytes before the first row of data."""
         return self.dialect.data_start
 
+    @property
+    def column_header(self) -> bytes:
+        return self.dialect.header
+
+    @property
+    def has_quoted_lines(self) -> bool:
+        return True
+
+    def verbatim_framer(self) -> Framer:
+        return self.framer()
+
     def decimal_hint(self, ambiguous: str) -> str | None:
         """Return the decimal mark that the other columns or the separator suggest, or None."""
         cells = [cell for row in self.dialect.rows for cell in row]

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from sketchmill.errors import UsageError, suggestion
 from sketchmill.input.blocks import WHOLE_RECORD
 from sketchmill.input.detect.samples import whole_lines
+from sketchmill.input.detect.vocabulary import LogKind
 from sketchmill.input.formats import combined_parser, json_layout, logfmt, ltsv
 from sketchmill.input.formats import web_fields as web
 from sketchmill.input.formats.definition import Definition, Form
@@ -49,7 +50,7 @@ def layout_of(form: Form, name: str, sample: Sample, records: Records | None = N
     layout = _parser(form, name, sample, records)
     if form.prefix:
         layout = _behind_prefix(form, layout)
-    layout.format, layout.is_web_log = name, form.web
+    layout.format, layout.kind = name, LogKind.REQUESTS if form.web else LogKind.OTHER
     layout.dash_is_missing = form.web or form.parser not in ("json", "logfmt")
     _add_fields(layout, form, records)
     only = {key: text for key, text in form.only.items() if key in layout.fields}

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator
 
 from sketchmill.errors import UsageError, param
+from sketchmill.input.detect.vocabulary import LogKind
 from sketchmill.input.formats.template import TemplateLayout, Variable, VariableKind
 from sketchmill.input.formats.web_fields import common_fields
 from sketchmill.input.layout import SERVER_FORMAT, Field, Layout, Sample, raw_fields
@@ -82,7 +83,7 @@ def layout(sample: Sample) -> Layout:
         format=SERVER_FORMAT,
         fields=fields
         | {name: field for name, field in raw_fields(names).items() if name not in fields},
-        is_web_log=True,
+        kind=LogKind.REQUESTS,
         dash_is_missing=True,
         prefix=prefix,
         variables=variables,

@@ -10,6 +10,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from sketchmill.errors import UsageError, param
+from sketchmill.input.detect.vocabulary import LogKind
 from sketchmill.input.files.chunks import Chunk, ChunkReader
 from sketchmill.input.formats import web_fields as web
 from sketchmill.input.formats.delimited import DelimitedLayout
@@ -91,7 +92,7 @@ def layout(sample: Sample) -> Layout:
     return W3CLayout(
         format="w3c",
         fields=fields | raw_fields(name for name in names if name not in fields),
-        is_web_log=True,
+        kind=LogKind.REQUESTS,
         has_dynamic_fields=True,
         notices=tuple(notices),
         reasons=_REASONS,

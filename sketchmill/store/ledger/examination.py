@@ -15,8 +15,7 @@ from sketchmill.input.files.source import Source
 from sketchmill.input.files.splits import Split
 from sketchmill.input.files.text_file import TextFile
 from sketchmill.input.layout import IGNORED
-from sketchmill.input.opening import open_file
-from sketchmill.input.options import ReadOptions
+from sketchmill.input.reader import ScanRequest
 from sketchmill.input.scan_stats import ScanStats
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import open_input
@@ -69,7 +68,7 @@ class ExaminedFile(NamedTuple):
 class Examiner:
     """An Examiner examines the files of one run. It may be sent to an executor."""
 
-    options: ReadOptions
+    request: ScanRequest
     now: float
     lengths: Mapping[int, Collection[int]]
     """These are the lengths of the contents that a file may continue, by their head digest."""
@@ -97,12 +96,12 @@ class Examiner:
         found = ExaminedFile(file, raw_digest)
         if raw_digest in self.archives:
             return found._replace(is_archive=True)
-        source, stats = Source(file, self.options.encoding), ScanStats()
+        source, stats = Source(file, self.request.options.encoding), ScanStats()
         if not self._shows_format(source):
             if source.damage:
                 return self._damaged(found, source.damage, source.truncated)
             return found._replace(is_waiting=bool(source.head))
-        if (opened := open_file(file, self.options, stats)) is None:
+        if (opened := self.request.open(file, stats)) is None:
             for cause in stats.damaged.values():
                 # A table that is still being written has no footer yet.
                 return self._damaged(found, cause, source.truncated or not source.damage)
@@ -127,7 +126,7 @@ class Examiner:
     def _shows_format(self, source: Source) -> bool:
         """Tell whether the format can be detected yet, which half a first line does not allow."""
         return bool(
-            columnar_format(source, self.options)
+            columnar_format(source, self.request.options)
             or self._is_final(source)
             or newline_of(source.head) in source.head
             or not source.head_is_whole_file

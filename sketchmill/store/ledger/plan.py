@@ -114,10 +114,10 @@ class Planner:
 
     def _examine_all(self, changed: Sequence[InputFile], now: float) -> None:
         matcher = Matcher(self._ledger)
-        lengths, options = matcher.lengths(), self._listed.request.options
+        lengths, request = matcher.lengths(), self._listed.request
         states = filter(None, map(self._ledger.state_of, changed))
         earlier = {each.location: each.length or each.size for each in states}
-        self._examiner = Examiner(options, now, lengths, earlier, set(matcher.archives))
+        self._examiner = Examiner(request, now, lengths, earlier, set(matcher.archives))
         self._examine(self._examiner, changed)
         # Two copies of one content, of which one is shorter, must be compared at its end.
         new_lengths = _lengths_of(self.examined.values())

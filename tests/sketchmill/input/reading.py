@@ -50,5 +50,5 @@ def read(content, specs, split_size=None, name="input.log", **options):
             )
             path.write_bytes(text if isinstance(text, bytes) else text.encode())
         with Job({"engine": "inline", "split_size": split_size, **options}, ScanOptions) as job:
-            dataset = job.open(path)
-            return dataset.fold(Collect(specs)), dataset.stats
+            scan = job.scan(job.open(path))
+            return scan.fold(Collect(specs)), scan.stats

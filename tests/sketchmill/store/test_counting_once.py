@@ -10,7 +10,7 @@ from collections import Counter
 
 import pytest
 
-from sketchmill.input.datasets.files import FileDataset
+from sketchmill.input.datasets.base import Scan
 from sketchmill.input.files.source import Source
 from sketchmill.store.ledger import fingerprints
 from tests.logs import line
@@ -190,7 +190,7 @@ def test_rewritten_bytes_are_refused_with_a_remedy_that_works(logs, edit, count)
 
 
 def test_a_rotation_during_the_run_saves_nothing(logs, monkeypatch):
-    path, fold = logs.append(logs.text(3)), FileDataset.fold_by_key
+    path, fold = logs.append(logs.text(3)), Scan.fold_by_key
 
     def rotate_first(*given):
         path.rename(f"{path}.1")
@@ -198,7 +198,7 @@ def test_a_rotation_during_the_run_saves_nothing(logs, monkeypatch):
         return fold(*given)
 
     with monkeypatch.context() as patch:
-        patch.setattr(FileDataset, "fold_by_key", rotate_first)
+        patch.setattr(Scan, "fold_by_key", rotate_first)
         assert "rotated meanwhile" in logs.run(exit_code=1).stderr
     logs.run()
     assert logs.stored() == logs.written

@@ -2,9 +2,7 @@
 
 import functools
 import itertools
-import re
 from collections.abc import Generator, Iterable, Iterator
-from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
@@ -29,8 +27,6 @@ from sketchmill.engines.blocks import pack_batch
 from sketchmill.errors import JobError, UsageError, counted, param
 from sketchmill.input.batch import RECORD, Batch
 from sketchmill.input.datasets.base import Dataset
-from sketchmill.input.datasets.files import FileDataset
-from sketchmill.input.datasets.tables import TableDataset
 from sketchmill.job import Job
 from sketchmill.options import Path, as_path
 from sketchmill.storage.staged_output import MARKER
@@ -53,15 +49,16 @@ class Deduplication:
         if not (location := as_path("deduplicated", given)):
             raise UsageError(f"{param('deduplicated')} is empty; name a new folder")
         for dataset in filter(None, (inputs.dataset, inputs.corpus)):
-            check_outside(location, _locations(dataset), "read")
+            check_outside(location, dataset.locations, "read")
         others = filter(None, (job.output, job.options.get("rejects")))
         check_outside(location, map(str, others), "another output")
-        self._dataset, self._overwrite = inputs.dataset, overwrite
+        dataset, self._overwrite = inputs.dataset, overwrite
         if inputs.folder is None:
-            self._dataset.use_reader([inputs.text], RecordCopier)
+            self.scan = job.scan(dataset.with_reader([inputs.text], RecordCopier))
         else:
-            _check_paths(self._dataset, DocumentFormat(inputs.folder))
-            self._dataset.use_reader([RECORD], functools.partial(DocumentCopier, inputs.folder))
+            _check_paths(dataset, DocumentFormat(inputs.folder))
+            copier = functools.partial(DocumentCopier, inputs.folder)
+            self.scan = job.scan(dataset.with_reader([RECORD], copier), checks_fields=False)
         self._folder = OutputFolder.create(location, overwrite, job.cleanup)
         self._removed = 0
 
@@ -69,8 +66,8 @@ class Deduplication:
         """Make the first pass, which here also sends the copies."""
         send = functools.partial(_send_with_copies, signer)
         specs = list(dict.fromkeys([*signer.specs, RECORD]))
-        first = FirstPass(*self._dataset.exchange(specs, send))
-        self._dataset.refuse_if_all_skipped()
+        first = FirstPass(*self.scan.exchange(specs, send))
+        self.scan.refuse_if_all_skipped()
         return first
 
     def write(
@@ -80,7 +77,7 @@ class Deduplication:
 
         With `lists_kept`, that stage also has a row for the kept document of each cluster.
         """
-        engine, listing = self._dataset.engine, None
+        engine, listing = self.scan.engine, None
         task_count = max((each.task_number for each in first.summaries), default=0) + 1
         keys = range(_FIRST_KEY, _FIRST_KEY + task_count)
         if clusters is None:
@@ -104,8 +101,7 @@ class Deduplication:
 
     def add_counters(self, document: Document) -> None:
         """Add the numbers of kept and removed records, and say what became of all others."""
-        stats, folder = self._dataset.stats, self._folder.given
-        assert stats is not None
+        stats, folder = self.scan.stats, self._folder.given
         kept = stats.records - stats.filtered - self._removed
         counts = {"kept": kept, "removed": self._removed, "filtered": stats.filtered}
         document.input["deduplicated"] = counts
@@ -200,21 +196,8 @@ def _within(ordered: Integers, start: int, stop: int) -> Integers:
     return ordered[np.searchsorted(ordered, start) : np.searchsorted(ordered, stop)]
 
 
-def _locations(dataset: Dataset) -> list[str]:
-    """Return the locations that a dataset reads, as far as they are known."""
-    if isinstance(dataset, FileDataset):
-        return [(file.archive or file).location for file in dataset.files]
-    if isinstance(dataset, TableDataset):
-        return []
-    from sketchmill.input.datasets.spark import SparkDataset
-
-    assert isinstance(dataset, SparkDataset)
-    return [re.sub("^file:/+", "/", unquote(each)) for each in dataset.input_files()]
-
-
 def _check_paths(dataset: Dataset, documents: DocumentFormat) -> None:
     """Refuse two whole documents that would be copied to the same path."""
-    assert isinstance(dataset, FileDataset)
     names = {MARKER: "the marker of a complete folder"}
     for file in dataset.files:
         if (path := documents.path_of(file)) in names:

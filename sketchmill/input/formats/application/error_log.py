@@ -13,6 +13,7 @@ import numpy as np
 
 from sketches._core.jit.compiled import Bytes, Integers, kernel
 from sketchmill.input.byte_search import find, same_bytes
+from sketchmill.input.detect.vocabulary import LogKind
 from sketchmill.input.formats.application.recognition import layout_with
 from sketchmill.input.formats.application.records import HeaderStyle
 from sketchmill.input.layout import Field, Layout, Sample
@@ -50,7 +51,7 @@ def layout(sample: Sample) -> Layout:
         fields["thread"] = _then(ids, _part("", b":tid ", b""))
         fields["message"] = _part("message", b"] ", b"")
     fields |= {"client": client._replace(is_incidental=True), "line": Field.of("line")}
-    return replace(general, format=NAME, fields=fields)
+    return replace(general, format=NAME, kind=LogKind.SERVER_ERRORS, fields=fields)
 
 
 def _part(raw_name: str, before: bytes, after: bytes) -> Field:

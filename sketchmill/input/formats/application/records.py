@@ -80,6 +80,11 @@ class ApplicationLayout(Layout):
     _is_within_record: bool = False
 
     @property
+    def level_field(self) -> str | None:
+        """Return "level" if the first records have one."""
+        return "level" if self.has_levels and "level" in self.fields else None
+
+    @property
     def has_independent_lines(self) -> bool:
         """Return False, because a line may continue the record before it."""
         return False

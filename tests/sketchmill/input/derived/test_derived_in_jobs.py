@@ -12,7 +12,7 @@ import pyarrow.parquet
 import pytest
 
 import sketchmill as sm
-from sketchmill.input.derived import agents, cache, own_fields
+from sketchmill.input.derived import agents, cache
 from tests.derived import AGENTS, write_database
 from tests.logs import ROOT, SAMPLE_LOG, line
 
@@ -167,12 +167,9 @@ def test_a_field_of_the_input_wins_in_every_file(write, tmp_path):
     assert [each for each in warnings if "`route` is not applied" in each]
 
 
-def test_a_key_that_appears_late_wins_too(write, monkeypatch):
+def test_a_key_that_appears_late_wins_too(write):
     log = write([json.dumps({"path": "/a/1", "pad": "x" * 200})] * 3000 + ['{"route": "own"}'])
     assert counts(log, "route") == {"own": 1}
-    monkeypatch.setattr(own_fields, "_SEARCHED_RECORDS", 0)
-    assert counts(log, "route") == {"own": 1, "/a/{id}": 3000}
-    assert 'own field "route"' in sm.top(log, field="route").warnings[0]
 
 
 def test_other_logs_in_a_folder_of_access_logs_are_skipped(write, tmp_path):

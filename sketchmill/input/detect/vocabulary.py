@@ -1,0 +1,42 @@
+"""These are the names by which the fields, levels and kinds of logs are recognized.
+
+Each list stands only here, so that detection, the survey and the jobs cannot disagree.
+"""
+
+import enum
+import re
+
+REQUEST_FIELDS = (
+    "client", "user", "time", "method", "path", "query", "protocol", "status", "bytes", "referrer",
+    "agent", "vhost", "latency",
+)  # fmt: skip
+"""These are the common fields of requests, in the order in which `read` gives them."""
+TIME_FIELDS = (
+    "time", "timestamp", "ts", "datetime", "date", "eventtime", "createdat", "created", "t",
+)  # fmt: skip
+"""These are the usual names of the field that holds a record's time, best first."""
+LEVEL_FIELDS = (
+    "level", "severity", "levelname", "log.level", "loglevel", "lvl", "severitytext", "@l",
+)  # fmt: skip
+"""These are the usual names of the field that holds a record's level, best first."""
+MESSAGE_FIELDS = (
+    "message", "msg", "@m", "@mt", "short_message", "textPayload", "body", "event", "log", "text",
+)  # fmt: skip
+"""These are the usual names of the field that holds a record's message, best first."""
+
+_DOCUMENTATION_FILE = re.compile(r"(?i)(/(readme|licen[cs]e|notice|copying)[^/]*|\.(md|rst|html))$")
+
+
+class LogKind(enum.Enum):
+    """A LogKind says what the records of a file are about."""
+
+    REQUESTS = enum.auto()
+    """Each record is a request to a web server or a proxy."""
+    SERVER_ERRORS = enum.auto()
+    """The records are a web server's messages, some of which name the client of a request."""
+    OTHER = enum.auto()
+
+
+def is_documentation(name: str) -> bool:
+    """Return whether a file's name shows that it is a README, a licence or the like."""
+    return bool(_DOCUMENTATION_FILE.search(name))
