@@ -13,6 +13,8 @@ ROOT = Path(__file__).resolve().parent.parent
 # that machine code in a cache of their own.
 os.environ["NUMBA_BOUNDSCHECK"] = "1"
 os.environ["NUMBA_CACHE_DIR"] = str(ROOT / ".pytest_cache" / "numba")
+# Plain Numba accepts more than the loader does, so falling back would hide a faulty kernel.
+os.environ.setdefault("SKETCHMILL_KERNELS", "loader")
 
 settings.register_profile(
     "seeded",
