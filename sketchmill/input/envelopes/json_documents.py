@@ -132,6 +132,8 @@ def candidate(sample: Sample, head: bytes, is_named: bool) -> DocumentEnvelope |
             return envelope
     if is_indented:
         return envelope if is_named or not is_alone else None
+    if first is None and "\n" not in text.rstrip() and '}{"' in text:
+        return envelope  # The objects are all on one line, and the first is malformed.
     return envelope if first is not None and re.match(r"[ \t,]*\{", rest) else None
 
 

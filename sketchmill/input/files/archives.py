@@ -113,12 +113,11 @@ def _entries(file: InputFile) -> Iterator[Entry] | None:
     if packed or not head.startswith(zip_files.MAGIC):
         return None
     try:
-        entries = zip_files.zip_entries(file)
+        return zip_files.zip_entries(file)
     except DamageError:
         if _EXTENSION.search(file.name):
             raise
         return None  # It may be a damaged workbook or matrix, which has its own message.
-    return None if entries is None else iter(entries)
 
 
 def _member(file: InputFile, entry: Entry, name: str) -> InputFile:

@@ -33,6 +33,9 @@ Framer: TypeAlias = Callable[[Bytes, int, int, int, bool, Integers, Integers], t
 It is called with (data, position, stop, filled, final, starts, ends). It finds the records that
 begin in [position, stop) and end before `filled`, or at `filled` if `final` is true. It writes
 their bounds to `starts` and `ends`, and returns their number and the position after them.
+
+A Framer for a container, such as a JSON array, also has the attribute `damage`. At the end of the
+stream, this is a DamageError if the container shows that records may have been lost.
 """
 
 
@@ -144,6 +147,7 @@ class ChunkReader:
             if count or self.position >= self._end:  # The buffer may hold more records.
                 continue
             if self._final:
+                self._stream.add_damage(getattr(frame, "damage", None))
                 if self._next < self._filled:
                     yield self._error_chunk(_CUT_OFF, is_cut_off=True)
                     self._next = self._filled

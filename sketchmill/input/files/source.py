@@ -6,9 +6,10 @@ It decompresses the file and transcodes it to UTF-8 where necessary.
 import codecs
 import copy
 import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from typing import Any, BinaryIO, Protocol
+from typing import Any, BinaryIO
 
 from sketchmill.errors import UsageError, cause_of, param
 from sketchmill.input.files.compression import codec_of
@@ -31,24 +32,28 @@ _BYTE_ORDER_MARKS = (
 _SHRUNK = "it became shorter while it was read, perhaps by rotation"
 
 
-class Stream(Protocol):
+class Stream(ABC):
     """A Stream delivers the decoded bytes of a file. Damage ends the stream instead of raising."""
 
-    damage: str | None
+    damage: str | None = None
     """This says why the stream could not be read to its end, or is None if there is no damage."""
-    truncated: bool
-    """This is true if the damage is that compressed data ends early, as in an unfinished file."""
+    truncated = False
+    """This is true if the damage is that a container ends early, as in an unfinished file."""
 
+    @abstractmethod
     def read_into(self, target: memoryview) -> int:
         """Read bytes into `target` and return their number, which is zero at the end."""
 
+    def add_damage(self, error: OSError | None) -> None:
+        """Record an error as the damage, unless an earlier one explains it."""
+        if error and self.damage is None:
+            self.damage, self.truncated = cause_of(error), isinstance(error, TruncatedError)
 
-class BlockStream:
+
+class BlockStream(Stream):
     """A BlockStream is a Stream that reads from an iterator over blocks of bytes."""
 
     def __init__(self, blocks: Iterator[bytes]) -> None:
-        self.damage: str | None = None
-        self.truncated = False
         self._blocks = blocks
         self._rest = memoryview(b"")
 
@@ -60,19 +65,17 @@ class BlockStream:
         except StopIteration:
             return 0
         except OSError as error:
-            self.damage, self.truncated = cause_of(error), isinstance(error, TruncatedError)
+            self.add_damage(error)
             return 0
         count = min(len(target), len(self._rest))
         target[:count], self._rest = self._rest[:count], self._rest[count:]
         return count
 
 
-class _FileStream:
+class _FileStream(Stream):
     """A _FileStream reads an uncompressed file straight into the caller's buffer."""
 
     def __init__(self, file: Any, remaining: int) -> None:
-        self.damage: str | None = None
-        self.truncated = False
         self._file, self._remaining = file, remaining
 
     def read_into(self, target: memoryview) -> int:

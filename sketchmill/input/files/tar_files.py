@@ -13,6 +13,10 @@ from sketchmill.storage.listing import InputFile
 
 _BLOCK = tarfile.BLOCKSIZE
 _MAX_HEADER_BYTES = 1 << 20
+_PAX_TYPES = (tarfile.XHDTYPE, tarfile.XGLTYPE, tarfile.SOLARIS_XHDTYPE)
+_PAX_RECORD = re.compile(rb"(\d{1,20}) ([^=]*)=")
+_NEEDED_PAX_KEYS = re.compile(rb"path|size|mtime|GNU\.sparse\.(name|size|major|minor)")
+_MAX_PAX_RECORD_BYTES = 4200  # A path on Linux has at most 4,096.
 _UNKNOWN_SIZE = 2**62
 _ENDS_EARLY = "the tar archive ends early"
 _HEADER_ERRORS = (tarfile.TarError, ValueError, IndexError, OverflowError, RecursionError)
@@ -47,18 +51,41 @@ def tar_entries(file: InputFile, packed: Packed | None) -> Iterator[Entry]:
 
 
 class _HeaderReader:
-    """A _HeaderReader keeps `tarfile` from loading an extended header of any claimed size."""
+    """A _HeaderReader bounds the memory and the time that `tarfile` spends on extended headers."""
 
     def __init__(self, file: BinaryIO) -> None:
         self.seek, self.tell, self._file = file.seek, file.tell, file
-        self.has_ended = False
+        self.has_ended = self._is_before_pax = False
 
     def read(self, size: int) -> bytes:
         if not 0 <= size <= _MAX_HEADER_BYTES:
             raise CorruptionError(f"a tar header claims {size:,} bytes")
         data = self._file.read(size)
         self.has_ended = len(data) < size
+        if self._is_before_pax:
+            self._is_before_pax = False
+            return _needed_records(data).ljust(len(data), b"\0")
+        self._is_before_pax = data[156:157] in _PAX_TYPES and is_tar(data)
         return data
+
+
+def _needed_records(data: bytes) -> bytes:
+    """Return the records of a PAX header that locate and name a member, or raise ValueError.
+
+    Before Python 3.12.6, `tarfile` may take quadratic time for a long or malformed record.
+    """
+    needed, position = {}, 0
+    while any(data[position : position + 1]):
+        match = _PAX_RECORD.match(data, position)
+        end = position + int(match[1]) if match else 0
+        if not match or end <= match.end() or data[end - 1 : end] != b"\n":
+            raise ValueError("a record is malformed")
+        if _NEEDED_PAX_KEYS.fullmatch(match[2]):
+            if end - position > _MAX_PAX_RECORD_BYTES:
+                raise ValueError("a record is too long")
+            needed[match[2]] = data[position:end]
+        position = end
+    return b"".join(needed.values())
 
 
 def _headers(opened: BinaryIO, start: int) -> Iterator[tuple[tarfile.TarInfo, int]]:

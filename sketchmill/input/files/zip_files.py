@@ -25,19 +25,21 @@ _CODECS = {
 }
 _METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_LZMA, *_CODECS)
 _IS_ENCRYPTED, _HAS_END_MARK = 1, 2
+_END_BYTES = (1 << 16) + 98  # The end records take 98 bytes, and a comment may follow them.
 _LOCAL_HEADER = struct.Struct("<4s22xHH")
 # Office Open XML and OpenDocument files are zip archives that have one of these members.
 _OFFICE_MEMBERS = {"[Content_Types].xml", "xl/workbook.xml", "word/document.xml", "mimetype"}
 
 
-def zip_entries(file: InputFile) -> list[Entry] | None:
-    """Return the files in the order in which they are stored, or raise DamageError.
+def zip_entries(file: InputFile) -> Iterator[Entry] | None:
+    """Return the files in stored order, followed by DamageError if the index has lost some.
 
     The result is None for an office file or NumPy's .npz, which are zip archives but not folders.
     """
     try:
         with Range(file, None, 0, file.size).open() as opened, zipfile.ZipFile(opened) as archive:
             infos = sorted(archive.infolist(), key=lambda info: info.header_offset)
+            stated = _stated_members(opened, file.size)
     except (zipfile.BadZipFile, NotImplementedError, ValueError, struct.error) as error:
         raise DamageError(
             "the index at the end of the zip archive is missing or corrupt"
@@ -45,15 +47,34 @@ def zip_entries(file: InputFile) -> list[Entry] | None:
     names = {info.filename for info in infos}
     if names & _OFFICE_MEMBERS or (names and all(name.endswith(".npy") for name in names)):
         return None
-    entries, end = [], 0
+    return _entries(file, infos, stated)
+
+
+def _stated_members(opened: BinaryIO, size: int) -> int:
+    """Return the number of members according to the end record, which `zipfile` does not check."""
+    opened.seek(max(size - _END_BYTES, 0))
+    tail = opened.read()
+    record = tail.rindex(MAGIC[1], 0, -18)
+    # An archive with too many members for two bytes has a ZIP64 record before this one.
+    if record >= 76 and tail.startswith(b"PK\6\6", record - 76):
+        return int.from_bytes(tail[record - 44 : record - 36], "little")
+    return int.from_bytes(tail[record + 10 : record + 12], "little")
+
+
+def _entries(file: InputFile, infos: list[zipfile.ZipInfo], stated: int) -> Iterator[Entry]:
+    end = 0
     for info in infos:
         content = _content(file, info, end)
         end = info.header_offset + _LOCAL_HEADER.size + info.compress_size
         name = info.filename.replace("\\", "/")  # Some Windows programs write backslashes.
         is_folder = name.endswith("/") and not info.file_size
         if not is_folder and not stat.S_ISLNK(info.external_attr >> 16):
-            entries.append(Entry(name, _modified(info), info.header_offset, content))
-    return entries
+            yield Entry(name, _modified(info), info.header_offset, content)
+    if len(infos) < stated:
+        raise CorruptionError(f"its zip index lists only {len(infos):,} of {stated:,} members")
+    # Of archives that were concatenated, `zipfile` finds only the last.
+    if infos and infos[0].header_offset > len(MAGIC[2]):
+        raise CorruptionError("it begins with members that are not in its zip index")
 
 
 def _modified(info: zipfile.ZipInfo) -> float:

@@ -1,13 +1,17 @@
 """These classes read Parquet files, ORC files and streams of Arrow batches as blocks.
 
-A Parquet file is split between row groups, and an ORC file between stripes.
+A Parquet file is split between row groups, and an ORC file between stripes. Both are called parts
+here. Arrow passes over some damage without an error, so the rows that it gives for each part are
+compared with the number in the file's footer.
 """
 
+import itertools
 import re
 import zlib
 import zoneinfo
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 from urllib.parse import quote, unquote
 
@@ -16,22 +20,25 @@ import pyarrow as pa
 
 from sketchmill.errors import cause_of, param
 from sketchmill.input.blocks import WHOLE_RECORD, Block
+from sketchmill.input.files.damage import CorruptionError
 from sketchmill.input.files.splits import Split
 from sketchmill.input.layout import NOT_A_RECORD, TABLE_FORMAT, Field, Schema, raw_fields
 from sketchmill.input.scan_stats import Rejection, ScanStats
-from sketchmill.input.tables.orc_zone import writer_zone
-from sketchmill.input.tables.parquet_text import TextColumn, read_text
-from sketchmill.input.values.arrow import rows_as_json
+from sketchmill.input.tables.orc_footer import stripe_rows, writer_zone
+from sketchmill.input.tables.parquet_text import TextColumn, has_readable_metadata, read_text
+from sketchmill.input.values.arrow import plain_column, plain_type, rows_as_json
 from sketchmill.input.values.spans import Spans
 from sketchmill.storage.filesystems import local_path
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import open_input, revealing_storage_errors
 
 _BATCH_ROWS = 1 << 16
-_UNVIEWED = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
-_TEXT_TYPES = (pa.string(), pa.large_string(), pa.string_view())
+_TEXT_TYPES = (pa.string(), pa.large_string())
 _UTC_NAMES = ("UTC", "GMT", "Etc/UTC", "Etc/GMT")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+
+_Part = Iterator[tuple[int, pa.RecordBatch]]
+"""A _Part yields each batch of a row group or stripe, with the number of its first row."""
 
 
 class TableFile(ABC):
@@ -45,8 +52,8 @@ class TableFile(ABC):
         self.file = file
         leaves = dict(_leaves(columns, ()))
         self._paths = {".".join(path): path for path in leaves}
-        self.types = {".".join(path): kind for path, kind in leaves.items()}
-        """This maps the name of each stored column to its Arrow type."""
+        self.types = {".".join(path): plain_type(kind) for path, kind in leaves.items()}
+        """This maps the name of each stored column to the Arrow type that it is read as."""
         # Spark leaves a column that it partitions by out of the files: day=2026-03-01/part-0.
         folders = re.findall(r"/([^/=]+)=([^/]*)(?=/)", file.location)
         constants = {name: unquote(text) for name, text in folders}
@@ -63,9 +70,11 @@ class TableFile(ABC):
             format=format_name,
             fields=raw_fields([*self._paths, *self._constants]),
             nested_fields=frozenset(
-                ".".join(path) for path, kind in leaves.items() if pa.types.is_nested(kind)
+                name for name, kind in self.types.items() if pa.types.is_nested(kind)
             ),
         )
+        for name in self._paths.keys() & (part.instants if part else ()):
+            self.schema.fields[name] = Field((name,), always_utc=True)
         if part and part.is_removed:
             notice = (
                 "the rows are no longer part of their Delta table; "
@@ -98,18 +107,18 @@ class TableFile(ABC):
     def _read(
         self, split: Split, names: list[str] | None, raw_names: Sequence[str], stats: ScanStats
     ) -> Iterator[tuple[Block, pa.RecordBatch]]:
-        try:
-            for position, batch in self._batches(split, names):
-                if batch.num_rows:
-                    yield self._block(batch, position, raw_names), batch
-        except (OSError, pa.ArrowException) as error:
-            stats.damaged[self.file.name] = cause_of(error)
+        for part in self._parts(split, names):
+            try:
+                with as_damage():
+                    for position, batch in part:
+                        if batch.num_rows:
+                            yield self._block(batch, position, raw_names), batch
+            except OSError as error:  # The other parts can still be read.
+                stats.damaged.setdefault(self.file.name, cause_of(error))
 
     @abstractmethod
-    def _batches(
-        self, split: Split, names: list[str] | None
-    ) -> Iterator[tuple[int, pa.RecordBatch]]:
-        """Yield (number of the first row, batch) with at least these columns, or all for None."""
+    def _parts(self, split: Split, names: list[str] | None) -> Iterator[_Part]:
+        """Yield the parts of a split, with at least these columns, or with all for None."""
 
     def _block(self, batch: pa.RecordBatch, position: int, raw_names: Sequence[str]) -> Block:
         def rejection(row: int, reason: str) -> Rejection:
@@ -134,63 +143,52 @@ class TableFile(ABC):
         column = batch.column(outer)
         for name in inner:
             column = column.flatten()[column.type.get_field_index(name)]
-        # Polars writes text as views, which Arrow cannot filter.
-        if pa.types.is_dictionary(column.type) and column.type.value_type in _UNVIEWED:
-            values = column.dictionary.cast(_UNVIEWED[column.type.value_type])
-            return pa.DictionaryArray.from_arrays(column.indices, values)
-        return column.cast(_UNVIEWED[column.type]) if column.type in _UNVIEWED else column
+        return plain_column(column)
 
 
 class ParquetTable(TableFile):
     """A ParquetTable reads a Parquet file one row group at a time, and verifies page checksums."""
 
     def __init__(self, file: InputFile) -> None:
-        import pyarrow.parquet
-
         self._bytes = _open_table(file)
-        self._parquet = pyarrow.parquet.ParquetFile(
-            self._bytes,
-            pre_buffer=False,
-            coerce_int96_timestamp_unit="us",
-            page_checksum_verification=True,
-        )
-        super().__init__(file, "parquet", self._parquet.schema_arrow)
-        for column in self._parquet.schema:
+        with as_damage():
+            self._parquet = parquet_file(self._bytes)
+            super().__init__(file, "parquet", self._parquet.schema_arrow)
+            self._edges = row_group_edges(self._parquet)
+            columns = list(self._parquet.schema)
             # Spark writes timestamps as INT96. They are in UTC, though the type does not say so.
-            if column.physical_type == "INT96":
-                self.schema.fields[column.path] = Field((column.path,), always_utc=True)
+            for name in (column.path for column in columns if column.physical_type == "INT96"):
+                self.schema.fields[name] = Field((name,), always_utc=True)
+        self._text_columns = {
+            index: column
+            for index, column in enumerate(columns)
+            if self._paths.get(column.path) == (column.name,)
+            and self.types[column.path] in _TEXT_TYPES
+            and column.max_definition_level < 2
+        }
+        """These are the columns, by index, that are text and not nested."""
 
-    def _batches(
-        self, split: Split, names: list[str] | None
-    ) -> Iterator[tuple[int, pa.RecordBatch]]:
-        metadata = self._parquet.metadata
-        groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
-        firsts = np.cumsum([0, *(group.num_rows for group in groups)]).tolist()
-        for number in _parts_in_split(split, firsts):
-            position = firsts[number]
-            texts = self._texts(groups[number], names or ())
-            others = names and [name for name in names if name not in texts]
-            for batch in self._parquet.iter_batches(
-                _BATCH_ROWS, [number], others, use_threads=False
-            ):
-                start = position - firsts[number]
-                for name, text in texts.items():
-                    batch = batch.append_column(name, text.array(start, start + batch.num_rows))
-                yield position, batch
-                position += batch.num_rows
+    def _parts(self, split: Split, names: list[str] | None) -> Iterator[_Part]:
+        numbers = _parts_in_split(split, self._edges)
+        wanted = set(names or ())
+        indices = [index for index, column in self._text_columns.items() if column.path in wanted]
+        if indices and not has_readable_metadata(self._bytes, self._parquet, numbers, indices):
+            indices = []
+        return (self._row_group(number, names, indices) for number in numbers)
 
-    def _texts(self, group: Any, names: Sequence[str]) -> dict[str, TextColumn]:
-        """Decode those of some columns in a row group that are text and not nested."""
-        texts = {}
-        for index, column in enumerate(self._parquet.schema if names else ()):
-            name = column.path
-            is_text = name in names and self.types[name] in _TEXT_TYPES
-            if is_text and self._paths[name] == (column.name,) and column.max_definition_level < 2:
-                is_optional = column.max_definition_level == 1
-                text = read_text(self._bytes, group.column(index), is_optional, group.num_rows)
-                if text is not None:
-                    texts[name] = text
-        return texts
+    def _row_group(self, number: int, names: list[str] | None, text_indices: list[int]) -> _Part:
+        group, texts = self._parquet.metadata.row_group(number), dict[str, TextColumn]()
+        for index in text_indices:
+            column = self._text_columns[index]
+            is_optional = column.max_definition_level == 1
+            if text := read_text(self._bytes, group.column(index), is_optional, group.num_rows):
+                texts[column.path] = text
+        others, start = names and [name for name in names if name not in texts], 0
+        for batch in row_group_batches(self._parquet, number, others):
+            for name, text in texts.items():
+                batch = batch.append_column(name, text.array(start, start + batch.num_rows))
+            yield self._edges[number] + start, batch
+            start += batch.num_rows
 
 
 class OrcTable(TableFile):
@@ -200,10 +198,12 @@ class OrcTable(TableFile):
         import pyarrow.orc
 
         opened = _open_table(file)
-        with revealing_storage_errors():
+        with revealing_storage_errors(), as_damage():
             self._orc = pyarrow.orc.ORCFile(opened)
-            columns = self._orc.schema
-        super().__init__(file, "orc", columns)
+            super().__init__(file, "orc", self._orc.schema)
+            self._is_spark = b"org.apache.spark.version" in (self._orc.metadata or {})
+        rows = stripe_rows(opened, self._orc)
+        self._edges = None if rows is None else _edges(rows, self._orc.nrows, "stripes")
         self._zones: dict[str, str] = {}
         """This maps each column that must be converted to UTC to the zone that it is in."""
         if naive := [name for name, kind in self.types.items() if kind == pa.timestamp("ns")]:
@@ -211,11 +211,10 @@ class OrcTable(TableFile):
 
     def _interpret_times(self, names: list[str], zone: str | None) -> None:
         """Read Spark's timestamps as the instants that they are. Other writers may mean either."""
-        is_spark = b"org.apache.spark.version" in (self._orc.metadata or {})
-        is_known = is_spark and zone is not None and _is_zone(zone)
+        is_known = self._is_spark and zone is not None and _is_zone(zone)
         if is_known:
             self.schema.fields |= {name: Field((name,), always_utc=True) for name in names}
-        if zone in _UTC_NAMES or (zone is None and not is_spark):
+        if zone in _UTC_NAMES or (zone is None and not self._is_spark):
             return
         if zone is not None and is_known:
             self._zones = dict.fromkeys(names, zone)
@@ -252,17 +251,22 @@ class OrcTable(TableFile):
         )
         return instants.view(column.type)
 
-    def _batches(
-        self, split: Split, names: list[str] | None
-    ) -> Iterator[tuple[int, pa.RecordBatch]]:
+    def _parts(self, split: Split, names: list[str] | None) -> Iterator[_Part]:
         outer = None
         if names is not None:  # At least one column is needed to count the rows.
             outer = list({self._paths[name][0]: 0 for name in names}) or self._orc.schema.names[:1]
-        for number in _parts_in_split(split, range(self._orc.nstripes + 1)):
-            with revealing_storage_errors():
-                stripe = self._orc.read_stripe(number, outer)
-            for start in range(0, stripe.num_rows, _BATCH_ROWS):
-                yield start, stripe.slice(start, _BATCH_ROWS)
+        numbers = _parts_in_split(split, range(self._orc.nstripes + 1))
+        return (self._stripe(number, outer) for number in numbers)
+
+    def _stripe(self, number: int, names: list[str] | None) -> _Part:
+        with revealing_storage_errors():
+            stripe = self._orc.read_stripe(number, names)
+        first = 0
+        if self._edges:
+            first, end = self._edges[number : number + 2]
+            _check_rows(f"stripe {number + 1}", stripe.num_rows, end - first)
+        for start in range(0, stripe.num_rows, _BATCH_ROWS):
+            yield first + start, stripe.slice(start, _BATCH_ROWS)
 
 
 class StreamedTable(TableFile):
@@ -276,15 +280,67 @@ class StreamedTable(TableFile):
         self._unread: Iterable[pa.RecordBatch] | None = batches
         self._first: list[pa.RecordBatch] = []
 
-    def _batches(
-        self, split: Split, names: list[str] | None
-    ) -> Iterator[tuple[int, pa.RecordBatch]]:
+    def _parts(self, split: Split, names: list[str] | None) -> Iterator[_Part]:
+        yield self._batches()
+
+    def _batches(self) -> _Part:
         batches, self._unread = self._unread, None
         position = 0
         for batch in self._first if batches is None else batches:
             self._first = self._first or [batch]
             yield position, batch
             position += batch.num_rows
+
+
+@contextmanager
+def as_damage() -> Iterator[None]:
+    """Turn Arrow's errors about a file into CorruptionError. An OSError passes as it is."""
+    try:
+        yield
+    except pa.ArrowException as error:
+        raise CorruptionError(cause_of(error)) from error
+    except UnicodeDecodeError as error:  # Arrow decodes names, and quotes them in its messages.
+        raise CorruptionError("it has a name or a text that is not UTF-8") from error
+
+
+def parquet_file(opened: Any) -> Any:
+    """Return Arrow's `ParquetFile` for an open file, set to verify the checksums of pages."""
+    import pyarrow.parquet
+
+    return pyarrow.parquet.ParquetFile(
+        opened, pre_buffer=False, coerce_int96_timestamp_unit="us", page_checksum_verification=True
+    )
+
+
+def row_group_edges(parquet: Any) -> list[int]:
+    """Return the first row of each row group and then the total, or raise CorruptionError."""
+    metadata = parquet.metadata
+    rows = [metadata.row_group(number).num_rows for number in range(metadata.num_row_groups)]
+    # Some writers leave the total at zero.
+    return _edges(rows, metadata.num_rows or sum(rows), "row groups")
+
+
+def row_group_batches(
+    parquet: Any, number: int, names: list[str] | None, batch_rows: int = _BATCH_ROWS
+) -> Iterator[pa.RecordBatch]:
+    """Yield the batches of a row group, and then raise CorruptionError if rows are missing."""
+    found = 0
+    for batch in parquet.iter_batches(batch_rows, [number], names, use_threads=False):
+        batch.validate()  # A column that has lost a page is shorter than the others.
+        found += batch.num_rows
+        yield batch
+    _check_rows(f"row group {number + 1}", found, parquet.metadata.row_group(number).num_rows)
+
+
+def _edges(rows: Sequence[int], total: int, parts: str) -> list[int]:
+    if sum(rows) != total or min(rows, default=0) < 0:
+        raise CorruptionError(f"its footer counts {total:,} rows, but {sum(rows):,} in its {parts}")
+    return [0, *itertools.accumulate(rows)]
+
+
+def _check_rows(part: str, found: int, stated: int) -> None:
+    if found != stated:
+        raise CorruptionError(f"{part} gave {found:,} rows, but the footer counts {stated:,}")
 
 
 def _open_table(file: InputFile) -> Any:

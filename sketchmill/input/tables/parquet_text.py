@@ -37,6 +37,25 @@ class TextColumn(NamedTuple):
         return binary_column(*packed, None if present.all() else present).view(pa.large_string())
 
 
+def has_readable_metadata(file: Any, parquet: Any, groups: list[int], columns: list[int]) -> bool:
+    """Tell whether Arrow accepts what the footer says of some columns in some row groups.
+
+    `RowGroupMetaData.column` aborts the process if that is corrupt or encrypted, whereas a reader
+    raises an error. A buffered reader that is asked for no rows does not touch the file.
+    """
+    import pyarrow.parquet
+
+    try:
+        probe = pyarrow.parquet.ParquetFile(
+            file, metadata=parquet.metadata, buffer_size=1, pre_buffer=False
+        )
+        for group in groups:
+            next(probe.reader.iter_batches(0, [group], columns, use_threads=False), None)
+    except (OSError, ValueError, pa.ArrowException):
+        return False
+    return True
+
+
 def read_text(file: Any, chunk: Any, is_optional: bool, rows: int) -> TextColumn | None:
     """Read a text column that is not nested, or return None to leave it to Arrow.
 

@@ -24,6 +24,7 @@ from sketchmill.input.values.times import within_calendar
 from sketchmill.input.values.zones import from_wall_clock
 
 _TEXT_TYPES = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
+_UNVIEWED = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
 _EMPTY_STRING = pa.Array.from_buffers(
     pa.large_string(), 1, [None, *map(pa.py_buffer, (bytes(16), b""))]
 )[0]
@@ -38,6 +39,51 @@ def is_numeric(kind: pa.DataType) -> bool:
 def is_temporal(kind: pa.DataType) -> bool:
     """Return whether the type is a timestamp or a date."""
     return bool(pa.types.is_timestamp(kind) or pa.types.is_date(kind))
+
+
+def plain_type(kind: pa.DataType) -> pa.DataType:
+    """Return a type without views of text and without run-end encoding, which Arrow cannot filter.
+
+    Polars writes all text as views. A type without either keeps the names of its inner fields.
+    """
+    rebuilt = _with_plain_parts(kind)
+    return kind if rebuilt == kind else rebuilt
+
+
+def _with_plain_parts(kind: pa.DataType) -> pa.DataType:
+    def plain(field: pa.Field) -> pa.Field:
+        return field.with_type(plain_type(field.type))
+
+    if isinstance(kind, pa.BaseExtensionType):
+        storage = plain_type(kind.storage_type)
+        return kind if storage == kind.storage_type else storage
+    if pa.types.is_run_end_encoded(kind):
+        return plain_type(kind.value_type)
+    if pa.types.is_dictionary(kind):
+        return pa.dictionary(kind.index_type, plain_type(kind.value_type), kind.ordered)
+    if pa.types.is_struct(kind):
+        return pa.struct(map(plain, kind))
+    if pa.types.is_map(kind):
+        return pa.map_(plain(kind.key_field), plain(kind.item_field), kind.keys_sorted)
+    if pa.types.is_large_list(kind):
+        return pa.large_list(plain(kind.value_field))
+    if pa.types.is_list(kind) or pa.types.is_fixed_size_list(kind):
+        return pa.list_(plain(kind.value_field), getattr(kind, "list_size", -1))
+    return _UNVIEWED.get(kind, kind)
+
+
+def plain_column(column: pa.Array) -> pa.Array:
+    """Return a column in the `plain_type` of its type."""
+    if (kind := plain_type(column.type)) == column.type:
+        return column
+    if pa.types.is_run_end_encoded(column.type):
+        rows = np.arange(column.offset, column.offset + len(column))
+        runs = np.searchsorted(column.run_ends.to_numpy(), rows, "right")
+        return plain_column(column.values).take(to_arrow(runs))
+    if pa.types.is_dictionary(column.type):
+        values = plain_column(column.dictionary)
+        return pa.DictionaryArray.from_arrays(column.indices, values, ordered=kind.ordered)
+    return getattr(column, "storage", column).cast(kind)
 
 
 def is_plain_text(array: pa.Array) -> bool:
