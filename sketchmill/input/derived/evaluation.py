@@ -11,7 +11,6 @@ import pyarrow as pa
 
 from sketches._core.jit.compiled import Integers, frozen
 from sketchmill.errors import UsageError
-from sketchmill.input.derived.resolution import mixed_meanings_notice
 from sketchmill.input.files.chunks import PADDING
 from sketchmill.input.options import DerivedOptions
 from sketchmill.input.scan_stats import Anomaly, Occurrences, ScanStats
@@ -88,7 +87,7 @@ def with_own_values(name: str, own: Spans, derived: Spans, inputs: Inputs) -> Sp
     """Return the derived values, except in the records that have a field of that name."""
     if not (has_own := own.present).any():
         return derived
-    inputs.warn(mixed_meanings_notice(name))
+    inputs.stats.add_own_name(name, inputs.file_name)
     rows = np.arange(inputs.count)
     return joined_buffers(derived, own).take(rows + inputs.count * has_own)
 
