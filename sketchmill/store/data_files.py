@@ -1,6 +1,7 @@
 """This module reads and writes the Parquet files of a store, in the driver or on an executor."""
 
 import json
+import re
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -33,6 +34,11 @@ SCHEMA = pa.schema(
 _FILE_SCHEMA = SCHEMA.remove(0)  # The kind is the partition, so it stands in the folder's name.
 STAGING = "staging"
 """This partition holds the files that executors pass on within a run. No commit names them."""
+OWN_FILE = re.compile(
+    r"kind=(window|day|month|ledger|state|staging)/(all|-?\d+)_(?P<version>\d+)_"
+    r"([0-9a-f]{32}\.parquet|[0-9a-f]{16})"
+)
+"""These are the paths of the data files, and of the marker that a run leaves for its executors."""
 
 
 class DataFile(NamedTuple):

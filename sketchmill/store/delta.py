@@ -1,10 +1,14 @@
 """A store is a Delta table: Parquet files of one schema, added and removed in atomic commits."""
 
+import errno
 import os
+import re
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from typing import TypeVar
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -16,9 +20,29 @@ from sketchmill.errors import JobError, UsageError, cause_of
 from sketchmill.input.values.text import binary_array, text_array
 from sketchmill.storage.delta_tables import DeltaLocation
 from sketchmill.storage.filesystems import absolute, local_path, resolve
-from sketchmill.store.data_files import SCHEMA, STAGING, DataFile, DataFolder, NewFile, failure
+from sketchmill.store.data_files import OWN_FILE, SCHEMA, STAGING, DataFile, DataFolder, NewFile, failure
 
 _APPLICATION = "sketchmill"
+_DELETING_THREADS = 16
+# Each conflict means that another run has committed, so this many runs can work side by side.
+_MAX_ATTEMPTS = 100
+_NO_HARD_LINKS = re.compile(
+    rf"\(os error ({errno.EPERM}|{errno.ENOSYS}|{errno.ENOTSUP}|{errno.EOPNOTSUPP})\)"
+)
+
+T = TypeVar("T")
+
+
+class ConflictError(JobError):
+    """Another run committed first, so this run's commit changed nothing."""
+
+
+def retry_conflicts(attempt: Callable[[], T]) -> T:
+    """Call a function that opens a store and commits to it, again after each conflict."""
+    for _ in range(_MAX_ATTEMPTS - 1):
+        with suppress(ConflictError):
+            return attempt()
+    return attempt()
 
 
 class StoreTable:
@@ -35,12 +59,14 @@ class StoreTable:
         self._removed: list[DataFile] = []
         self._delta: DeltaTable | None = None
         self.files: list[DataFile] = []
+        # The folder is listed only once, because another run may be creating the store.
+        names = self._folder_names()
         with self._as_job_error("open"), suppress(TableNotFoundError):
-            if self._folder_names():
+            if names:
                 self._delta = DeltaTable(**self._location.arguments())
         if self._delta is not None:
             self._list_files(self._delta)
-        elif set(self._folder_names()) - {"_delta_log", "lost+found", f"kind={STAGING}"}:
+        elif set(names) - {"_delta_log", "lost+found", f"kind={STAGING}"}:
             raise UsageError(f"{location} holds other things than a store; name a new folder")
         version = 1 if self._delta is None else self._delta.version() + 1
         self.folder = DataFolder(location, absolute(location), version)
@@ -123,12 +149,23 @@ class StoreTable:
         self.folder = replace(self.folder, version=self.next_version + 1)
 
     def vacuum(self, grace_hours: int) -> int:
-        """Delete the files replaced at least `grace_hours` ago, and return their number."""
+        """Delete our files that have been unused for `grace_hours`, and return their number."""
+
+        def delete(path: str) -> None:
+            with suppress(FileNotFoundError):
+                self._filesystem.delete_file(self._at(path))
+
         with self._as_job_error("clean"):
             latest = DeltaTable(**self._location.arguments())
-            deleted = latest.vacuum(grace_hours, False, False, full=True)
+            # Delta would delete every file that its log does not name, the user's notes included.
+            unused = latest.vacuum(grace_hours, True, False, full=True)
+            own = filter(None, map(OWN_FILE.fullmatch, map(unquote, unused)))
+            # A run that is under way may yet commit the files of the next version.
+            due = [each[0] for each in own if int(each["version"]) <= latest.version()]
+            with ThreadPoolExecutor(_DELETING_THREADS) as pool:
+                list(pool.map(delete, due))
             latest.create_checkpoint()
-        return len(deleted)
+        return len(due)
 
     def _raise_unless_committed(self, error: Exception) -> None:
         """Look up whether a commit took effect, since its error may have come afterwards."""
@@ -144,16 +181,30 @@ class StoreTable:
         if now.next_version > self.next_version:
             if isinstance(error, CommitFailedError):
                 self.folder.discard(self._written_kinds)
-            raise JobError(
-                f"another run changed {self.name} meanwhile, so this one saved nothing; "
+            raise ConflictError(
+                f"other runs kept changing {self.name}, so this one saved nothing; "
                 "run again to add whatever is still new"
             ) from error
+        self._check_hard_links(error)
         raise failure(self.name, "commit to", error) from error
+
+    def _check_hard_links(self, error: Exception) -> None:
+        """Raise a UsageError if a commit failed because the file system has no hard links.
+
+        Delta publishes a local commit with a hard link, which fails if another run was first.
+        """
+        if self._is_local and _NO_HARD_LINKS.search(str(error)):
+            self.folder.discard(self._written_kinds)
+            raise UsageError(
+                f"cannot commit to the store {self.name}: its file system has no hard links, as "
+                "is usual for a bucket that s3fs or blobfuse has mounted. Name the store by its "
+                "URI, such as s3://BUCKET/PATH, or keep it on a local disk. Nothing was changed"
+            ) from error
 
     def _create(self) -> DeltaTable:
         if self._is_local:
             self._filesystem.create_dir(self._at("_delta_log"))
-        with suppress(CommitFailedError):  # Another run was first.
+        try:
             DeltaTable.create(
                 schema=SCHEMA,
                 mode="ignore",
@@ -161,6 +212,11 @@ class StoreTable:
                 description="sketchmill store",
                 **self._location.arguments(),
             )
+        except CommitFailedError:
+            pass  # Another run was first.
+        except (DeltaError, OSError) as error:
+            self._check_hard_links(error)
+            raise
         return DeltaTable(version=0, **self._location.arguments())
 
     def _list_files(self, delta: DeltaTable) -> None:

@@ -1,8 +1,10 @@
 """This module converts a store's distinct counts to the bytes of Apache DataSketches."""
 
+from sketchmill.aggregate.partial import mark_partial
 from sketchmill.errors import UsageError
 from sketchmill.store.definition import measure_param
 from sketchmill.store.query import Query
+from sketchmill.store.ranges import ALL_TIME
 from sketchmill.writers.document import Document, Row
 
 _COLUMNS = ("measure", "field", "method", "window", "group", "records", "sketch")
@@ -29,4 +31,6 @@ def export(query: Query, window: str | None) -> Document:
                 raise UsageError(f"{query.stores.name}: {error}") from error
             head = aggregator.name, aggregator.field, aggregator.method, label, group
             rows.append(dict(zip(_COLUMNS, (*head, records, data), strict=True)))
-    return query.with_counters(Document(rows, columns=_COLUMNS))
+    document = Document(rows, columns=_COLUMNS)
+    mark_partial(document, group_by.window, set(query.times).difference(ALL_TIME))
+    return query.with_counters(document)

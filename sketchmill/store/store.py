@@ -30,6 +30,7 @@ from sketchmill.store import (
 )
 from sketchmill.store.alerts import parse_alerts, stored_position
 from sketchmill.store.comparisons import Baseline
+from sketchmill.store.delta import retry_conflicts
 from sketchmill.store.overview import add_overview
 from sketchmill.store.query import Query, check_display
 from sketchmill.store.scope import Scope
@@ -95,7 +96,7 @@ class Store:
             own, so equal lines of two servers are not taken for copies.
         recount_from: The first day to replace with what the files hold for it.
         recount_to: The first day not to replace. A recount needs both.
-        output: A .json, .jsonl, .csv, .parquet or .html file to write the result to.
+        output: A file to write the result to; see `Result.write`.
         options: The keywords of `SummarizeOptions`. The store remembers those of the format.
 
         The rows are those of the new records, and an HTML report shows the whole store. A file
@@ -157,7 +158,7 @@ class Store:
         limit: The number of groups to keep. `fail_if` still tests all of them.
         fail_if: One test or several, such as "p99(latency) > 0.5". `Result.alerts` has a message
             for each window and group in which one holds, also if it has no records.
-        output: A .json, .jsonl, .csv, .parquet or .html file to write the result to.
+        output: A file to write the result to; see `Result.write`.
 
         `Result.input` has the counters of all runs so far.
         """
@@ -266,19 +267,22 @@ class Store:
             window are dropped. A window in the future does not count as the newest.
         grace_hours: How long a replaced file stays, since a call that is under way may need it.
         dry_run: Whether to say only what would be dropped, and change nothing.
-        output: A .json, .jsonl, .csv, .parquet or .html file to write the result to.
+        output: A file to write the result to; see `Result.write`.
 
         The one row has the number and the size of the files, before and after, and
         `records_dropped`, `dropped_from` and `dropped_to`.
         """
         with _job_without_input(output) as job:
-            snapshot = Snapshot.open(self._single("compact"))
-            return job.finish(compaction.compact(snapshot, keep, grace_hours, dry_run))
+            location = self._single("compact")
+            document = retry_conflicts(
+                lambda: compaction.compact(Snapshot.open(location), keep, grace_hours, dry_run)
+            )
+            return job.finish(document)
 
     def inspect(self, *, output: Path | None = None) -> Result:
         """Describe the store: its definition, range, size, last run and owed files.
 
-        output: A .json, .jsonl, .csv, .parquet or .html file to write the result to.
+        output: A file to write the result to; see `Result.write`.
 
         The key `measure` gives the kind of each row. There is one "store" row, a "stored" row for
         each measure, and an "owed" row for each file that could not be counted in full.
@@ -290,13 +294,14 @@ class Store:
         """Read every file of the store, and compare each roll-up with what it was merged from.
 
         repair: Whether to rebuild the damaged roll-ups, in one commit.
-        output: A .json, .jsonl, .csv, .parquet or .html file to write the result to.
+        output: A file to write the result to; see `Result.write`.
 
         There is a row for each problem, whose `status` is "repaired", "repairable" or "lost". The
         result is `complete` if no problem remains.
         """
         with _job_without_input(output) as job:
-            return job.finish(verification.verify(self._single("verify"), repair))
+            location = self._single("verify")
+            return job.finish(retry_conflicts(lambda: verification.verify(location, repair)))
 
     def _open(self, scope: Scope) -> Query:
         first, *others = map(Snapshot.open, self._locations)
