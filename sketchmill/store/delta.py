@@ -20,14 +20,22 @@ from sketchmill.errors import JobError, UsageError, cause_of
 from sketchmill.input.values.text import binary_array, text_array
 from sketchmill.storage.delta_tables import DeltaLocation
 from sketchmill.storage.filesystems import absolute, local_path, resolve
-from sketchmill.store.data_files import OWN_FILE, SCHEMA, STAGING, DataFile, DataFolder, NewFile, failure
+from sketchmill.store.data_files import (
+    OWN_FILE,
+    SCHEMA,
+    STAGING,
+    DataFile,
+    DataFolder,
+    NewFile,
+    failure,
+)
 
 _APPLICATION = "sketchmill"
 _DELETING_THREADS = 16
 # Each conflict means that another run has committed, so this many runs can work side by side.
 _MAX_ATTEMPTS = 100
 _NO_HARD_LINKS = re.compile(
-    rf"\(os error ({errno.EPERM}|{errno.ENOSYS}|{errno.ENOTSUP}|{errno.EOPNOTSUPP})\)"
+    rf"(?s)Unable to (rename|copy) .*\(os error ({errno.EPERM}|{errno.ENOSYS}|{errno.ENOTSUP})\)"
 )
 
 T = TypeVar("T")
@@ -189,13 +197,13 @@ class StoreTable:
         raise failure(self.name, "commit to", error) from error
 
     def _check_hard_links(self, error: Exception) -> None:
-        """Raise a UsageError if a commit failed because the file system has no hard links.
+        """Raise a JobError if a commit failed because the file system has no hard links.
 
         Delta publishes a local commit with a hard link, which fails if another run was first.
         """
         if self._is_local and _NO_HARD_LINKS.search(str(error)):
             self.folder.discard(self._written_kinds)
-            raise UsageError(
+            raise JobError(
                 f"cannot commit to the store {self.name}: its file system has no hard links, as "
                 "is usual for a bucket that s3fs or blobfuse has mounted. Name the store by its "
                 "URI, such as s3://BUCKET/PATH, or keep it on a local disk. Nothing was changed"

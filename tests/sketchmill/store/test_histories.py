@@ -6,6 +6,7 @@ History n is always the same. A few run by default. To run a thousand, or one al
     SKETCHMILL_HISTORIES=1000 pytest tests/sketchmill/store/test_histories.py -s -k '[517]'
 """
 
+import functools
 import os
 import re
 import tempfile
@@ -13,13 +14,15 @@ import time
 from collections import Counter
 from concurrent.futures import Executor, Future
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
 from sketchmill import threads
-from tests.sketchmill.store.histories import History, steps_of
+from tests.sketchmill.store.histories import ASSUMPTIONS, History, steps_of
 
 REGRESSIONS = [32, 39, 42, 115, 160, 214, 233, 386, 855]
+MIN_EXACT_SHARE = 0.9
 COUNT = int(os.environ.get("SKETCHMILL_HISTORIES", "0"))
 NUMBERS = range(COUNT) if COUNT else sorted({*range(12), *REGRESSIONS})
 
@@ -37,12 +40,6 @@ class SerialExecutor(Executor):
         except Exception as error:
             future.set_exception(error)
         return future
-
-
-@pytest.fixture(scope="module")
-def outcomes():
-    yield (counts := Counter())
-    print("\n", dict(counts))
 
 
 def outcome_of(history):
@@ -85,11 +82,25 @@ def outcome_of(history):
     return ", ".join(sorted(assumed)) or "exact"
 
 
-@pytest.mark.parametrize("number", NUMBERS)
-def test_a_history_ends_exact_or_says_what_it_assumed(number, outcomes, monkeypatch):
-    monkeypatch.setattr(threads, "ThreadPoolExecutor", SerialExecutor)
-    with tempfile.TemporaryDirectory() as folder:
+@functools.cache
+def outcome_of_number(number):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.object(threads, "ThreadPoolExecutor", SerialExecutor),
+    ):
         history = History(Path(folder))
         for name, arguments in steps_of(number):
             getattr(history, name)(**arguments)
-        outcomes[outcome_of(history)] += 1
+        return outcome_of(history)
+
+
+@pytest.mark.parametrize("number", NUMBERS)
+def test_a_history_ends_exact_or_says_what_it_assumed(number):
+    assert set(outcome_of_number(number).split(", ")) <= {"exact", *ASSUMPTIONS}
+
+
+def test_most_histories_end_exact():
+    """A ledger that warned about everything would pass the test above."""
+    outcomes = Counter(map(outcome_of_number, range(max(COUNT, 12))))
+    print("\n", dict(outcomes))
+    assert outcomes["exact"] >= MIN_EXACT_SHARE * outcomes.total()

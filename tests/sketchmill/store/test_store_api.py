@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 import sketchmill as sm
-from sketchmill.result import document_of
+from sketchmill.result import overview_of
 from tests.logs import line
 
 MEASURES = [sm.Distinct("client", method="theta"), sm.Top("path", k=2), sm.Percentiles("bytes")]
@@ -67,7 +67,7 @@ def test_a_report_written_later_shows_the_version_of_its_rows(store, write, tmp_
     for records, result in results.items():
         result.write(tmp_path / "report.html")
         assert (tmp_path / "report.html").read_text().lower().startswith("<!doctype html")
-        overview = document_of(result).overview()
+        overview = overview_of(result)
         assert estimates(overview.totals, "count") == [records]
         assert sum(estimates(overview.by_window, "count")) == records
 
