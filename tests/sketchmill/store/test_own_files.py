@@ -113,6 +113,6 @@ def test_a_file_system_without_hard_links_is_named(folder, monkeypatch, step):
 
     folder.put("a.log", lines(0, 5))
     monkeypatch.setattr(DeltaTable, step, refuse)
-    with pytest.raises(sm.JobError, match="has no hard links.*s3://BUCKET"):
+    with pytest.raises(sm.JobError, match=r"has no hard links.*s3://BUCKET"):
         sm.Store("store").ingest("logs")
     assert names() == set()
