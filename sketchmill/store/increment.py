@@ -14,6 +14,7 @@ from sketchmill.store.ledger.ledger import Ledger
 from sketchmill.store.ledger.owed import OwedFile
 from sketchmill.store.ledger.owing import Owing
 from sketchmill.store.ledger.plan import Plan, Planner
+from sketchmill.store.ledger.tables import delta_rewrites, overwritten_folders
 from sketchmill.store.new_groups import NewGroups, Sketcher
 from sketchmill.store.state import Totals
 
@@ -33,6 +34,8 @@ class Increment:
     owed: list[OwedFile]
     """These are the files of the input that remain owed."""
     warnings: list[str]
+    overwritten: list[str]
+    """The new files of these folders may repeat counted records."""
     fits_known_files: bool
     """This is false if the format options rejected a file of which a part had been counted."""
 
@@ -49,14 +52,16 @@ def read_increment(
 
     `rewritten` and `max_rejected` are as for `Store.ingest`.
     """
-    now = time.time()
+    now, rewrites = time.time(), delta_rewrites(ledger, listed.files)
+    files = {file.location: file for file in (*listed.files, *rewrites.originals)}
+    listed = replace(listed, files=list(files.values())) if rewrites.originals else listed
     owing = Owing(ledger, (listed.request_for(sketcher.fold.specs), max_rejected), now)
     changed = [
         file
         for file in listed.files
         if not ledger.is_unchanged(file, now) and owing.repeated(file) is None
     ]
-    planner = Planner(ledger, listed, changed, now)
+    planner = Planner(ledger, listed, changed, rewrites, now)
     plan = planner.plan(rewritten)
     if len(listed.files) == 1:
         _refuse_only_file(planner, ledger.store_name)
@@ -88,7 +93,10 @@ def read_increment(
     if waiting := [each.file.name for each in planner.examined.values() if each.is_waiting]:
         more = f" and {len(waiting) - 1:,} more" if len(waiting) > 1 else ""
         warnings.append(f"The unfinished end of {waiting[0]}{more} waits for a later run.")
-    return Increment(plan.ledger, groups, totals, first, owed, warnings, fits_known_files)
+    overwritten = overwritten_folders(ledger, plan.ledger, listed.files, plan.parts)
+    return Increment(
+        plan.ledger, groups, totals, first, owed, warnings, overwritten, fits_known_files
+    )
 
 
 def _refuse_only_file(planner: Planner, store_name: str) -> None:

@@ -35,7 +35,7 @@ from sketchmill.store.outcome import add_counters, describe_saved
 from sketchmill.store.overview import add_overview
 from sketchmill.store.query import Query, check_display
 from sketchmill.store.ranges import ALL_TIME, TimeRange
-from sketchmill.store.recount import old_window_warnings, recount, recount_range
+from sketchmill.store.recount import recount, recount_range, repetition_warnings
 from sketchmill.store.scope import Scope
 from sketchmill.store.snapshot import Snapshot
 from sketchmill.store.state import REMEMBERED_OPTIONS, State
@@ -103,7 +103,7 @@ def ingest(job: Job, location: str, source: Source, keywords: Mapping[str, Any])
     sketcher = Sketcher(fold, summary, snapshot.sketch_files, job.cleanup)
     increment = read_increment(ledger, listed, sketcher, rewritten, job.max_rejected)
     if times is None:
-        warnings += old_window_warnings(snapshot, increment.groups.counted)
+        warnings += repetition_warnings(snapshot, increment.groups.counted, increment.overwritten)
     else:
         increment = recount(snapshot, increment, listed, sketcher, times, job.max_rejected)
     groups, horizon = increment.groups, snapshot.state.horizon

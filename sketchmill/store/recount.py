@@ -1,7 +1,7 @@
 """A recount replaces a range of days with what the logs hold for them."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,14 @@ from sketchmill.input.datasets.files import FileDataset
 from sketchmill.store.increment import Increment, read_increment
 from sketchmill.store.ledger.ledger import Ledger
 from sketchmill.store.new_groups import NewGroups, Sketcher
-from sketchmill.store.ranges import TimeRange, describe_range, latest_edge, parse_edge
+from sketchmill.store.ranges import (
+    ALL_TIME,
+    TimeRange,
+    describe_range,
+    latest_edge,
+    parse_edge,
+    stored_window,
+)
 from sketchmill.store.snapshot import Snapshot
 
 _KEYWORDS = ("recount_from", "recount_to")
@@ -95,7 +102,7 @@ def recount(
     totals = replace(increment.totals, parsed=increment.totals.parsed + after.total() - replaced)
     warnings = [
         *increment.warnings,
-        *old_window_warnings(snapshot, outside.counted),
+        *repetition_warnings(snapshot, outside.counted, increment.overwritten),
         f"Recounted {describe_range(snapshot, times)}: {counted(after.total(), 'record')}, where "
         f"the store had {sum(before.values()):,}.",
     ]
@@ -108,18 +115,35 @@ def recount(
     return replace(increment, groups=groups, totals=totals, scan=whole.scan, warnings=warnings)
 
 
-def old_window_warnings(snapshot: Snapshot, groups: Groups) -> Iterator[str]:
-    """Warn if a run adds many records to windows long past, as lines that count twice would."""
+def repetition_warnings(
+    snapshot: Snapshot, groups: Groups, overwritten: Sequence[str]
+) -> Iterator[str]:
+    """Warn if a run's records may have been counted before, going by their folders and times."""
     window, span = snapshot.window, snapshot.state.span
+    recount = f"correct those days with {param('recount_from')} and {param('recount_to')}"
+    if window is not None:
+        first, last = span or (ALL_TIME.end, ALL_TIME.end)
+        groups = groups.where((first <= groups.keys.windows) & (groups.keys.windows <= last))
+    if overwritten and groups.records:
+        more = f" and {counted(len(overwritten) - 1, 'more folder')}" if overwritten[1:] else ""
+        times = f", from {_describe_windows(snapshot, groups)}," if window else ""
+        yield (
+            f"New files have replaced counted ones in {overwritten[0]}{more}. If the same rows "
+            f"were written again, up to {counted(groups.records, 'record')}{times} now count "
+            f"twice; {recount if window else 'fill a new store'}."
+        )
     if window is None or span is None:
         return
     limit = window.start(latest_edge(snapshot) - _LONG_PAST)
-    old = groups.where((span[0] <= groups.keys.windows) & (groups.keys.windows < limit))
-    if (records := old.records) >= _MANY_RECORDS:
-        times = TimeRange(int(old.keys.windows.min()), window.after(int(old.keys.windows.max())))
+    old = groups.where(groups.keys.windows < limit)
+    if old.records >= _MANY_RECORDS:
         yield (
-            f"{records:,} records were added to windows long past, from "
-            f"{describe_range(snapshot, times)}. If they had been counted before, in files that "
-            f"were since edited or divided, correct those days with {param('recount_from')} and "
-            f"{param('recount_to')}."
+            f"{old.records:,} records were added to windows long past, from "
+            f"{_describe_windows(snapshot, old)}. If they had been counted before, in files that "
+            f"were since edited or divided, {recount}."
         )
+
+
+def _describe_windows(snapshot: Snapshot, groups: Groups) -> str:
+    first, last = int(groups.keys.windows.min()), int(groups.keys.windows.max())
+    return describe_range(snapshot, TimeRange(first, stored_window(snapshot).after(last)))

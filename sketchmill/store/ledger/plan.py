@@ -10,19 +10,20 @@ from sketchmill.errors import counted, param
 from sketchmill.input.datasets.files import FileDataset
 from sketchmill.input.files.damage import CorruptionError
 from sketchmill.storage.listing import InputFile
-from sketchmill.store.ledger.delta_inputs import with_table_rewrites
 from sketchmill.store.ledger.examination import ExaminedFile, Examiner, Problem
 from sketchmill.store.ledger.fingerprints import FULLY_COVERED
 from sketchmill.store.ledger.joins import Joined, JoinFinder
 from sketchmill.store.ledger.ledger import Ledger
 from sketchmill.store.ledger.matching import Match, Matcher, counted_once
 from sketchmill.store.ledger.rotation import rotation_warning
+from sketchmill.store.ledger.tables import DeltaRewrites
 
 # Searching reads the new bytes once more, so beyond this many it takes a sign of a join.
 _ALWAYS_SEARCHED_BYTES = 64 << 20
 # To open a smaller remote file again costs more than to read it.
 _MIN_SEARCHED_REMOTE_BYTES = 1 << 20
 REWRITTEN = Problem("rewritten", "bytes that the store has counted are now different")
+_REWRITTEN_ROWS = Problem("rewritten", "its table may have moved counted rows into it")
 
 
 @dataclass
@@ -40,9 +41,14 @@ class Planner:
     """A Planner examines the changed files once, and plans for those that are not held back."""
 
     def __init__(
-        self, ledger: Ledger, listed: FileDataset, changed: Sequence[InputFile], now: float
+        self,
+        ledger: Ledger,
+        listed: FileDataset,
+        changed: Sequence[InputFile],
+        rewrites: DeltaRewrites,
+        now: float,
     ) -> None:
-        self._ledger, self._listed = ledger, listed
+        self._ledger, self._listed, self._rewrites = ledger, listed, rewrites
         self.examined: dict[str, ExaminedFile] = {}
         """This maps the location of each changed file to what was found in it."""
         self._joined: dict[tuple[str, int], Joined] = {}
@@ -72,14 +78,15 @@ class Planner:
         matcher = Matcher(ledger := self._ledger.copy())
         unchanged = [file for file in self._listed.files if file.location not in self.examined]
         matches = matcher.match_all(list(self.examined.values()), unchanged)
-        plan = Plan(ledger, with_table_rewrites(matches, ledger, self._listed.files))
+        plan = Plan(ledger, self._with_table_rewrites(matches))
         if refused := [
             each for each in plan.matches if each.is_rewritten and rewritten == "refuse"
         ]:
             for match in refused:
                 file, content = match.examined.file, match.examined.content
                 head_digest = content.head_digest if content and not match.examined.is_table else 0
-                self.hold_back(file.location, REWRITTEN._replace(head_digest=head_digest))
+                problem = _REWRITTEN_ROWS if file.table_part else REWRITTEN
+                self.hold_back(file.location, problem._replace(head_digest=head_digest))
             return None
         self._search([each for each in plan.matches if not each.is_rewritten], matcher)
         for match in plan.matches:
@@ -111,6 +118,23 @@ class Planner:
             for name in self._unfinished_joins
         )
         return plan
+
+    def _with_table_rewrites(self, matches: Iterable[Match]) -> list[Match]:
+        """Correct the matches of the files into which a Delta table has moved counted rows."""
+        compacted, rewritten = self._rewrites.compacted, self._rewrites.rewritten
+        originals = (self.examined.get(file.location) for file in self._rewrites.originals)
+        if not all(each and each.content and not each.problem for each in originals):
+            compacted, rewritten = set(), rewritten | compacted
+
+        def corrected(match: Match) -> Match:
+            location = match.examined.file.location
+            if location in compacted:
+                return match._replace(counted=match.length, is_rewritten=False, warning=None)
+            if location in rewritten and not match.counted:
+                return match._replace(is_rewritten=True)
+            return match
+
+        return list(map(corrected, matches))
 
     def _examine_all(self, changed: Sequence[InputFile], now: float) -> None:
         matcher = Matcher(self._ledger)

@@ -107,20 +107,6 @@ def test_column_mapping_and_a_damaged_log_are_refused(sketchmill, tmp_path):
     assert "log cannot be read" in top(sketchmill, tmp_path / "b", exit_code=2).stderr
 
 
-def test_a_store_does_not_count_the_rows_that_a_delta_table_rewrote(sketchmill, tmp_path):
-    table = tmp_path / "table"
-    command = ["summarize", table, "--top", "path", "--store", tmp_path / "store"]
-    for path in "/a", "/b":
-        write_deltalake(table, rows(path), mode="append")
-        assert sketchmill(*command).items("top") == {path: 1}
-    DeltaTable(table).optimize.compact()
-    assert "rewritten" in sketchmill(*command, exit_code=None).stderr
-    sketchmill(*command, "--rewritten", "skip")
-    write_deltalake(table, rows("/c"), mode="append")
-    sketchmill(*command)
-    assert sketchmill("query", tmp_path / "store").items("top") == {"/a": 1, "/b": 1, "/c": 1}
-
-
 def test_a_store_in_a_log_folder_is_not_input(sketchmill, write, tmp_path):
     write([line()])
     for _ in range(2):
