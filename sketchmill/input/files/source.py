@@ -3,17 +3,20 @@
 It decompresses the file and transcodes it to UTF-8 where necessary.
 """
 
-import codecs
 import copy
-import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any, BinaryIO
 
-from sketchmill.errors import UsageError, cause_of, param
+from sketchmill.errors import cause_of
 from sketchmill.input.files.compression import codec_of
 from sketchmill.input.files.damage import DamageError, TruncatedError
+from sketchmill.input.values.text import (
+    check_encoding,  # noqa: F401  # SHIM
+    detect_encoding,
+    transcoded,
+)
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import open_input
 from sketchmill.threads import made_ahead
@@ -23,12 +26,6 @@ RECORD_LIMIT = 16 << 20
 _HEAD_BYTES = 1 << 16
 # A block has up to 256 KiB, so another thread may decompress two chunks ahead of the parser.
 _SERIAL_BLOCKS = _BLOCKS_AHEAD = 32
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SHRUNK = "it became shorter while it was read, perhaps by rotation"
 
 
@@ -114,7 +111,9 @@ class Source:
         self.truncated = False
         """This is true if that damage is that compressed data ends early."""
         self._read_head()
-        self.encoding = _encoding_of(bytes(min(self.head_start, 400)) + self.head[:400], encoding)
+        self.encoding = detect_encoding(
+            bytes(min(self.head_start, 400)) + self.head[:400], encoding
+        )
         if self.encoding:
             self._read_head()
 
@@ -163,37 +162,6 @@ class Source:
         self.head = bytes(head)
 
 
-def check_encoding(name: str) -> str:
-    """Return the canonical name of a text encoding, or raise UsageError if there is none."""
-    try:
-        "".encode(name)
-        b"\0\0\0\0".decode(name, "replace")
-    except LookupError as error:
-        raise UsageError(
-            f'{param("encoding")}: there is no text encoding "{name}"; use a name such as utf-8, '
-            "utf-16, windows-1251 or shift_jis"
-        ) from error
-    return codecs.lookup(name).name
-
-
-def _encoding_of(head: bytes, given: str | None) -> str | None:
-    """Return the encoding to transcode from, or None. A byte-order mark overrides `given`."""
-    if head.startswith(codecs.BOM_UTF8):
-        return None
-    for mark, name in _BYTE_ORDER_MARKS:
-        if head.startswith(mark):
-            return name
-    if given is not None:
-        unmarked = {"utf-8": None, "utf-8-sig": None, "utf-16": "utf-16-le", "utf-32": "utf-32-le"}
-        return unmarked.get(given, given)
-    # Without a mark, UTF-16 of mostly Latin text has a zero in every other byte.
-    even, odd = head[0:400:2], head[1:400:2]
-    for zeros, letters, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if zeros.count(0) > 0.6 * len(zeros) and letters.count(0) < 0.02 * len(letters):
-            return name
-    return None
-
-
 def _blocks(file: BinaryIO, size: int) -> Iterator[bytes]:
     while size:
         if not (block := file.read(min(size, 1 << 18))):
@@ -205,10 +173,3 @@ def _blocks(file: BinaryIO, size: int) -> Iterator[bytes]:
 def _followed_by(blocks: Iterator[bytes], error: Exception) -> Iterator[bytes]:
     yield from blocks
     raise copy.copy(error)
-
-
-def transcoded(blocks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
-    """Convert blocks from an encoding to UTF-8, replacing invalid sequences."""
-    decoder = codecs.getincrementaldecoder(encoding)("replace")
-    for block in itertools.chain(filter(None, blocks), [b""]):
-        yield decoder.decode(block, final=not block).encode(errors="replace")

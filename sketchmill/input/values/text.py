@@ -1,25 +1,75 @@
-"""This module decodes text. A value that is not UTF-8 is read as Windows-1252 (Latin-1).
+"""This module turns bytes into text, and makes Arrow arrays of text.
 
-The choice is made for each value, so it does not depend on where a file is split, and one stray
-byte does not garble the rest of a log.
+A file in UTF-16, UTF-32 or an encoding that the user names is transcoded to UTF-8 before it is
+parsed. A store digests those bytes, so they must never change. Any other file is parsed as it is,
+and a value that is not UTF-8 is read as Windows-1252 (Latin-1). That choice is made for each value,
+so it does not depend on where a file is split, and one stray byte does not garble a whole log.
 """
 
-from collections.abc import Sequence
+import codecs
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.jit.compiled import Bytes, Integers, inlined, kernel
-from sketches._core.jit.intrinsics import byte_at, trailing_zeros, word_at
+from sketches._core.jit.compiled import Bytes, Integers, kernel
+from sketches._core.jit.intrinsics import byte_at
+from sketchmill.errors import UsageError, param
 from sketchmill.input.byte_search import put_character
 from sketchmill.input.values.spans import Spans, arrow_array
 
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 # The five bytes that Windows-1252 leaves undefined stand for the control codes, as in browsers.
 _WINDOWS_1252 = "".join(
     bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)
 )
 _CODE_POINTS = np.array([ord(character) for character in _WINDOWS_1252])
-_HIGH_BITS = np.uint64(0x8080808080808080)
+
+
+def check_encoding(name: str) -> str:
+    """Return the canonical name of a text encoding, or raise UsageError if there is none."""
+    try:
+        "".encode(name)
+        b"\0\0\0\0".decode(name, "replace")
+    except LookupError as error:
+        raise UsageError(
+            f'{param("encoding")}: there is no text encoding "{name}"; use a name such as utf-8, '
+            "utf-16, windows-1251 or shift_jis"
+        ) from error
+    return codecs.lookup(name).name
+
+
+def detect_encoding(head: bytes, given: str | None) -> str | None:
+    """Return the encoding to transcode from, or None. A byte-order mark overrides `given`."""
+    if head.startswith(codecs.BOM_UTF8):
+        return None
+    for mark, name in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return name
+    if given is not None:
+        unmarked = {"utf-8": None, "utf-8-sig": None, "utf-16": "utf-16-le", "utf-32": "utf-32-le"}
+        return unmarked.get(given, given)
+    # Without a mark, UTF-16 of mostly Latin text has a zero in every other byte.
+    even, odd = head[0:400:2], head[1:400:2]
+    for zeros, letters, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if zeros.count(0) > 0.6 * len(zeros) and letters.count(0) < 0.02 * len(letters):
+            return name
+    return None
+
+
+def transcoded(blocks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
+    """Convert blocks from an encoding to UTF-8, replacing invalid sequences."""
+    decoder = codecs.getincrementaldecoder(encoding)("replace")
+    for block in itertools.chain(filter(None, blocks), [b""]):
+        yield decoder.decode(block, final=not block).encode(errors="replace")
 
 
 def decode(data: bytes) -> str:
@@ -30,15 +80,36 @@ def decode(data: bytes) -> str:
         return data.decode("latin-1").translate(_WINDOWS_1252)
 
 
+def decode_document(data: bytes) -> tuple[str, bool]:
+    """Return the text of a whole document, and whether it had to be read as Windows-1252.
+
+    A page that is not UTF-8 may declare its encoding in a <meta> tag.
+    """
+    with suppress(UnicodeError):
+        return data.decode(), False
+    if declared := re.search(rb"(?i)<meta[^>]{0,200}charset\s*=\s*[\"']?([\w-]+)", data[:4096]):
+        with suppress(UnicodeError, LookupError):
+            return data.decode(declared[1].decode()), False
+    return decode(data), True
+
+
 def as_text(spans: Spans) -> tuple[pa.Array, int]:
     """Return the values as Arrow text with null for missing ones, and how many were not UTF-8."""
     data, offsets = spans.gathered()
-    repaired = 0
-    if data.max(initial=0) >= 0x80 and not _all_utf8(data, offsets):
-        target = np.empty(3 * len(data), np.uint8)
-        repaired = _repair(data, offsets, target)
-        data = target[: offsets[-1]].copy() if repaired else data
-    return arrow_array(data, offsets, pa.large_string()), repaired
+    if data.max(initial=0) < 0x80:
+        return arrow_array(data, offsets, pa.large_string()), 0
+    # The values are checked as one text, which is faster. A value that begins within a character
+    # would complete the one before it, so its first byte becomes one that is never valid.
+    starts, joined = offsets[: np.searchsorted(offsets, len(data))], data
+    if (is_continuation := data[starts] & 0xC0 == 0x80).any():
+        joined = data.copy()
+        joined[starts[is_continuation]] = 0xFF
+    with suppress(pa.ArrowInvalid):
+        arrow_array(joined, offsets[[0, -1]], pa.large_string()).validate(full=True)
+        return arrow_array(data, offsets, pa.large_string()), 0
+    target = np.empty(3 * len(data), np.uint8)
+    repaired = _repair(data, offsets, _invalid_positions(joined), target)
+    return arrow_array(target[: offsets[-1]].copy(), offsets, pa.large_string()), repaired
 
 
 def text_array(texts: Sequence[str]) -> pa.Array:
@@ -55,54 +126,36 @@ def binary_array(values: Sequence[bytes]) -> pa.Array:
     return arrow_array(np.frombuffer(b"".join(values), np.uint8), offsets, pa.large_binary())
 
 
-@inlined
-def _is_utf8(data: Bytes, position: int, end: int) -> bool:
-    while position < end:
-        if position + 8 <= len(data):  # Skip up to eight bytes of ASCII at once.
-            plain = trailing_zeros(word_at(data, position) & _HIGH_BITS) >> 3
-            position += plain
-            if plain == 8 or position >= end:
-                continue
-        lead = byte_at(data, position)
-        position += 1
-        if lead < 0x80:
-            continue
-        following = 1 + (lead >= 0xE0) + (lead >= 0xF0)
-        if not 0xC2 <= lead <= 0xF4 or position + following > end:
-            return False
-        code = lead & 0x3F >> following
-        for _ in range(following):
-            if byte_at(data, position) & 0xC0 != 0x80:
-                return False
-            code = code << 6 | byte_at(data, position) & 0x3F
-            position += 1
-        overlong = following > 1 and code < 1 << (5 * following + 1)
-        if overlong or code > 0x10FFFF or 0xD800 <= code <= 0xDFFF:
-            return False
-    return True
+def _invalid_positions(data: Bytes) -> Integers:
+    """Return the positions of the bytes that are no part of a valid UTF-8 character."""
+    # Most text is ASCII, which the codec needs only where it separates other bytes.
+    is_needed = data >= 0x80
+    is_needed[1:] |= is_needed[:-1]
+    positions = np.flatnonzero(is_needed)
+    needed = data[positions]
+    # This replaces each invalid byte with "?", and leaves the others where they are.
+    marked = str(needed.data, "utf-8", "surrogateescape").encode(errors="replace")
+    return positions[needed != np.frombuffer(marked, np.uint8)]
 
 
 @kernel
-def _all_utf8(data: Bytes, offsets: Integers) -> bool:
-    row = 1
-    while row < len(offsets) and _is_utf8(data, offsets[row - 1], offsets[row]):
-        row += 1
-    return row == len(offsets)
+def _repair(data: Bytes, offsets: Integers, invalid: Integers, target: Bytes) -> int:
+    """Copy the values to `target`, and update the offsets.
 
-
-@kernel
-def _repair(data: Bytes, offsets: Integers, target: Bytes) -> int:
-    """Copy the values to `target` as UTF-8, update the offsets, and count those transcoded."""
-    repaired = used = start = 0
+    The values that have an invalid position are transcoded from Windows-1252, and counted.
+    """
+    repaired = used = start = passed = 0
     for row in range(1, len(offsets)):
-        end = offsets[row]
-        if _is_utf8(data, start, end):
-            for position in range(start, end):
-                target[used] = byte_at(data, position)
-                used += 1
-        else:
+        end, before = offsets[row], passed
+        while passed < len(invalid) and invalid[passed] < end:
+            passed += 1
+        if passed > before:
             repaired += 1
             for position in range(start, end):
                 used = put_character(target, used, _CODE_POINTS[byte_at(data, position)])
+        else:
+            for index in range(np.uint64(end - start)):
+                target[np.uint64(used) + index] = data[np.uint64(start) + index]
+            used += end - start
         start, offsets[row] = end, used
     return repaired
