@@ -7,7 +7,7 @@ from typing import cast
 
 from pyspark.sql import Column, DataFrame, functions, types
 
-from sketches._core.groups.partitions import AnySketch
+from sketches._core.partitions import AnySketch
 from sketches.sketch import Sketch
 from sketches.sliding_window import SlidingWindow
 

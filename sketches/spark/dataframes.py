@@ -8,9 +8,7 @@ from pyspark import TaskContext
 from pyspark.sql import Column, DataFrame, functions
 from pyspark.sql.types import BinaryType, LongType, StringType, StructField, StructType
 
-from sketches._core.batches.building import SketchSpec, build_batches
-from sketches._core.batches.merging import merge_batches
-from sketches._core.batches.stored import Batches
+from sketches._core.batches import Batches, SketchSpec, build_batches, merge_batches
 from sketches.sketch import Sketch
 from sketches.spark.arguments import as_prototype, combination, sketch_column, with_positional_names
 from sketches.spark.stages import Stage

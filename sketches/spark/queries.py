@@ -22,8 +22,8 @@ from pyspark.sql.types import (
     StructType,
 )
 
-from sketches._core.batches import answering, column_queries
-from sketches._core.batches.answering import ColumnQuery, Query
+from sketches._core import column_queries
+from sketches._core.batches import ColumnQuery, Query, answer_batches
 from sketches._core.columns.items import Item, encode
 from sketches._core.families.coupons import CouponSketch
 from sketches._core.families.frequent import FrequentItems
@@ -83,9 +83,7 @@ def _answer(
         index = frame.columns.index(column)
         moved = [*range(index), *range(index + 1, len(frame.columns)), index]
         stage = stage.then(lambda batches: (batch.select(moved) for batch in batches))
-    stage = stage.then(
-        lambda batches: answering.answer_batches(batches, arrow_schema, question, at_once)
-    )
+    stage = stage.then(lambda batches: answer_batches(batches, arrow_schema, question, at_once))
     return stage.run(StructType(rows.schema.fields[:-1] + added), [*others, *answer.names])
 
 

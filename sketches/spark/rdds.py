@@ -4,9 +4,9 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
-from sketches._core.groups import partitions
-from sketches._core.groups.partitions import AnySketch
+from sketches._core import partitions
 from sketches._core.merge_tree import Part, block_of, level_sizes, merge_numbered
+from sketches._core.partitions import AnySketch
 from sketches.sketch import Sketch
 from sketches.spark.arguments import as_prototype
 

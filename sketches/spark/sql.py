@@ -8,7 +8,7 @@ from pyspark.sql import SparkSession, functions
 from pyspark.sql.pandas.functions import pandas_udf
 from pyspark.sql.types import StringType
 
-from sketches._core.batches.stored import read_sketch
+from sketches._core.batches import read_sketch
 from sketches._core.families.coupons import CouponSketch
 from sketches._core.families.frequent import FrequentItems
 from sketches._core.families.quantiles import QuantileSketch

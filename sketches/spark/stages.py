@@ -13,7 +13,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql.types import StructType
 
-from sketches._core.batches.stored import Batches
+from sketches._core.batches import Batches
 from sketches._core.pandas_warning import hiding_pandas_warning
 
 BatchFunction: TypeAlias = Callable[[Batches], Iterator[pa.RecordBatch]]

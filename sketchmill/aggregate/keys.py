@@ -7,15 +7,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.binary import concatenated
 from sketches._core.columns.buffers import flags_of, present_in, to_arrow, values_of
 from sketches._core.columns.items import Items, ItemType, as_items
-from sketches._core.groups.grouping import Grouping
-from sketches._core.groups.numbering import SPREAD
+from sketches._core.columns.spans import concatenated
+from sketches._core.grouping import SPREAD, Grouping, number_rows
 from sketches._core.hashing.murmur import hash_items
 from sketches._core.jit.compiled import Integers
 from sketches._core.keys.key_table import KeyTable
-from sketchmill.aggregate.numbering import number_rows
 from sketchmill.input.batch import take_rows
 from sketchmill.input.values.text import text_array
 

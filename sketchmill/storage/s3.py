@@ -168,8 +168,8 @@ class S3Storage(Service):
     def _client_settings(self) -> Config:
         return Config(
             signature_version=None if self._credentials else UNSIGNED,  # A bucket may be public.
-            # The standard mode gives up on a 429 without an AWS code, which other servers send,
-            # and its quota of retries runs out when many parallel downloads are throttled.
+            # The standard mode has a quota of retries for the whole client, which runs out when
+            # many downloads are throttled together.
             retries={"mode": "legacy", "total_max_attempts": ATTEMPTS},
             max_pool_connections=_CONNECTIONS,
             connect_timeout=10,

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sketches
-from sketches._core.groups.grouping import Grouping
+from sketches._core.grouping import Grouping
 from sketches._core.serialization.byte_format import MAGIC, VERSION
 from sketches._core.sketch_columns.column import SketchColumn
 from tests.sketches.subjects import SUBJECTS

@@ -2,21 +2,42 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from sketches._core.columns.buffers import Column, as_array, buffer_of, present_in, values_of
-from sketches._core.columns.encoding import NANOSECONDS, Item, ItemType, check_nanoseconds, encode
-from sketches._core.columns.tuples import Packed, interleaved, mixed_parts, typed_parts
+from sketches._core.columns.buffers import Column, as_array, present_in, values_of
+from sketches._core.columns.encoding import (
+    NANOSECONDS,
+    Item,
+    ItemType,
+    check_nanoseconds,
+    encode,
+    encode_part,
+)
+from sketches._core.columns.spans import Spans, gathered
 from sketches._core.jit.compiled import Bytes, Flags, Floats, Integers, frozen
 
-__all__ = ["Item", "ItemType", "Items", "as_items", "as_source", "columns_of", "encode"]
+__all__ = [
+    "Item",
+    "ItemType",
+    "Items",
+    "as_items",
+    "as_source",
+    "columns_of",
+    "encode",
+    "has_widened_integers",
+]
 
 # Arrow and NumPy convert a longer list far faster than a loop does.
 _MAX_ROWS_IN_LOOP = 16
+
+# The byte strings of all rows, end to end, and their offsets.
+_Packed: TypeAlias = tuple[Bytes, Integers]
+
+_PART_HEADER = np.dtype([("type", "u1"), ("length", "<u4")])
 
 
 @dataclass(slots=True)
@@ -31,6 +52,16 @@ class Items:
     ends: Integers
     type: ItemType
     weights: Floats | None = None
+
+    @classmethod
+    def of(cls, spans: Spans, item_type: ItemType, weights: Floats | None = None) -> "Items":
+        """Return the items that have these bytes."""
+        return cls(*spans.read_only(), item_type, weights)
+
+    @property
+    def spans(self) -> Spans:
+        """The bytes of the items."""
+        return Spans(self.data, self.starts, self.ends)
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -114,14 +145,14 @@ def _from_columns(columns: Sequence[Column]) -> Items:
     if not columns:
         raise ValueError("expected at least one column to make the items from, found none")
     parts = [part for column in columns for part in _tuple_parts(as_source(column))]
-    return Items.from_offsets(*interleaved(parts), ItemType.TUPLE)
+    return Items.from_offsets(*_interleaved(parts), ItemType.TUPLE)
 
 
-def _tuple_parts(source: Any) -> list[Packed]:
+def _tuple_parts(source: Any) -> list[_Packed]:
     if isinstance(source, list) and len(set(map(type, source)) - {type(None)}) > 1:
-        return [mixed_parts(source)]
+        return [_mixed_parts(source)]
     items, present = as_items(source)
-    return typed_parts(items.data, items.starts, items.ends, items.type, present)
+    return _typed_parts(items.spans.only(present), items.type, present)
 
 
 def _from_list(array: list[Any]) -> tuple[Items, Flags | None]:
@@ -165,7 +196,7 @@ def _from_unsigned(values: NDArray[np.uint64]) -> Items:
     data[:, :8] = np.ascontiguousarray(values).view(np.uint8).reshape(-1, 8)
     starts = np.arange(0, data.size, 9)
     ends = starts + 8 + (values >= 2**63)
-    return Items(frozen(data.ravel()), frozen(starts), frozen(ends), ItemType.INTEGER)
+    return Items.of(Spans(data.ravel(), starts, ends), ItemType.INTEGER)
 
 
 def _from_durations(
@@ -205,10 +236,7 @@ def _from_arrow(array: pa.Array) -> tuple[Items, Flags | None]:
         offsets = np.zeros(len(array) + 1, np.int64)
         return Items.from_offsets(np.empty(0, np.uint8), offsets, ItemType.UNKNOWN), present
     if kind in _VARIABLE_WIDTH_TYPES:
-        width, item_type = _VARIABLE_WIDTH_TYPES[kind]
-        offsets = buffer_of(array, 1, width)[array.offset : array.offset + len(array) + 1]
-        data = buffer_of(array, 2, np.uint8)
-        return Items.from_offsets(data, offsets.astype(np.int64, copy=False), item_type), present
+        return Items(*Spans.view_of(array), _VARIABLE_WIDTH_TYPES[kind]), present
     if kind == pa.uint64():
         return _from_numbers(values_of(array, np.uint64), present)
     if pa.types.is_floating(kind):
@@ -241,8 +269,48 @@ _ARROW_TYPES = {
     float: pa.float64(),
 }
 _VARIABLE_WIDTH_TYPES = {
-    pa.string(): (np.int32, ItemType.TEXT),
-    pa.large_string(): (np.int64, ItemType.TEXT),
-    pa.binary(): (np.int32, ItemType.BYTES),
-    pa.large_binary(): (np.int64, ItemType.BYTES),
+    pa.string(): ItemType.TEXT,
+    pa.large_string(): ItemType.TEXT,
+    pa.binary(): ItemType.BYTES,
+    pa.large_binary(): ItemType.BYTES,
 }
+
+
+def _typed_parts(spans: Spans, item_type: ItemType, present: Flags | None) -> list[_Packed]:
+    """Return the headers and the values that a column of one type adds to its rows' tuples."""
+    _, starts, ends = spans
+    headers = np.empty(len(starts), _PART_HEADER)
+    headers["type"] = item_type if present is None else present * int(item_type)
+    headers["length"] = ends - starts
+    offsets = np.arange(len(starts) + 1) * _PART_HEADER.itemsize
+    return [(headers.view(np.uint8), offsets), spans.gathered()]
+
+
+def _mixed_parts(values: Sequence[object]) -> _Packed:
+    """Return what Python values of several types add to their rows' tuples."""
+    parts = list(map(encode_part, values))
+    return np.frombuffer(b"".join(parts), np.uint8), np.cumsum([0, *map(len, parts)])
+
+
+def _interleaved(parts: Sequence[_Packed]) -> _Packed:
+    """Concatenate the parts within each row."""
+    bases = np.cumsum([0, *(len(data) for data, _ in parts[:-1])])
+    edges = np.stack([offsets for _, offsets in parts], axis=1) + bases
+    source = frozen(np.concatenate([data for data, _ in parts]))
+    joined, offsets = gathered(source, edges[:-1].ravel(), edges[1:].ravel())
+    return joined, np.ascontiguousarray(offsets[:: len(parts)])
+
+
+def has_widened_integers(column: Any, present: Flags | None) -> bool:
+    """Return whether a pandas series or frame has NumPy floats that are whole numbers with gaps."""
+    if not hasattr(type(column), "iloc"):
+        return False
+    if (columns := columns_of(column)) is not None:
+        return any(
+            has_widened_integers(each, np.asarray(cast(Any, each).notna())) for each in columns
+        )
+    is_float = isinstance(column.dtype, np.dtype) and column.dtype.kind == "f"
+    if not is_float or present is None or present.all():
+        return False
+    values = np.asarray(column)[present]
+    return bool(len(values) and np.isfinite(values).all() and (values == np.trunc(values)).all())

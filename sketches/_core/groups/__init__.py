@@ -1,1 +1,1 @@
-"""This package splits rows into groups, and updates, merges or queries one sketch per group."""
+"""Moved. This package holds only shims."""  # SHIM

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.binary import column_of, concatenated, taken
 from sketches._core.columns.items import ItemType, encode
+from sketches._core.columns.spans import column_of, concatenated, taken
 from sketches._core.jit.compiled import Flags, Floats, Integers
 from sketches._core.sketch_columns.lists import edges_of, members_of
 from sketches.estimate import Estimate

@@ -16,15 +16,15 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.binary import (
-    ChunkedPieces,
-    Pieces,
+from sketches._core.columns.buffers import Column
+from sketches._core.columns.spans import (
+    ChunkedSpans,
+    Spans,
     binary_column,
     column_of,
     concatenated,
 )
-from sketches._core.columns.buffers import Column
-from sketches._core.groups.grouping import Grouping
+from sketches._core.grouping import Grouping
 from sketches._core.jit.compiled import Integers
 from sketches._core.merge_tree import FAN_IN
 from sketches._core.sketch_columns.answers import Answer, Answers
@@ -118,22 +118,22 @@ class SketchColumn:
         return len(self.array)
 
     def __iter__(self) -> Iterator[Any]:
-        return itertools.chain.from_iterable(map(_sketches, self._pieces.chunks))
+        return itertools.chain.from_iterable(map(_sketches, self._spans.chunks))
 
     @property
     def byte_sizes(self) -> Integers:
         """The size of each serialized sketch."""
-        return self._pieces.sizes
+        return self._spans.sizes
 
     def take(self, rows: Integers) -> "SketchColumn":
         """Return the sketches in some rows."""
-        return SketchColumn(self.prototype, binary_column(*self._pieces.take(rows).packed()))
+        return SketchColumn(self.prototype, binary_column(*self._spans.take(rows).gathered()))
 
     def sketches_at(self, rows: Integers) -> Iterator[Any]:
         """Decode the sketches in some rows, each only when it is asked for."""
-        pieces = self._pieces
-        for start, end in ranges_within(edges_of(pieces.sizes[rows]), _CHUNK_BYTES):
-            yield from _sketches(pieces.take(rows[start:end]))
+        spans = self._spans
+        for start, end in ranges_within(edges_of(spans.sizes[rows]), _CHUNK_BYTES):
+            yield from _sketches(spans.take(rows[start:end]))
 
     def to_array(self) -> pa.Array:
         """Return the sketches in one array."""
@@ -156,14 +156,14 @@ class SketchColumn:
     def answers(
         self,
         answer_one: Callable[[Any], Answer],
-        answer_all: Callable[[Any, Pieces], Answers] | None = None,
+        answer_all: Callable[[Any, Spans], Answers] | None = None,
     ) -> Answers:
         """Answer a query, given for one sketch and perhaps for a module of kernels and a chunk."""
 
-        pieces = self._pieces
+        spans = self._spans
 
         def answer_chunk(start: int, end: int) -> Answers:
-            chunk = pieces.take(np.arange(start, end))
+            chunk = spans.take(np.arange(start, end))
 
             def one_by_one() -> Answers:
                 return Answers.of_lists(map(answer_one, _sketches(chunk)))
@@ -174,13 +174,13 @@ class SketchColumn:
                 self.prototype, len(self), lambda kernels: answer_all(kernels, chunk), one_by_one
             )
 
-        chunks = ranges_within(edges_of(pieces.sizes), _CHUNK_BYTES)
+        chunks = ranges_within(edges_of(spans.sizes), _CHUNK_BYTES)
         return Answers.concat(list(itertools.starmap(answer_chunk, chunks)))
 
     def check(self) -> None:
         """Decode every sketch, and raise SketchFormatError if one is damaged."""
 
-        def read(kernels: Any, chunk: Pieces) -> Answers:
+        def read(kernels: Any, chunk: Spans) -> Answers:
             kernels.read(self.prototype, chunk)
             return Answers.of_lists([])
 
@@ -191,25 +191,25 @@ class SketchColumn:
         return self.array.chunks if isinstance(self.array, pa.ChunkedArray) else [self.array]
 
     @property
-    def _pieces(self) -> ChunkedPieces:
-        return ChunkedPieces(self._chunks)
+    def _spans(self) -> ChunkedSpans:
+        return ChunkedSpans(self._chunks)
 
     def _copies(self, rows: Integers, map_chunks: _Map) -> list[pa.Array]:
         """Return the sketches in some rows, in arrays of bounded size."""
-        pieces = self._pieces
-        ranges = ranges_within(edges_of(pieces.sizes[rows]), _COPY_BYTES)
+        spans = self._spans
+        ranges = ranges_within(edges_of(spans.sizes[rows]), _COPY_BYTES)
         parts = [rows[start:end] for start, end in ranges]
-        return list(map_chunks(lambda part: binary_column(*pieces.take(part).packed()), parts))
+        return list(map_chunks(lambda part: binary_column(*spans.take(part).gathered()), parts))
 
     def merged_in_order(self, order: Integers, edges: Integers, map_chunks: _Map) -> "SketchColumn":
         """Merge each group from left to right. A sketch that is alone in its group is copied."""
         shared = np.flatnonzero(np.diff(edges) > 1)
         members, member_edges = members_of(edges, shared)
-        pieces, rows = self._pieces, order[members]
+        spans, rows = self._spans, order[members]
 
         def merge_chunk(groups: tuple[int, int]) -> pa.Array:
             start, end = groups
-            chunk = pieces.take(rows[member_edges[start] : member_edges[end]])
+            chunk = spans.take(rows[member_edges[start] : member_edges[end]])
             own_edges = member_edges[start : end + 1] - member_edges[start]
 
             def one_by_one() -> pa.Array:
@@ -224,7 +224,7 @@ class SketchColumn:
                 one_by_one,
             )
 
-        chunks = ranges_within(edges_of(pieces.sizes[rows])[member_edges], _CHUNK_BYTES)
+        chunks = ranges_within(edges_of(spans.sizes[rows])[member_edges], _CHUNK_BYTES)
         arrays, is_shared = list(map_chunks(merge_chunk, list(chunks))), np.diff(edges) > 1
         arrays += self._copies(order[edges[:-1][~is_shared]], map_chunks)
         merged = SketchColumn(self.prototype, _chunked(arrays))
@@ -249,9 +249,9 @@ def _at_once(
     return one_by_one()
 
 
-def _sketches(pieces: Pieces) -> Iterator[Any]:
-    spans = zip(pieces.starts.tolist(), pieces.ends.tolist(), strict=True)
-    return (from_bytes(pieces.data[start:end].tobytes()) for start, end in spans)
+def _sketches(spans: Spans) -> Iterator[Any]:
+    edges = zip(spans.starts.tolist(), spans.ends.tolist(), strict=True)
+    return (from_bytes(spans.data[start:end].tobytes()) for start, end in edges)
 
 
 def _merge(sketch: Sketch, other: Sketch) -> Sketch:

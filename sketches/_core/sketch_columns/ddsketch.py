@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.binary import Pieces
+from sketches._core.columns.spans import Spans
 from sketches._core.families.quantiles import ranks_of
 from sketches._core.jit.compiled import Floats, Integers
 from sketches._core.sketch_columns.answers import Answers, Numbers, labels
@@ -16,7 +16,7 @@ from sketches._core.sketch_columns.lists import Lists, edges_of
 from sketches.ddsketch import MAX_COUNT, MAX_FINITE_ORDINAL, DDSketch, ordinals_of
 
 
-class _States(NamedTuple):
+class _DDSketchStates(NamedTuple):
     widths: Integers
     minimums: Floats
     maximums: Floats
@@ -34,10 +34,12 @@ def build(prototype: DDSketch, values: Floats, edges: Integers) -> pa.Array:
     numbers = Lists(values, edges)
     extremes = numbers.reduce(np.minimum, np.inf), numbers.reduce(np.maximum, -np.inf)
     bins, counts = Lists(ordinals_of(values), edges).tally(weights)
-    return _write(prototype, _States(np.ones(len(edges) - 1, np.int64), *extremes, bins, counts))
+    return _write(
+        prototype, _DDSketchStates(np.ones(len(edges) - 1, np.int64), *extremes, bins, counts)
+    )
 
 
-def merge(prototype: DDSketch, sketches: Pieces, edges: Integers) -> pa.Array:
+def merge(prototype: DDSketch, sketches: Spans, edges: Integers) -> pa.Array:
     """Merge the sketches between each pair of edges."""
     parts = read(prototype, sketches)
     require(parts.counts.sum(dtype=np.float64) < MAX_COUNT)
@@ -45,11 +47,11 @@ def merge(prototype: DDSketch, sketches: Pieces, edges: Integers) -> pa.Array:
     bins = _widened(parts.bins, np.repeat(widths, np.diff(edges)) // parts.widths)
     minimums = Lists(parts.minimums, edges).reduce(np.minimum, np.inf)
     maximums = Lists(parts.maximums, edges).reduce(np.maximum, -np.inf)
-    merged = _States(widths, minimums, maximums, *bins.chained(edges).tally(parts.counts))
+    merged = _DDSketchStates(widths, minimums, maximums, *bins.chained(edges).tally(parts.counts))
     return _write(prototype, merged)
 
 
-def count(prototype: DDSketch, sketches: Pieces) -> Answers:
+def count(prototype: DDSketch, sketches: Spans) -> Answers:
     """Return the number of values that each sketch has seen."""
     states = read(prototype, sketches)
     totals = Numbers.of_array(states.bins.with_values(states.counts).reduce(np.add, 0))
@@ -57,7 +59,7 @@ def count(prototype: DDSketch, sketches: Pieces) -> Answers:
 
 
 def quantiles(
-    prototype: DDSketch, sketches: Pieces, wanted: Sequence[float], names: Sequence[str]
+    prototype: DDSketch, sketches: Spans, wanted: Sequence[float], names: Sequence[str]
 ) -> Answers:
     """Return the wanted quantiles of each sketch that is not empty, labelled with `names`."""
     states = read(prototype, sketches)
@@ -87,7 +89,7 @@ def quantiles(
     return Answers.of_columns(edges_of(is_filled) * len(wanted), bounded, items=items)
 
 
-def read(prototype: DDSketch, sketches: Pieces) -> _States:
+def read(prototype: DDSketch, sketches: Spans) -> _DDSketchStates:
     """Decode and check the sketches."""
     reader = ColumnReader(prototype, sketches)
     widths, minimums, maximums = reader.integer(), reader.number(), reader.number()
@@ -98,7 +100,7 @@ def read(prototype: DDSketch, sketches: Pieces) -> _States:
     steps, is_first = np.empty_like(counts.values), counts.are_first()
     steps[is_first], steps[~is_first] = firsts[counts.sizes > 0], gaps.values
     bins = counts.with_values(steps).running_sums()
-    return _States(widths, minimums, maximums, bins, counts.values)
+    return _DDSketchStates(widths, minimums, maximums, bins, counts.values)
 
 
 def _widened(bins: Lists, ratios: Integers) -> Lists:
@@ -109,7 +111,7 @@ def _widened(bins: Lists, ratios: Integers) -> Lists:
     return bins.with_values(np.sign(bins.values) * magnitudes)
 
 
-def _write(prototype: DDSketch, states: _States) -> pa.Array:
+def _write(prototype: DDSketch, states: _DDSketchStates) -> pa.Array:
     """Serialize states whose bins are distinct, but unsorted and perhaps too many."""
     widths, minimums, maximums, bins, counts = states
     while (

@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 from isal.isal_zlib import crc32
 
-from sketches._core.columns.binary import Pieces, binary_column, joined
+from sketches._core.columns.spans import Spans, binary_column, joined
 from sketches._core.hashing.murmur import partial_word
 from sketches._core.jit.compiled import Bytes, Flags, Floats, Integers, frozen, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at, word_at
-from sketches._core.keys.key_kernels import same_bytes
+from sketches._core.keys.key_table import same_bytes
 from sketches._core.sketch_columns.errors import require
 from sketches._core.sketch_columns.lists import Lists, edges_of
 from sketches.sketch import Sketch
@@ -30,7 +30,7 @@ class ColumnReader:
     empty in the others.
     """
 
-    def __init__(self, prototype: Sketch, sketches: Pieces) -> None:
+    def __init__(self, prototype: Sketch, sketches: Spans) -> None:
         header = np.frombuffer(prototype._header().written(), np.uint8)
         self.data, starts = frozen(sketches.data), frozen(sketches.starts)
         self._positions, self._ends = starts + len(header), sketches.ends - _CHECKSUM_BYTES
@@ -39,11 +39,11 @@ class ColumnReader:
         stored = self._unpack(self._ends, _CHECKSUM_BYTES, np.arange(len(starts) + 1))
         require(stored.astype(np.uint32) == _checksums(self.data, starts, self._ends))
 
-    def long_integer(self) -> Pieces:
+    def long_integer(self) -> Spans:
         """Return the encoded bytes of an integer of any size."""
         starts = self._positions
         self._varints(None)
-        return Pieces(self.data, starts, self._positions)
+        return Spans(self.data, starts, self._positions)
 
     def integer(self, rows: Flags | None = None) -> Integers:
         """Read an integer that fits in 64 bits."""
@@ -57,10 +57,10 @@ class ColumnReader:
         starts = self._take(8)
         return self._unpack(starts, 8, np.arange(len(starts) + 1)).view(np.float64)
 
-    def blob(self, rows: Flags | None = None) -> Pieces:
+    def blob(self, rows: Flags | None = None) -> Spans:
         """Read a byte string."""
         starts = self._take(self.integer(rows))
-        return Pieces(self.data, starts, self._positions)
+        return Spans(self.data, starts, self._positions)
 
     def integers(self, rows: Flags | None = None) -> Lists:
         """Read an array of integers."""
@@ -114,10 +114,10 @@ class ColumnWriter:
     """
 
     def __init__(self, prototype: Sketch, size: int) -> None:
-        self._parts: list[Pieces | bytes] = [prototype._header().written()]
+        self._parts: list[Spans | bytes] = [prototype._header().written()]
         self._size = size
 
-    def long_integer(self, encoded: Pieces) -> None:
+    def long_integer(self, encoded: Spans) -> None:
         """Append an integer of any size that has been encoded already."""
         self._parts.append(encoded)
 
@@ -126,14 +126,14 @@ class ColumnWriter:
         data = np.empty(_MAX_VARINT_BYTES * self._size, np.uint8)
         offsets = np.zeros(self._size + 1, np.int64)
         _write_varints(values.astype(np.int64), data, offsets)
-        self._parts.append(Pieces.at_offsets(data, offsets).only(rows))
+        self._parts.append(Spans.at_offsets(data, offsets).only(rows))
 
     def number(self, values: Floats) -> None:
         """Append a float."""
         data = np.ascontiguousarray(values).view(np.uint8)
-        self._parts.append(Pieces.at_offsets(data, np.arange(0, len(data) + 1, 8)))
+        self._parts.append(Spans.at_offsets(data, np.arange(0, len(data) + 1, 8)))
 
-    def blob(self, values: Pieces, rows: Flags | None = None) -> None:
+    def blob(self, values: Spans, rows: Flags | None = None) -> None:
         """Append a byte string."""
         self.integer(values.ends - values.starts, rows)
         self._parts.append(values.only(rows))
@@ -161,11 +161,11 @@ class ColumnWriter:
             data[ends + index] = checksums[index::_CHECKSUM_BYTES]
         return binary_column(data, offsets)
 
-    def _packed(self, words: Lists, is_whole: Flags) -> Pieces:
+    def _packed(self, words: Lists, is_whole: Flags) -> Spans:
         data = np.empty(8 * len(words.values) + (_MAX_VARINT_BYTES + 1) * self._size, np.uint8)
         offsets = np.zeros(self._size + 1, np.int64)
         _pack_arrays(frozen(words.values), frozen(words.edges), is_whole, data, offsets)
-        return Pieces.at_offsets(data, offsets)
+        return Spans.at_offsets(data, offsets)
 
 
 def _checksums(data: Bytes, starts: Integers, ends: Integers) -> np.ndarray:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.binary import Pieces
 from sketches._core.columns.items import Items
+from sketches._core.columns.spans import Spans
 from sketches._core.families.coupons import ADDRESS_BITS, MAX_COUPON_VALUE
 from sketches._core.jit.compiled import Bytes, Flags, Integers, kernel
 from sketches._core.sketch_columns.answers import Answers, Numbers
@@ -20,7 +20,7 @@ from sketches.hyperloglog import HyperLogLog
 _estimate_of_coupons = functools.lru_cache(4096)(HyperLogLog._estimate_of_coupons)
 
 
-class _States(NamedTuple):
+class _HyperLogLogStates(NamedTuple):
     coupons: Lists
     is_dense: Flags
     registers: Bytes
@@ -31,10 +31,10 @@ def build(prototype: HyperLogLog, items: Items, edges: Integers) -> pa.Array:
     """Return a sketch of the items between each pair of edges."""
     none = np.empty((0, 1 << prototype.precision), np.uint8)
     coupons = Lists(prototype._coupons_of(items), edges)
-    return _write(prototype, _States(coupons, np.zeros(len(edges) - 1, bool), none))
+    return _write(prototype, _HyperLogLogStates(coupons, np.zeros(len(edges) - 1, bool), none))
 
 
-def merge(prototype: HyperLogLog, sketches: Pieces, edges: Integers) -> pa.Array:
+def merge(prototype: HyperLogLog, sketches: Spans, edges: Integers) -> pa.Array:
     """Merge the sketches between each pair of edges."""
     coupons, is_dense, registers = read(prototype, sketches)
     dense_edges = edges_of(is_dense)[edges]
@@ -42,10 +42,10 @@ def merge(prototype: HyperLogLog, sketches: Pieces, edges: Integers) -> pa.Array
     merged = np.zeros((np.count_nonzero(is_dense), registers.shape[1]), np.uint8)
     owners = np.repeat(np.arange(len(merged)), np.diff(dense_edges)[is_dense])
     _merge_registers(registers, owners, merged)
-    return _write(prototype, _States(coupons.chained(edges), is_dense, merged))
+    return _write(prototype, _HyperLogLogStates(coupons.chained(edges), is_dense, merged))
 
 
-def distinct(prototype: HyperLogLog, sketches: Pieces, confidence: float) -> Answers:
+def distinct(prototype: HyperLogLog, sketches: Spans, confidence: float) -> Answers:
     """Return the estimate of each sketch."""
     deviations = z_score(confidence)
     coupons, is_dense, registers = read(prototype, sketches)
@@ -62,7 +62,7 @@ def distinct(prototype: HyperLogLog, sketches: Pieces, confidence: float) -> Ans
     return Answers.of_columns(np.arange(len(is_dense) + 1), bounded, estimates[3].copy())
 
 
-def read(prototype: HyperLogLog, sketches: Pieces) -> _States:
+def read(prototype: HyperLogLog, sketches: Spans) -> _HyperLogLogStates:
     """Decode and check the sketches."""
     reader, size = ColumnReader(prototype, sketches), 1 << prototype.precision
     is_dense = reader.integer() != 0
@@ -71,12 +71,12 @@ def read(prototype: HyperLogLog, sketches: Pieces) -> _States:
     coupons = gaps.running_sums()
     require((gaps.values > 0) & (gaps.values < 2**32) & (coupons.values < 2**32))
     require(blobs.ends - blobs.starts == size)
-    registers = blobs.packed()[0].reshape(-1, size)
+    registers = blobs.gathered()[0].reshape(-1, size)
     require(registers.max(initial=0) <= MAX_COUPON_VALUE)
-    return _States(coupons, is_dense, registers)
+    return _HyperLogLogStates(coupons, is_dense, registers)
 
 
-def _write(prototype: HyperLogLog, states: _States) -> pa.Array:
+def _write(prototype: HyperLogLog, states: _HyperLogLogStates) -> pa.Array:
     """Serialize states whose coupons may be repeated, unsorted, too many, or beside registers."""
     coupons, size = states.coupons.tally()[0], 1 << prototype.precision
     is_dense = states.is_dense | (coupons.sizes > prototype._coupon_limit)
@@ -92,7 +92,7 @@ def _write(prototype: HyperLogLog, states: _States) -> pa.Array:
     writer = ColumnWriter(prototype, len(is_dense))
     writer.integer(is_dense)
     writer.integers(ordered.differences(), ~is_dense)
-    writer.blob(Pieces.at_offsets(registers.ravel(), offsets), is_dense)
+    writer.blob(Spans.at_offsets(registers.ravel(), offsets), is_dense)
     return writer.finish()
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketches._core.columns.binary import Pieces
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Flags, Floats, Integers, frozen, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at, leading_zeros, trailing_zeros
 from sketches._core.sketch_columns.answers import Numbers
@@ -35,12 +35,12 @@ class LongIntegers(NamedTuple):
     bases: Integers
     is_negative: Flags
 
-    def encode(self) -> tuple[Integers, Pieces]:
+    def encode(self) -> tuple[Integers, Spans]:
         """Return each integer's number of low zero bits, and the varint of its other bits."""
         zeros, offsets = np.zeros_like(self.bases), np.zeros_like(self.edges)
         data = np.empty(4 * len(self.limbs) + len(zeros), np.uint8)
         _encode(*self, zeros, data, offsets)
-        return zeros, Pieces.at_offsets(data, offsets)
+        return zeros, Spans.at_offsets(data, offsets)
 
 
 class Terms(NamedTuple):
@@ -50,7 +50,7 @@ class Terms(NamedTuple):
     shifts: Integers
 
     @classmethod
-    def decode(cls, zeros: Integers, varints: Pieces) -> "Terms":
+    def decode(cls, zeros: Integers, varints: Spans) -> "Terms":
         """Read what `LongIntegers.encode` returns."""
         require((zeros >= 0) & (zeros < 2**20))
         edges = edges_of((varints.ends - varints.starts + 7) // 8)

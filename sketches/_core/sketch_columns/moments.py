@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.binary import Pieces
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Floats, Integers
 from sketches._core.sketch_columns.answers import Answers, Numbers, labels
 from sketches._core.sketch_columns.errors import require
@@ -19,7 +19,7 @@ _VALUES_NEEDED = np.array([0, 0, 1, 2, 1, 1])
 _HALF_BITS = 27
 
 
-class _States(NamedTuple):
+class _MomentsStates(NamedTuple):
     counts: Integers
     minimums: Floats
     maximums: Floats
@@ -40,14 +40,14 @@ def build(prototype: Moments, values: Floats, edges: Integers) -> pa.Array:
     product_shifts = 2 * shifts[:, None] + _HALF_BITS * np.arange(3)
     squares = Terms(Lists(products, 3 * edges), product_shifts.ravel())
     extremes = numbers.reduce(np.minimum, np.inf), numbers.reduce(np.maximum, -np.inf)
-    return _write(prototype, _States(numbers.sizes, *extremes, sums, squares))
+    return _write(prototype, _MomentsStates(numbers.sizes, *extremes, sums, squares))
 
 
-def merge(prototype: Moments, sketches: Pieces, edges: Integers) -> pa.Array:
+def merge(prototype: Moments, sketches: Spans, edges: Integers) -> pa.Array:
     """Merge the sketches between each pair of edges."""
     parts = read(prototype, sketches)
     require(parts.counts.sum(dtype=np.float64) < 2**62)
-    merged = _States(
+    merged = _MomentsStates(
         Lists(parts.counts, edges).reduce(np.add, 0),
         Lists(parts.minimums, edges).reduce(np.minimum, np.inf),
         Lists(parts.maximums, edges).reduce(np.maximum, -np.inf),
@@ -57,13 +57,13 @@ def merge(prototype: Moments, sketches: Pieces, edges: Integers) -> pa.Array:
     return _write(prototype, merged)
 
 
-def count(prototype: Moments, sketches: Pieces) -> Answers:
+def count(prototype: Moments, sketches: Spans) -> Answers:
     """Return the number of values that each sketch has seen."""
     counts = ColumnReader(prototype, sketches).integer()
     return Answers.of_columns(np.arange(len(counts) + 1), [Numbers.of_array(counts)] * 3)
 
 
-def statistics(prototype: Moments, sketches: Pieces) -> Answers:
+def statistics(prototype: Moments, sketches: Spans) -> Answers:
     """Return the statistics for which each sketch has seen enough values."""
     counts, minimums, maximums, sums, squares = read(prototype, sketches)
     total, means, deviations = statistics_of(counts, sums.total(), squares.total(), SCALE)
@@ -74,7 +74,7 @@ def statistics(prototype: Moments, sketches: Pieces) -> Answers:
     return Answers.of_columns(edges_of(is_known.sum(1)), [table.at(is_known)] * 3, items=items)
 
 
-def read(prototype: Moments, sketches: Pieces) -> _States:
+def read(prototype: Moments, sketches: Spans) -> _MomentsStates:
     """Decode and check the sketches."""
     reader = ColumnReader(prototype, sketches)
     counts, minimums, maximums = reader.integer(), reader.number(), reader.number()
@@ -85,10 +85,10 @@ def read(prototype: Moments, sketches: Pieces) -> _States:
     # No sum of fewer than 2**63 floats goes beyond these.
     require(sums.shifts < 2 * SCALE + 64)
     require(squares.shifts < 4 * SCALE + 64)
-    return _States(counts, minimums, maximums, sums, squares)
+    return _MomentsStates(counts, minimums, maximums, sums, squares)
 
 
-def _write(prototype: Moments, states: _States) -> pa.Array:
+def _write(prototype: Moments, states: _MomentsStates) -> pa.Array:
     writer = ColumnWriter(prototype, len(states.counts))
     writer.integer(states.counts)
     writer.number(states.minimums)

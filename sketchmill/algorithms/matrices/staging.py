@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sketches._core.groups.grouping import Grouping
+from sketches._core.grouping import Grouping
 from sketchmill.algorithms.matrices.stored import ENTRY, Dense, Segment, Sparse
 from sketchmill.algorithms.matrices.workspace import Workspace
 from sketchmill.errors import UsageError

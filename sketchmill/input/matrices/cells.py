@@ -7,6 +7,7 @@ from typing import NoReturn
 
 import numpy as np
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Floats, Integers, frozen, inlined, kernel
 from sketchmill.errors import UsageError
 from sketchmill.input.byte_search import NEWLINE, RETURN, SPACE, TAB
@@ -14,7 +15,6 @@ from sketchmill.input.files.chunks import Chunk, ChunkReader, line_framer
 from sketchmill.input.files.source import Source
 from sketchmill.input.files.splits import Split
 from sketchmill.input.values.numbers import as_numbers
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import decode
 
 _QUOTE = ord('"')

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Floats
 from sketchmill.errors import UsageError, param
 from sketchmill.input.files.source import Source
@@ -19,7 +20,6 @@ from sketchmill.input.matrices.cells import CellReader, LineReader, diagnose_cel
 from sketchmill.input.matrices.matrix_file import MatrixFile
 from sketchmill.input.options import ReadOptions
 from sketchmill.input.values.numbers import as_numbers
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import text_array
 
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 1 << 18

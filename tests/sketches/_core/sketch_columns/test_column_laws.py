@@ -20,8 +20,8 @@ from sketches import (
     Theta,
     from_bytes,
 )
-from sketches._core.columns.binary import column_of
-from sketches._core.groups.grouping import Grouping
+from sketches._core.columns.spans import column_of
+from sketches._core.grouping import Grouping
 from sketches._core.merge_tree import merge_in_order
 from sketches._core.sketch_columns import column as columns
 from sketches._core.sketch_columns import queries

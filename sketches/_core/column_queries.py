@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.binary import Pieces
 from sketches._core.columns.items import ItemType
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Floats, Integers
 from sketches._core.sketch_columns import queries
 from sketches._core.sketch_columns.answers import Answers
@@ -64,7 +64,7 @@ def _items(answers: Answers, target: pa.DataType) -> pa.Array:
         require(types.is_string(target) or (types.is_decimal(target) and kind is ItemType.TEXT))
         return answers.items.cast(pa.string()).cast(target)
     require(kind in (ItemType.INTEGER, ItemType.FLOAT))
-    data, _ = Pieces.of_array(answers.items).packed()
+    data, _ = Spans.of_array(answers.items).gathered()
     require(len(data) == 8 * len(answers.items))  # An integer from 2**63 up has nine bytes.
     words = data.view(np.int64)
     if kind is ItemType.FLOAT:
