@@ -250,7 +250,7 @@ def files_below(folder: str) -> dict[str, int]:
         service, root = service_of(folder)
         entries, _ = service.children(f"{root}/", recursive=True)
         return {entry.path.removeprefix(f"{root}/"): entry.modified_ns for entry in entries}
-    found = {}
+    found: dict[str, int] = {}
     with suppress(FileNotFoundError), os.scandir(root) as children:
         for child in children:
             if child.is_dir(follow_symlinks=False):

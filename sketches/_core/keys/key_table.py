@@ -272,7 +272,7 @@ class KeyTable:
         if self.size and items.type and items.type.joined(self.type) is not ItemType.MIXED:
             hashes = hash_items(items)[0] if hashes is None else hashes
             table = self._data, self._offsets, self._hashes, self._filled_slots()
-            find_items(*items.spans, hashes, entries, *table)
+            find_items(items.data, items.starts, items.ends, hashes, entries, *table)
         return entries
 
     def accept(self, item_type: ItemType) -> None:
