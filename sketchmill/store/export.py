@@ -4,7 +4,7 @@ from sketchmill.aggregate.partial import mark_partial
 from sketchmill.errors import UsageError
 from sketchmill.store.definition import measure_param
 from sketchmill.store.query import Query
-from sketchmill.store.ranges import ALL_TIME
+from sketchmill.store.snapshot import ALL_TIME
 from sketchmill.writers.document import Document, Row
 
 _COLUMNS = ("measure", "field", "method", "window", "group", "records", "sketch")

@@ -4,20 +4,26 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, cast
 
+import numpy as np
+
 from sketchmill.aggregate.answers import Summary
 from sketchmill.aggregate.choice import MeasureChoice, unknown_units
 from sketchmill.aggregate.fold import SketchFold
+from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.errors import NAMES_AS_FLAGS, UsageError, param
 from sketchmill.input.conditions import StoredCondition
 from sketchmill.input.datasets.files import FileDataset
 from sketchmill.input.datasets.opening import is_table
+from sketchmill.input.derived.parameters import as_extractions
+from sketchmill.input.derived.registry import names_with_rules, needed_names
 from sketchmill.input.detect.vocabulary import LogKind
+from sketchmill.input.options import DerivedOptions
+from sketchmill.input.reader import ScanRequest
 from sketchmill.input.survey import FileSample
 from sketchmill.job import Job
 from sketchmill.options import DEFAULT_MAX_GROUPS, ScanOptions, Source, check_choice, check_integer
 from sketchmill.storage.filesystems import absolute
-from sketchmill.store.additions import add_measures, has_unsaved_measures, with_added_measures
 from sketchmill.store.definition import (
     DERIVED_SETTINGS,
     SETTINGS,
@@ -25,20 +31,22 @@ from sketchmill.store.definition import (
     check_storable,
     describe,
 )
-from sketchmill.store.delta import StoreTable
-from sketchmill.store.derived_fields import request_of, with_derived_names
-from sketchmill.store.increment import Increment, read_increment
-from sketchmill.store.ledger.ledger import Ledger
-from sketchmill.store.ledger.sources import adopt_files, check_source_name
-from sketchmill.store.new_groups import NewGroups, Sketcher
-from sketchmill.store.outcome import add_counters, describe_saved
+from sketchmill.store.increment import (
+    Increment,
+    read_increment,
+    recount,
+    recount_range,
+    repetition_warnings,
+)
+from sketchmill.store.ledger.ledger import Ledger, adopt_files, check_source_name
+from sketchmill.store.ledger.owed import owed_warnings
 from sketchmill.store.overview import add_overview
 from sketchmill.store.query import Query, check_display
-from sketchmill.store.ranges import ALL_TIME, TimeRange
-from sketchmill.store.recount import recount, recount_range, repetition_warnings
 from sketchmill.store.scope import Scope
-from sketchmill.store.snapshot import Snapshot
-from sketchmill.store.state import REMEMBERED_OPTIONS, State
+from sketchmill.store.snapshot import ALL_TIME, Snapshot, TimeRange, latest_edge
+from sketchmill.store.state import REMEMBERED_OPTIONS, Addition, State
+from sketchmill.store.table import StoreTable
+from sketchmill.store.writing import NewGroups, Sketcher
 from sketchmill.writers.document import Document
 
 # Each of these names the format, so giving one replaces whichever the store remembers.
@@ -242,3 +250,113 @@ def _commit(
         snapshot.replace(*(replaced or TimeRange(0, 0)), groups)
         increment.ledger.save()
         snapshot.save_state()
+
+
+def add_measures(
+    snapshot: Snapshot, asked: Definition, choice: MeasureChoice, listed: FileDataset
+) -> None:
+    """Append the named measures that a store lacks to its definition, for its next commit."""
+    option, state = param("add_measures", True), snapshot.state
+    if not choice.named:
+        raise UsageError(f"{option} needs the measures to add; name at least one")
+    given = [name for name in SETTINGS if name in choice.shared]
+    before, definition = state.definition, with_new_settings(state.definition, asked)
+    if differences := list(definition.differences(asked, [*given, *DERIVED_SETTINGS])):
+        raise UsageError(
+            f"{snapshot.name} has another definition: {'; '.join(differences)}. "
+            f"{option} changes only the measures; for other settings, name a new store"
+        )
+    stored = state.definition.aggregators
+    known = set(map(describe, stored))
+    new = [each for each in choice.aggregators(listed) if describe(each) not in known]
+    check_storable(new)
+    # A measure cannot be removed again, so a misspelled field must not get in.
+    listed.survey.check_fields(listed.request_for([spec for each in new for spec in each.specs]))
+    addition = Addition(snapshot.table.next_version, latest_edge(snapshot) if state.span else None)
+    state.additions |= dict.fromkeys(range(len(stored), len(stored) + len(new)), addition)
+    definition = replace(definition, aggregators=(*stored, *new))
+    state.definition = with_derived_names(definition, listed, before)
+
+
+def has_unsaved_measures(snapshot: Snapshot) -> bool:
+    """Tell whether `add_measures` has added a measure since the last commit."""
+    versions = (each.version for each in snapshot.state.additions.values())
+    return snapshot.table.next_version in versions
+
+
+def with_added_measures(run: Definition, snapshot: Snapshot) -> Definition:
+    """Complete a run's definition, so that a command from before an addition keeps working."""
+    stored = snapshot.definition.aggregators
+    added = [stored[position] for position in snapshot.state.additions]
+    return replace(run, aggregators=(*run.aggregators, *added))
+
+
+def with_derived_names(
+    definition: Definition, listed: FileDataset, before: Definition | None = None
+) -> Definition:
+    """Return a definition that says which fields are derived, of those that `before` lacks."""
+    known = used_names(before) if before else []
+    names = _names_with_rules(definition, listed.request)
+    if not (new := [name for name in names if name not in known]):
+        return definition
+    own = listed.survey.own_names(new)
+    derived = (*definition.derived_names, *(name for name in new if name not in own))
+    return replace(definition, derived_names=derived)
+
+
+def request_of(definition: Definition, request: ScanRequest) -> ScanRequest:
+    """Return the request that derives the fields that a store derives, and no others."""
+    names = _names_with_rules(definition, request)
+    return request.with_own_names(set(names).difference(definition.derived_names))
+
+
+def with_new_settings(stored: Definition, asked: Definition) -> Definition:
+    """Return the stored definition with the run's settings for fields that it does not use yet."""
+    used = {name.casefold() for name in used_names(stored)}
+    added = [
+        text
+        for text, extraction in zip(asked.derive, as_extractions(asked.derive), strict=True)
+        if extraction.name.casefold() not in used
+    ]
+    return replace(
+        stored,
+        route=stored.route if "route" in used else asked.route,
+        geoip=stored.geoip if "country" in used else asked.geoip,
+        trusted_proxy=stored.trusted_proxy if "client" in used else asked.trusted_proxy,
+        derive=stored.derive_with(added),
+    )
+
+
+def used_names(definition: Definition) -> list[str]:
+    """Return the fields that a definition reads, and those that they may be derived from."""
+    options = DerivedOptions(extractions=as_extractions(definition.derive))
+    return needed_names(definition.field_names, options)
+
+
+def _names_with_rules(definition: Definition, request: ScanRequest) -> list[str]:
+    return names_with_rules(definition.field_names, request.options.derived)
+
+
+def add_counters(job: Job, document: Document, increment: Increment) -> None:
+    """Add the counters and warnings of an increment to its document, with the owed files."""
+    job.counted_scan, stats = increment.scan, increment.scan.stats
+    stats.skipped |= {each.name: each.reason for each in increment.owed if each.kind == "skipped"}
+    job.add_counters(document)
+    document.input["damaged"] = sorted(
+        each.name for each in increment.owed if each.kind == "damaged"
+    )
+    document.input["owed"] = sorted(each.name for each in increment.owed)
+    document.warnings += [*increment.warnings, *owed_warnings(increment.owed)]
+    document.is_complete &= increment.is_complete
+
+
+def describe_saved(snapshot: Snapshot, groups: Groups) -> dict[str, Any]:
+    """Return the `saved` counters of a result, for the groups that its run has added."""
+    window = snapshot.window
+    starts = np.unique(groups.keys.windows).tolist() if window else []
+    return {
+        "records": groups.records,
+        "windows": len(starts),
+        "from": window.label(min(starts)) if window and starts else None,
+        "to": window.label(window.after(max(starts))) if window and starts else None,
+    }

@@ -10,12 +10,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
-from sketchmill.errors import UsageError, cause_of, param
+from sketchmill.errors import SketchmillError, UsageError, cause_of, param
 from sketchmill.input.files.damage import DamageError
 from sketchmill.input.files.members import unreadable
 from sketchmill.storage.errors import RefusedError, StorageError
 from sketchmill.storage.exclusion import Exclusion
-from sketchmill.storage.filesystems import absolute, local_path, service_of
+from sketchmill.storage.filesystems import absolute, local_path, resolve, service_of
 from sketchmill.storage.listing import InputFile, list_files
 from sketchmill.storage.origins import TablePart
 
@@ -222,3 +222,20 @@ def _live_files(
         except UsageError as error:
             cause = DamageError(f"the Delta log lists it, but {cause_of(error).partition(';')[0]}")
             yield unreadable(InputFile(location, location, 0, 0.0, named=False), cause)
+
+
+def is_store(location: str) -> bool:
+    """Tell whether a location is the folder of a store.
+
+    A location that cannot be reached is not one, so that reading it as input gives the error.
+    """
+    from pyarrow.fs import FileType
+
+    try:
+        filesystem, root = resolve(absolute(location))
+        return all(
+            filesystem.get_file_info(f"{root}/{name}").type == FileType.Directory
+            for name in ("kind=state", "_delta_log")
+        )
+    except (OSError, ValueError, SketchmillError):
+        return False

@@ -30,8 +30,8 @@ _CONVINCING_LINES = 3
 _LONG_LINE = -1
 
 
-class Joined(NamedTuple):
-    """Joined describes the counted contents that lie in the new part of a file."""
+class Join(NamedTuple):
+    """A Join describes the counted contents that lie in the new part of a file."""
 
     ranges: tuple[tuple[int, int], ...] = ()
     """These are their starts and ends, in order."""
@@ -65,18 +65,18 @@ class JoinFinder:
                 self._by_first_line.setdefault(_LONG_LINE, {}).setdefault(0, {})[key] = content
         self._checksums = np.array(sorted(self._by_first_line), np.int64)
 
-    def find(self, match: Match) -> Joined:
+    def find(self, match: Match) -> Join:
         """Return the contents, each at most once, that lie beyond the counted start of a file."""
         try:
             source = Source(match.examined.file, self._encoding)
             with ContentReader(source) as scanner, ContentReader(source) as reader:
                 return self._find(match, scanner, reader, newline_of(source.head))
         except OSError:
-            return Joined()  # The pass finds that the file has changed, and saves nothing.
+            return Join()  # The pass finds that the file has changed, and saves nothing.
 
     def _find(
         self, match: Match, scanner: ContentReader, reader: ContentReader, newline: int
-    ) -> Joined:
+    ) -> Join:
         ranges, found = list[tuple[int, int]](), {match.key}
         ends_within = is_end_assumed = may_repeat = is_convincing = False
         known_ends = {match.counted, match.first_part.length if match.first_part else 0}
@@ -113,8 +113,8 @@ class JoinFinder:
                     may_repeat |= any(each.has_full_head for each in alike.values())
         if is_convincing or len(ranges) + bool(match.first_part) > 1:
             keys = tuple(sorted(found - {match.key}))
-            return Joined(tuple(ranges), ends_within, may_repeat, keys, is_end_assumed)
-        return Joined(may_repeat=may_repeat or bool(ranges))
+            return Join(tuple(ranges), ends_within, may_repeat, keys, is_end_assumed)
+        return Join(may_repeat=may_repeat or bool(ranges))
 
     def _first_lines(
         self, reader: ContentReader, start: int, end: int, newline: int

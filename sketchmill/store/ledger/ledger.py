@@ -1,20 +1,65 @@
-"""The ledger has an entry for each content that was counted, and for each path that was seen."""
+"""The ledger has an entry for each counted content, each path that was seen and each owed file."""
 
 import copy
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 from urllib.parse import quote, unquote
 
+from sketchmill.errors import UsageError, param
+from sketchmill.options import check_text
 from sketchmill.storage.listing import InputFile
-from sketchmill.store.delta import StoreTable
 from sketchmill.store.ledger.examination import is_idle
 from sketchmill.store.ledger.fingerprints import Fingerprint
-from sketchmill.store.ledger.owed import LEDGER_KIND, OWED_PREFIX, OwedFile
+from sketchmill.store.table import StoreTable
 
+LEDGER_KIND = "ledger"
+"""This partition of a store holds the ledger."""
+OWED_PREFIX = "owed/"
+"""The ledger's keys for owed files begin with this. An empty entry means that nothing is owed."""
 _CONTENT, _FILE, _SOURCE = "content/", "file/", "source/"
 # Each run adds one small file. At this many, a run replaces them all with one.
 _MAX_FILES = 16
+
+
+class OwedFile(NamedTuple):
+    """An OwedFile is a file that each run tries again, with the reason why the last one failed."""
+
+    name: str
+    location: str
+    source_name: str | None
+    kind: str
+    """This is "damaged", "unreadable", "rejected", "rewritten", "skipped" or "cut short"."""
+    reason: str
+    """This is a clause that says what is wrong, such as "its gzip data ends early"."""
+    attempt: str = ""
+    """This is a digest of the file's state, the options and the day of the failed attempt.
+
+    For a rewritten file, which every run tries, it is the digest of the first lines instead.
+    """
+
+    @property
+    def is_failure(self) -> bool:
+        """Whether the file makes a run incomplete. A file of another kind of log does not."""
+        return self.kind not in ("skipped", "cut short")
+
+    def to_bytes(self) -> bytes:
+        """Return the ledger's entry, a JSON list whose order is part of the store's format."""
+        return json.dumps(list(self)).encode()
+
+    @classmethod
+    def from_bytes(cls, entry: bytes) -> "OwedFile":
+        """Read an entry of the ledger."""
+        return cls(*json.loads(entry))
+
+
+def owed_files(table: StoreTable) -> list[OwedFile]:
+    """Return the files that a store owes, of all sources, ordered by location."""
+    entries = table.read_entries(LEDGER_KIND).items()
+    owed = [
+        OwedFile.from_bytes(each) for key, each in entries if each and key.startswith(OWED_PREFIX)
+    ]
+    return sorted(owed, key=lambda each: (each.location, each.source_name or ""))
 
 
 class FileState(NamedTuple):
@@ -167,3 +212,46 @@ class Ledger:
     def _put(self, key: str, entry: bytes) -> None:
         if self._entries.get(key, b"") != entry:
             self._entries[key] = self._changed[key] = entry
+
+
+def check_source_name(name: object) -> str | None:
+    """Return the parameter `source_name` if it is None or can name a source."""
+    if name is not None and not check_text("source_name", name).strip():
+        raise UsageError(f"{param('source_name')} is empty; give a name such as web1")
+    return None if name is None else str(name)
+
+
+def adopt_files(ledger: Ledger, files: Sequence[InputFile]) -> list[str]:
+    """Return a warning if another source has read a file, as when its name is mistyped.
+
+    A source that is named for the first time takes over what runs without a name have counted of
+    the very same files.
+    """
+    if ledger.source_name is not None and ledger.has_contents:
+        return []
+    for other in sorted(ledger.other_sources(), key=lambda each: each.source_name is None):
+        same = next((file for file in files if _is_same_file(file, other.state_of(file))), None)
+        if same is None:
+            continue
+        if other.source_name is not None:
+            return [
+                f"{same.name} has been read with {param('source_name', other.source_name)}, whose "
+                "ledger this run does not share, so its lines may count twice."
+            ]
+        contents, keys = other.contents(), dict[str, str]()
+        for state in filter(None, map(other.state_of, files)):
+            if (key := state.content_key) is not None:
+                if key not in keys:
+                    keys[key] = ledger.new_content_key()
+                    ledger.put_content(keys[key], contents[key])
+                ledger.put_state(state._replace(content_key=keys[key]))
+        return [
+            f"{same.name} has been read without {param('source_name')}, so "
+            f'"{ledger.source_name}" continues where those runs stopped.'
+        ]
+    return []
+
+
+def _is_same_file(file: InputFile, seen: FileState | None) -> bool:
+    """Tell whether a path still has the same inode, with which a local file's stamp begins."""
+    return bool(seen and seen.content_key and seen.stamp.split()[:1] == file.stamp.split()[:1])

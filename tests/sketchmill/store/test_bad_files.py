@@ -8,9 +8,9 @@ import zlib
 import pytest
 
 from sketchmill.input.files.source import Source
-from sketchmill.store.delta import StoreTable
-from sketchmill.store.ledger import examination, owing
-from sketchmill.store.ledger.owed import owed_files
+from sketchmill.store.ledger import examination
+from sketchmill.store.ledger.ledger import owed_files
+from sketchmill.store.table import StoreTable
 from tests.sketchmill.store.folders import ERRORS, MEASURES, lines, noisy
 
 COMBINED = (
@@ -198,7 +198,7 @@ def test_a_file_without_permission_is_read_once_it_has_it(folder, monkeypatch):
 
 
 def test_a_large_owed_file_is_named_without_being_read_again(folder, monkeypatch):
-    monkeypatch.setattr(owing, "_ALWAYS_TRIED_BYTES", 100)
+    monkeypatch.setattr("sketchmill.store.ledger.owed._ALWAYS_TRIED_BYTES", 100)
     folder.put("access.log", lines(0, 100))
     folder.put("blocked.txt", JUNK)
     folder.ingest(*MEASURES, exit_code=3)

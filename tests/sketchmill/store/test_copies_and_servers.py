@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 
 import sketchmill as sm
-from sketchmill.store.delta import StoreTable
 from sketchmill.store.ledger import fingerprints, joins
-from sketchmill.store.ledger.owed import owed_files
+from sketchmill.store.ledger.ledger import owed_files
+from sketchmill.store.table import StoreTable
 from tests.sketchmill.store.folders import MEASURES, START, lines, noisy
 
 

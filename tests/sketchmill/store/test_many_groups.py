@@ -9,8 +9,8 @@ import pytest
 
 import sketchmill as sm
 from sketchmill.engines.spark.engine import SparkEngine
-from sketchmill.store import new_groups, rewriting
-from sketchmill.store.delta import StoreTable
+from sketchmill.store import writing
+from sketchmill.store.table import StoreTable
 
 # The counters of `top` overflow, so they would show any other order of merging.
 MEASURES = [
@@ -72,8 +72,8 @@ def sketch_files(store, kind):
 
 @pytest.fixture
 def small_shards(monkeypatch):
-    monkeypatch.setattr(rewriting, "SHARD_BYTES", 200_000)
-    monkeypatch.setattr(new_groups, "MAX_DRIVER_BYTES", 0)
+    monkeypatch.setattr(writing, "SHARD_BYTES", 200_000)
+    monkeypatch.setattr(writing, "MAX_DRIVER_BYTES", 0)
 
 
 def test_the_groups_of_a_store_are_those_of_the_records(logs, expected):
@@ -109,7 +109,7 @@ def test_shards_change_no_answer(logs, expected, tmp_path, small_shards):
 @pytest.fixture
 def parts(monkeypatch):
     """The parts of each run, as the driver has them at the commit."""
-    seen, write_targets = [], rewriting.write_targets
+    seen, write_targets = [], writing.write_targets
 
     def spy(files, targets, periods, new):
         seen.extend((type(part.sketches).__name__, type(new.engine)) for part in new.parts)
@@ -129,7 +129,7 @@ def test_on_spark_the_driver_gets_no_sketches(spark, logs, expected, tmp_path, s
 def test_executors_that_do_not_see_the_store_send_their_sketches(
     spark, logs, expected, tmp_path, small_shards, parts, monkeypatch
 ):
-    monkeypatch.setattr(new_groups.Sketcher, "_marker", lambda *_: str(tmp_path / "unshared"))
+    monkeypatch.setattr(writing.Sketcher, "_marker", lambda *_: str(tmp_path / "unshared"))
     first = next(iter(logs))
     assert filled(tmp_path / "store", [first], spark=spark)[1] == expected[0][:1]
     assert set(parts) == {("Groups", type(None))}

@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from sketchmill.store.delta import StoreTable
+from sketchmill.store.table import StoreTable
 from tests.sketchmill.store.folders import MEASURES, lines
 
 RANGE = "--recount-from", "2026-03-02", "--recount-to", "2026-03-04"

@@ -1,21 +1,22 @@
-"""A Plan says which bytes of the input are new, and has a ledger that takes them as counted."""
+"""A ReadPlan says which bytes of the input are new, and has a ledger that counts them."""
 
+import glob
 import os
 import statistics
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 
-from sketchmill.errors import counted, param
+from sketchmill.errors import UsageError, counted, param
 from sketchmill.input.datasets.files import FileDataset
 from sketchmill.input.files.damage import CorruptionError
-from sketchmill.storage.listing import InputFile
+from sketchmill.storage.listing import InputFile, list_files
 from sketchmill.store.ledger.examination import ExaminedFile, Examiner, Problem
 from sketchmill.store.ledger.fingerprints import FULLY_COVERED
-from sketchmill.store.ledger.joins import Joined, JoinFinder
-from sketchmill.store.ledger.ledger import Ledger
-from sketchmill.store.ledger.matching import Match, Matcher, counted_once
-from sketchmill.store.ledger.rotation import rotation_warning
+from sketchmill.store.ledger.joins import Join, JoinFinder
+from sketchmill.store.ledger.ledger import FileState, Ledger
+from sketchmill.store.ledger.matching import Match, Matcher, counted_once, log_name
 from sketchmill.store.ledger.tables import DeltaRewrites
 
 # Searching reads the new bytes once more, so beyond this many it takes a sign of a join.
@@ -24,11 +25,13 @@ _ALWAYS_SEARCHED_BYTES = 64 << 20
 _MIN_SEARCHED_REMOTE_BYTES = 1 << 20
 REWRITTEN = Problem("rewritten", "bytes that the store has counted are now different")
 _REWRITTEN_ROWS = Problem("rewritten", "its table may have moved counted rows into it")
+_MAX_EXAMINED = 4
+_REMEDY = "name its folder as the input, and not the file alone"
 
 
 @dataclass
-class Plan:
-    """A Plan has the parts of files to read, and the ledger as it will be once they are counted."""
+class ReadPlan:
+    """A ReadPlan has the parts of files to read, and a ledger in which they are counted."""
 
     ledger: Ledger
     matches: list[Match]
@@ -37,8 +40,8 @@ class Plan:
     warnings: list[str] = field(default_factory=list)
 
 
-class Planner:
-    """A Planner examines the changed files once, and plans for those that are not held back."""
+class ReadPlanner:
+    """A ReadPlanner examines the changed files once, and plans for those that are not held back."""
 
     def __init__(
         self,
@@ -51,7 +54,7 @@ class Planner:
         self._ledger, self._listed, self._rewrites = ledger, listed, rewrites
         self.examined: dict[str, ExaminedFile] = {}
         """This maps the location of each changed file to what was found in it."""
-        self._joined: dict[tuple[str, int], Joined] = {}
+        self._joined: dict[tuple[str, int], Join] = {}
         self._unfinished_joins: list[str] = []
         if changed:
             self._examine_all(changed, now)
@@ -63,22 +66,22 @@ class Planner:
         # Damage explains why the readable part of a file has no known format, or is rejected.
         is_damaged = earlier is not None and earlier.kind == "damaged"
         self.examined[location] = ExaminedFile(file, problem=earlier if is_damaged else problem)
-        self._joined = {key: each for key, each in self._joined.items() if each == Joined()}
+        self._joined = {key: each for key, each in self._joined.items() if each == Join()}
 
-    def plan(self, rewritten: str) -> Plan:
+    def plan(self, rewritten: str) -> ReadPlan:
         """Return the plan for the files as they stand. `rewritten` is as for `Store.ingest`."""
         if not self.examined:
-            return Plan(self._ledger.copy(), [])
+            return ReadPlan(self._ledger.copy(), [])
         while (plan := self._try_plan(rewritten)) is None:
             pass
         return plan
 
-    def _try_plan(self, rewritten: str) -> Plan | None:
+    def _try_plan(self, rewritten: str) -> ReadPlan | None:
         """Return a plan, or None after leaving out a file on which other matches may depend."""
         matcher = Matcher(ledger := self._ledger.copy())
         unchanged = [file for file in self._listed.files if file.location not in self.examined]
         matches = matcher.match_all(list(self.examined.values()), unchanged)
-        plan = Plan(ledger, self._with_table_rewrites(matches))
+        plan = ReadPlan(ledger, self._with_table_rewrites(matches))
         if refused := [
             each for each in plan.matches if each.is_rewritten and rewritten == "refuse"
         ]:
@@ -91,7 +94,7 @@ class Planner:
         self._search([each for each in plan.matches if not each.is_rewritten], matcher)
         for match in plan.matches:
             file = match.examined.file
-            joined = self._joined.get((file.location, match.counted), Joined())
+            joined = self._joined.get((file.location, match.counted), Join())
             if joined.ends_within and not match.examined.is_final:
                 # The rest of that content could not be recognized if its start were recorded now.
                 self.examined[file.location] = ExaminedFile(file, is_waiting=True)
@@ -213,7 +216,7 @@ class Planner:
                 size,
             )
 
-    def _rotation_warnings(self, plan: Plan, matcher: Matcher) -> Iterator[str]:
+    def _rotation_warnings(self, plan: ReadPlan, matcher: Matcher) -> Iterator[str]:
         listed = {file.location for file in self._listed.files}
         rewritten = {each.examined.file.location for each in plan.matches if each.is_rewritten}
         examiner = replace(self._examiner, lengths=matcher.lengths())
@@ -236,7 +239,7 @@ def _may_be_joined(match: Match, usual_length: float) -> bool:
     return new <= _ALWAYS_SEARCHED_BYTES or match.length > 1.5 * usual_length
 
 
-def _assumptions(match: Match, joined: Joined, matcher: Matcher) -> Iterator[str]:
+def _assumptions(match: Match, joined: Join, matcher: Matcher) -> Iterator[str]:
     """Yield what was assumed about a file, in words that follow its name."""
     if match.warning:
         yield match.warning
@@ -262,7 +265,7 @@ def _assumptions(match: Match, joined: Joined, matcher: Matcher) -> Iterator[str
             yield "has no whole line to be known by; if it is a partial copy, it may count twice"
 
 
-def _new_parts(match: Match, joined: Joined) -> Iterator[InputFile]:
+def _new_parts(match: Match, joined: Join) -> Iterator[InputFile]:
     """Yield the file of a match, limited to each range of finished records that is new."""
     examined, start = match.examined, match.counted
     for end, following in (*joined.ranges, (match.length, match.length)):
@@ -288,3 +291,54 @@ def _lacks_digest(examined: ExaminedFile, lengths: Mapping[int, set[int]]) -> bo
         for digest in content.line_digests
         for length in lengths.get(digest, ())
     )
+
+
+def rotation_warning(
+    file: InputFile, seen: FileState, listed: Collection[str], examiner: Examiner, matcher: Matcher
+) -> str | None:
+    """Return a warning if a path has lost its content, and that may have had unread lines.
+
+    `seen` is the earlier state of the path, and `listed` has the locations of the input.
+    """
+    if seen.archive_digest or (seen.content_key and seen.content_key in matcher.present):
+        return None
+    name, is_found = os.path.basename(file.location), seen.content_key is None
+    for examined in map(examiner.examine, _rotated_files(file, seen, listed)):
+        if examined.content is None:
+            continue
+        match = matcher.best_match(examined, None)
+        is_earlier = match is not None and match.key == seen.content_key
+        is_found |= is_earlier
+        is_rotated = is_earlier or os.path.basename(examined.file.location).startswith(name)
+        if is_rotated and (match is None or match.counted < match.length):
+            return (
+                f"{file.name} was rotated, and {examined.file.name} has lines that no run has "
+                f"read; {_REMEDY}."
+            )
+    if is_found or not file.named:
+        return None
+    return (
+        f"{file.name} was rotated or replaced, so any lines that it got after the last run are "
+        f"not counted; {_REMEDY}."
+    )
+
+
+def _rotated_files(
+    file: InputFile, seen: FileState, listed: Collection[str]
+) -> Iterator[InputFile]:
+    """Yield the newest files beside one that are named like it, and are not in the input."""
+    if file.member is not None or ("://" in file.location and not file.named):
+        return
+    folder, name = os.path.split(file.location)
+    try:
+        with ExitStack() as cleanup:
+            beside = list_files([glob.escape(f"{folder}/{log_name(name)}") + "?*"], cleanup)
+    except UsageError:
+        return
+    # A compressor may round the time that it copies down to a second.
+    recent = [
+        each
+        for each in beside
+        if each.location not in listed and each.modified >= seen.modified - 1
+    ]
+    yield from sorted(recent, key=lambda each: -each.modified)[:_MAX_EXAMINED]

@@ -1,0 +1,310 @@
+"""This module defines `Store`, the only public class of this package."""
+
+from collections.abc import Iterable, Sequence
+from typing import Unpack
+
+from sketchmill.aggregate.measures import Measure
+from sketchmill.aggregate.ranking import Ranking
+from sketchmill.errors import UsageError, param
+from sketchmill.job import Job
+from sketchmill.options import (
+    DEFAULT_K,
+    EngineOptions,
+    Names,
+    Path,
+    Paths,
+    Source,
+    SummarizeOptions,
+    Time,
+    as_path,
+    check_flag,
+)
+from sketchmill.result import Result
+from sketchmill.store import DEFAULT_GRACE_HOURS, comparisons, export, upkeep
+from sketchmill.store.alerts import parse_alerts, stored_position
+from sketchmill.store.comparisons import Baseline
+from sketchmill.store.overview import add_overview
+from sketchmill.store.query import Query, check_display
+from sketchmill.store.scope import Scope
+from sketchmill.store.snapshot import Snapshot
+from sketchmill.store.table import retry_conflicts
+
+
+class Store:
+    """A Store keeps sketches by window, so that questions need neither the logs nor Spark.
+
+        store = Store("web")
+        store.ingest("/var/log/nginx", [Distinct("client")], window="1h")
+        store.query(last="7d", window="1d")
+
+    `location` is a folder or a URI, which the first `ingest` creates. Each call opens the current
+    version of the store, so it sees what other processes have added.
+
+    A list of locations reads several stores as one, in `query`, `trending`, `overlap`, `export`
+    and `inspect`. They must have the same window, zone and filters, and the measures asked for.
+    """
+
+    def __init__(self, location: Paths) -> None:
+        is_many = isinstance(location, Iterable) and not isinstance(location, str | bytes)
+        listed = location if is_many and isinstance(location, Iterable) else [location]
+        self._locations = [as_path("location", each) for each in listed]
+        if not self._locations:
+            raise UsageError(f"{param('location')} is empty; name a store")
+        self.location = self._locations[0]
+        """This is the location of the store, or of the first of several."""
+
+    def __repr__(self) -> str:
+        return f"Store({self._locations if self._locations[1:] else self.location!r})"
+
+    def ingest(
+        self,
+        source: Source = None,
+        measures: Measure | Iterable[Measure] | None = None,
+        *,
+        by: Names | None = None,
+        window: str | None = None,
+        rewritten: str | None = None,
+        add_measures: bool = False,
+        source_name: str | None = None,
+        recount_from: Time | None = None,
+        recount_to: Time | None = None,
+        output: Path | None = None,
+        **options: Unpack[SummarizeOptions],
+    ) -> Result:
+        """Read the records that the store has not counted yet, and add their sketches to it.
+
+        The first call fixes the definition: the measures, `by`, `window`, `timezone`, `where`,
+        `from_`, `to` and `time_field`. A later call needs only the source. If it names measures,
+        it must repeat the whole definition.
+
+        source: Files, folders, globs or URIs. A store takes no table.
+        measures: What to measure. With none, a new store keeps the overview of `summarize`.
+        by: One field or several, whose values are stored separately.
+        window: The length of the windows that are stored separately, such as "1h".
+        rewritten: What to do with a file whose counted bytes have changed: "refuse" (the
+            default), "skip" to take it as counted, or "count" to take all of it as new.
+        add_measures: Whether to add the named measures that the store lacks. They cover the
+            records that are counted from now on, and the others need not be repeated.
+        source_name: The name of the server that wrote the files. Each name has a ledger of its
+            own, so equal lines of two servers are not taken for copies.
+        recount_from: The first day to replace with what the files hold for it.
+        recount_to: The first day not to replace. A recount needs both.
+        output: A file to write the result to; see `Result.write`.
+        options: The keywords of `SummarizeOptions`. The store remembers those of the format.
+
+        The rows are those of the new records, and an HTML report shows the whole store. A file
+        that is damaged, rewritten or rejected beyond `max_rejected` is held back while the others
+        are saved, and the result is then not `complete`. `Result.input` also has `saved`, which
+        counts what was added, and `owed`, which lists the files that later runs will try again.
+        """
+        from sketchmill.store.ingest import ingest  # A query should not pay for loading it.
+
+        with Job(options, SummarizeOptions, output) as job:
+            keywords: dict[str, object] = {
+                "measures": measures,
+                "by": by,
+                "window": window,
+                "rewritten": rewritten,
+                "source_name": source_name,
+                "recount_from": recount_from,
+                "recount_to": recount_to,
+            }
+            keywords["add_measures"] = check_flag("add_measures", add_measures)
+            return job.finish(ingest(job, self._single("ingest"), source, keywords))
+
+    def query(
+        self,
+        *,
+        from_: Time | None = None,
+        to: Time | None = None,
+        last: str | None = None,
+        where: Names | None = None,
+        by: Names | None = None,
+        timezone: str | None = None,
+        window: str | None = None,
+        rolling: str | None = None,
+        measure: Names | None = None,
+        k: int | None = None,
+        quantiles: Sequence[float] | None = None,
+        min_share: float | None = None,
+        order_by: str | None = None,
+        limit: int | None = None,
+        fail_if: Names | None = None,
+        output: Path | None = None,
+    ) -> Result:
+        """Return the rows of `summarize` from the stored sketches, by default for all of them.
+
+        from_: The first time to include. It must be the edge of a stored window, or a time such
+            as "now-2h", which is rounded down to one.
+        to: The first time to leave out. It is given likewise, and "now" is rounded up.
+        last: A length such as "7d", which ends at `to` or else with the newest stored window.
+        where: One test or several on the stored groups, such as "status>=500".
+        by: The stored groups to keep separate. The others are merged.
+        timezone: The zone of times and windows. The default is that of the store.
+        window: The length of the windows to give, which must be made of whole stored windows.
+        rolling: For each window (by default a day), merge everything this far back from its end.
+        measure: The stored measures to give, each named as "top" or "top:path".
+        k: The number of values that `Top` lists.
+        quantiles: The quantiles that `Percentiles` gives.
+        min_share: The share above which `Top` lists every value.
+        order_by: What to order the groups by, largest first, such as "count" or "p95(latency)".
+        limit: The number of groups to keep. `fail_if` still tests all of them.
+        fail_if: One test or several, such as "p99(latency) > 0.5". `Result.alerts` has a message
+            for each window and group in which one holds, also if it has no records.
+        output: A file to write the result to; see `Result.write`.
+
+        `Result.input` has the counters of all runs so far.
+        """
+        with _job_without_input(output) as job:
+            ranking = Ranking.parse(order_by, limit)
+            display = check_display({"k": k, "quantiles": quantiles, "min_share": min_share})
+            query = self._open(Scope(from_, to, last, where, by, timezone))
+            alerts = parse_alerts(fail_if, query.stores.aggregators)
+            subject = f'{param("order_by")} "{ranking.text}"'
+            needed = [stored_position(ranking.expression, query.stores.aggregators, subject)]
+            needed += (alert.position for alert in alerts)
+            query = query.with_measures(measure, needed).with_display(display).ranked(ranking)
+            document, shown_window = query.answer(window, rolling, alerts)
+            add_overview(document, query, shown_window)
+            return job.finish(document)
+
+    def trending(
+        self,
+        *,
+        field: str | None = None,
+        k: int = DEFAULT_K,
+        from_: Time | None = None,
+        to: Time | None = None,
+        last: str | None = None,
+        baseline_from: Time | None = None,
+        baseline_to: Time | None = None,
+        where: Names | None = None,
+        by: Names | None = None,
+        timezone: str | None = None,
+        output: Path | None = None,
+    ) -> Result:
+        """List the top values whose counts changed most from a baseline to a range, rises first.
+
+        field: The field of a stored `Top`. The default is all of them.
+        k: The number of values to list.
+        baseline_from: The start of the baseline. By default it is as long as the range.
+        baseline_to: The end of the baseline. The default is the start of the range.
+
+        The other parameters are those of `query`, but the default range is the last day. In each
+        row, `estimate` is the change from `before` to `after`, and `significant` says whether it
+        exceeds the bounds of the sketches. `new` is true where they prove that the baseline lacks
+        the value. For the field `pattern`, up to `k` more new values are listed.
+        """
+        with _job_without_input(output) as job:
+            query = self._open(Scope(from_, to, last, where, by, timezone))
+            baseline = Baseline(baseline_from, baseline_to)
+            return job.finish(comparisons.trending(query, baseline, field, k))
+
+    def overlap(
+        self,
+        *,
+        field: str | None = None,
+        from_: Time | None = None,
+        to: Time | None = None,
+        last: str | None = None,
+        baseline_from: Time | None = None,
+        baseline_to: Time | None = None,
+        where: Names | None = None,
+        by: Names | None = None,
+        timezone: str | None = None,
+        output: Path | None = None,
+    ) -> Result:
+        """Count the values that are new, returning and lost in a range, compared with a baseline.
+
+        field: The field of a stored `Distinct` with the method "theta". The default is all of them.
+
+        The other parameters are those of `trending`.
+        """
+        with _job_without_input(output) as job:
+            query = self._open(Scope(from_, to, last, where, by, timezone))
+            baseline = Baseline(baseline_from, baseline_to)
+            return job.finish(comparisons.overlap(query, baseline, field))
+
+    def export(
+        self,
+        *,
+        from_: Time | None = None,
+        to: Time | None = None,
+        last: str | None = None,
+        where: Names | None = None,
+        by: Names | None = None,
+        timezone: str | None = None,
+        window: str | None = None,
+        output: Path | None = None,
+    ) -> Result:
+        """Return the HyperLogLog and Theta sketches as the bytes of Apache DataSketches.
+
+        The parameters are those of `query`. There is a row for each sketch, window and group. Its
+        `sketch` is binary in Python and Parquet, and Base64 in JSON and CSV.
+        """
+        with _job_without_input(output) as job:
+            query = self._open(Scope(from_, to, last, where, by, timezone))
+            return job.finish(export.export(query, window))
+
+    def compact(
+        self,
+        *,
+        keep: str | None = None,
+        grace_hours: int = DEFAULT_GRACE_HOURS,
+        dry_run: bool = False,
+        output: Path | None = None,
+    ) -> Result:
+        """Merge the store's small files, delete the replaced ones, and drop old windows.
+
+        keep: A length such as "400d", and at least a day. Whole days further back from the newest
+            window are dropped. A window in the future does not count as the newest.
+        grace_hours: How long a replaced file stays, since a call that is under way may need it.
+        dry_run: Whether to say only what would be dropped, and change nothing.
+        output: A file to write the result to; see `Result.write`.
+
+        The one row has the number and the size of the files, before and after, and
+        `records_dropped`, `dropped_from` and `dropped_to`.
+        """
+        with _job_without_input(output) as job:
+            location = self._single("compact")
+            document = retry_conflicts(
+                lambda: upkeep.compact(Snapshot.open(location), keep, grace_hours, dry_run)
+            )
+            return job.finish(document)
+
+    def inspect(self, *, output: Path | None = None) -> Result:
+        """Describe the store: its definition, range, size, last run and owed files.
+
+        output: A file to write the result to; see `Result.write`.
+
+        The key `measure` gives the kind of each row. There is one "store" row, a "stored" row for
+        each measure, and an "owed" row for each file that could not be counted in full.
+        """
+        with _job_without_input(output) as job:
+            return job.finish(upkeep.inspect(list(map(Snapshot.open, self._locations))))
+
+    def verify(self, *, repair: bool = False, output: Path | None = None) -> Result:
+        """Read every file of the store, and compare each roll-up with what it was merged from.
+
+        repair: Whether to rebuild the damaged roll-ups, in one commit.
+        output: A file to write the result to; see `Result.write`.
+
+        There is a row for each problem, whose `status` is "repaired", "repairable" or "lost". The
+        result is `complete` if no problem remains.
+        """
+        with _job_without_input(output) as job:
+            location = self._single("verify")
+            return job.finish(retry_conflicts(lambda: upkeep.verify(location, repair)))
+
+    def _open(self, scope: Scope) -> Query:
+        first, *others = map(Snapshot.open, self._locations)
+        return Query.of(first, scope, others)
+
+    def _single(self, method: str) -> str:
+        if len(self._locations) > 1:
+            raise UsageError(f"{method} works on one store; call it for each of them in turn")
+        return self.location
+
+
+def _job_without_input(output: Path | None) -> Job:
+    return Job({}, EngineOptions, output)
