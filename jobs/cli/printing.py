@@ -22,20 +22,25 @@ def print_result(result: "Result", as_json: bool, output: str | None = None) -> 
     `output` is a file that holds the same rows, which a pipe then does not get. A run that fills
     a store has rows for every window, so without `as_json` it prints only what it saved.
     """
-    from sketchmill.result import document_of
-    from sketchmill.writers.files import is_report
+    from sketchmill.result import document_of, overview_of
+    from sketchmill.writers.kinds import is_report
     from sketchmill.writers.text_formats import JSON
 
     clear_progress()
     document = document_of(result)
+    warnings = result.warnings
     if as_json:
         sys.stdout.writelines(JSON.text_of(document))
     elif "saved" in result.input:
         print(printable(_what_was_saved(result.input["saved"])))
     elif output is None or is_report(output) or sys.stdout.isatty():
-        from jobs.cli.terminal import show_document
+        from jobs.cli.terminal import show_document, show_overview
 
-        show_document(document)
+        if document.is_overview and (overview := overview_of(result)):
+            show_overview(document, overview)
+            warnings = [*warnings, *(each for each in overview.warnings if each not in warnings)]
+        else:
+            show_document(document)
     sys.stdout.flush()
     if "records" in (counters := result.input) and document.has_read_input:
         say(
@@ -43,7 +48,7 @@ def print_result(result: "Result", as_json: bool, output: str | None = None) -> 
             f"from {counted(counters['files'], 'file')}: "
             f"{counters['parsed']:,} parsed, {counters['rejected']:,} rejected."
         )
-    for message in [*result.warnings, *(f"Wrote {path}." for path in document.written)]:
+    for message in [*warnings, *(f"Wrote {path}." for path in document.written)]:
         say(message)
     if result.alerts or not result.complete:
         raise typer.Exit(ALERTED if result.alerts else INCOMPLETE)

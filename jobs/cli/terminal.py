@@ -1,27 +1,18 @@
-"""This module draws tables in a terminal. It reads no text as markup or as a control code."""
+"""Print tables and the overview. No text is read as markup or as a control code."""
 
 import sys
-from collections.abc import Iterator
-from dataclasses import replace
 
-from rich import box
-from rich.cells import cell_len
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
 
 from sketchmill.errors import counted
-from sketchmill.writers.display import description_tables, tables_of
-from sketchmill.writers.display_table import DisplayTable
-from sketchmill.writers.document import Document, Row
+from sketchmill.writers.document import Document, Overview, Row
+from sketchmill.writers.screen import Screen, wrapped
+from sketchmill.writers.tables import DisplayTable, description_tables, tables_of
 from sketchmill.writers.text import format_value, printable
 
 # A longer table is for a program rather than a person, and is printed as tab-separated lines.
 _MAX_DRAWN_ROWS = 2000
-_UNLIMITED_WIDTH = 1 << 20
-_COLUMN_GAP = 3
-# A longer text is folded, rather than given a part of the table to itself.
-_MAX_TEXT_WIDTH = 40
 
 
 def show_document(document: Document) -> None:
@@ -36,86 +27,57 @@ def show_description(description: Row) -> None:
         _show_table(table)
 
 
+def show_overview(document: Document, overview: Overview) -> None:
+    """Print the report of a document in about two screens."""
+    from sketchmill.report.terminal import overview_lines
+
+    console, screen = _standard_output()
+    footer = "For more, add --output report.html or --json."
+    for line in overview_lines(document, overview, screen, footer):
+        console.print(Text.assemble(*line))
+
+
+def _standard_output() -> tuple[Console, Screen]:
+    """Return what styles the text, unless it goes to a pipe, and what lays it out."""
+    console = Console(highlight=False, soft_wrap=True)
+    if sys.stdout.isatty():
+        return console, Screen(console.width, console.encoding)
+    return console, Screen(encoding=console.encoding)
+
+
 def _show_table(table: DisplayTable) -> None:
     if table.is_bare:
         # The tabs stay, so that the next command in a pipe can read the records as a log.
         for (record,) in table.rows:
             print("\t".join(map(printable, record.split("\t"))))
         return
-    console = Console(highlight=False, width=None if sys.stdout.isatty() else _UNLIMITED_WIDTH)
+    console, screen = _standard_output()
     if table.title:
         console.print(Text(printable(table.title), style="bold"))
     if len(table.rows) > _MAX_DRAWN_ROWS:
         lines = ("\t".join(map(format_value, row)) for row in [table.headings, *table.rows])
         print("\n".join(lines))
     else:
-        for index, part in enumerate(_parts(table, console.width)):
-            if index:
-                print()
-            _draw(part, console)
+        for index, part in enumerate(screen.parts(table)):
+            headings, *rows = screen.table_lines(part)
+            console.print(Text("\n" * bool(index) + headings, style="dim"))
+            print(*rows, sep="\n")
     notes = list(table.notes)
     if table.omitted_groups:
-        notes.append(
-            f"This leaves out {counted(table.omitted_groups, 'more group')}; show more with "
-            "--limit N, or get all with --json or --output FILE."
-        )
+        notes.append(_hint(table))
     for note in notes:
-        console.print(Text(printable(note), style="dim"))
+        console.print(Text("\n".join(wrapped(printable(note), screen.width)), style="dim"))
     print()
 
 
-def _parts(table: DisplayTable, width: int) -> Iterator[DisplayTable]:
-    """Divide a table that is too wide into several, each of which repeats the key columns."""
-    keys, columns = (
-        list(range(table.key_columns)),
-        list(zip(table.headings, *table.rows, strict=True)),
+def _hint(table: DisplayTable) -> str:
+    """Say how to see the groups that a table leaves out."""
+    left_out, remedy = "more group", "show more with --limit N, or get all"
+    if table.limit_for_all is not None:
+        # A lower limit would keep the busiest windows, and so hide an outage.
+        left_out = "later window" if table.key_columns == 1 else left_out
+        remedy = f"show every window with --limit {table.limit_for_all}, or get them"
+    return (
+        f"This leaves out {counted(table.omitted_groups, left_out)}; {remedy} with --json or "
+        "--output FILE."
     )
-    if not keys:
-        yield table
-        return
-    lengths = (max(map(cell_len, map(format_value, column))) for column in columns)
-    widths = [min(length, _MAX_TEXT_WIDTH) + _COLUMN_GAP for length in lengths]
-    starts = [index for index in range(len(keys), len(columns)) if index not in table.attached]
-    parts: list[list[int]] = [[]]
-    for start, end in zip(starts, [*starts[1:], len(columns)], strict=True):
-        needed = sum(widths[index] for index in [*keys, *parts[-1], *range(start, end)])
-        if parts[-1] and needed - _COLUMN_GAP > width:
-            parts.append([])
-        parts[-1] += range(start, end)
-    for part in parts:
-        rows = ([row[index] for index in keys + part] for row in table.rows)
-        filled = [row for row in rows if any(cell != "" for cell in row)]
-        yield replace(table, headings=[table.headings[i] for i in keys + part], rows=filled)
-
-
-def _draw(table: DisplayTable, console: Console) -> None:
-    """Print a table. Rich takes a millisecond a row, so it lays out only those that must fold."""
-    rows = [list(map(format_value, row)) for row in [table.headings, *table.rows]]
-    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-    width = sum(widths) + _COLUMN_GAP * (len(widths) - 1)
-    if width > console.width:
-        console.print(_folded(table))
-        return
-    numeric = table.numeric_columns()
-    heading, *lines = ((" " * _COLUMN_GAP).join(map(_padded, row, widths, numeric)) for row in rows)
-    console.print(Text(heading, style="dim"))
-    print(("-" if console.options.ascii_only else "─") * width, *lines, sep="\n")
-
-
-def _padded(text: str, width: int, is_numeric: bool) -> str:
-    spaces = " " * (width - cell_len(text))
-    return spaces + text if is_numeric else text + spaces
-
-
-def _folded(table: DisplayTable) -> Table:
-    drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, header_style="dim")
-    for heading, is_numeric in zip(table.headings, table.numeric_columns(), strict=True):
-        drawn.add_column(
-            Text(printable(heading)),
-            justify="right" if is_numeric else "left",
-            no_wrap=is_numeric,
-            overflow="fold",
-        )
-    for row in table.rows:
-        drawn.add_row(*(Text(format_value(value)) for value in row))
-    return drawn

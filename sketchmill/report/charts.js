@@ -27,9 +27,9 @@ function element(parent, name, attributes = {}, text = "") {
 
 const rounded = (value, digits) => value.toLocaleString("en", { maximumSignificantDigits: digits });
 
-// An axis abbreviates large numbers, while a tooltip gives a count in full.
+// An axis abbreviates large numbers, while a tooltip gives a count in full. Shares arrive rounded.
 function amount(value, unit, isShort, digits = 4) {
-  if (unit === "%") return `${rounded(100 * value, 3)}%`;
+  if (unit === "%") return `${rounded(100 * value, 13)}%`;
   if (unit === "s") return value && Math.abs(value) < 1 ? `${rounded(1000 * value, digits)} ms` : `${rounded(value, digits)} s`;
   if (unit !== "B" && !isShort) return rounded(value, Number.isInteger(value) ? 21 : 6);
   const power = Math.max(0, Math.min(5, Math.floor(Math.log10(Math.abs(value) || 1) / 3)));
@@ -43,8 +43,8 @@ function valueTicks(low, high, isCount) {
   const rough = (high - low) / 4;
   const power = 10 ** Math.floor(Math.log10(rough));
   const step = Math.max(isCount ? 1 : 0, power * [1, 2, 5, 10].find((each) => each * power >= rough));
-  const first = Math.floor(low / step);
-  const count = Math.min(8, Math.max(1, Math.ceil(high / step - 1e-9) - first));
+  const first = Math.floor(low / step + 1e-6);
+  const count = Math.min(8, Math.max(1, Math.ceil(high / step - 1e-6) - first));
   return Array.from({ length: count + 1 }, (_, index) => (first + index) * step);
 }
 
@@ -115,7 +115,10 @@ function draw(chart, svg) {
   const tops = [chart.windows.map(() => 0)];
   for (const line of lines) tops.push(tops.at(-1).map((sum, index) => sum + (line.estimate[index] ?? 0)));
   const values = (hasBars ? tops : lines.map((line) => line.estimate)).flat().filter((value) => value !== null);
-  if (hasBars || chart.unit || chart.starts_at_zero || chart.is_count || !values.length) values.push(0);
+  // An axis from zero would flatten the nines of an availability, so that axis hangs from 100%.
+  const isNearAll = chart.unit === "%" && !hasBars && values.length && values.every((value) => value >= 0.9 && value <= 1);
+  if (isNearAll) values.push(values.every((value) => value === 1) ? 0.99 : 1);
+  else if (hasBars || chart.unit || chart.starts_at_zero || chart.is_count || !values.length) values.push(0);
   if (chart.unit === "%" && !values.some(Boolean)) values.push(0.01);
   const ticks = valueTicks(values.reduce((a, b) => Math.min(a, b)), values.reduce((a, b) => Math.max(a, b)), chart.is_count);
   const labels = ticks.map((tick) => amount(tick, chart.unit, true, 10));
@@ -156,7 +159,7 @@ function addName(parent, line) {
 function describe(tip, chart, index) {
   const time = chart.windows[index];
   tip.replaceChildren();
-  element(tip, "div", { class: "note" }, `${dayOf(time)} ${time.slice(0, 4)}, ${clockOf(time)}`);
+  element(tip, "div", { class: "note" }, `${dayOf(time)} ${time.slice(0, 4)}, ${clockOf(time)}${chart.partial.includes(time) ? " (partial)" : ""}`);
   for (const line of chart.lines.filter((each) => each.isShown && each.estimate[index] !== null)) {
     const [value, lower, upper] = [line.estimate, line.lower, line.upper].map((each) => each?.[index] != null && amount(each[index], chart.unit));
     const row = element(tip, "div");

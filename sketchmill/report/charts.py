@@ -1,124 +1,167 @@
-"""This module turns the rows of each window into the data that charts.js draws."""
+"""The charts of a report, each with a value for every window of time."""
 
+import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from datetime import datetime
+from typing import NamedTuple
 
-from sketchmill.report.labels import UNIT_SYMBOLS, group_label, title_of
-from sketchmill.report.limits import Limits
-from sketchmill.writers.amounts import item_label, unit_field
+from sketchmill.input.values.clock import UNIT_LENGTHS, UNIT_MONTHS, shifted
+from sketchmill.input.values.zones import parse_zone, to_microseconds
 from sketchmill.writers.document import COUNT_MEASURE, Overview, Presentations, Row
 from sketchmill.writers.presentation import Chart
-from sketchmill.writers.sections import Section, certainty_of, sections_of
+from sketchmill.writers.sections import Section, certainty_of, group_label, sections_of
+from sketchmill.writers.text import UNIT_SYMBOLS
 
 _WINDOW_NAMES = {"1m": "minute", "1h": "hour", "1d": "day", "1w": "week", "1mo": "month"}
 _MAX_LINES = 12
-_MAX_NAME = 60
 
 
-@dataclass(frozen=True)
-class Charts:
-    """Charts make the data of an overview's charts. A single window gives none."""
+class ChartLine(NamedTuple):
+    """A ChartLine has an estimate for each window, or None for a gap. Exact ones have no bounds."""
 
-    overview: Overview
-    presentations: Presentations
-    limits: Limits
-
-    def of_totals(self) -> Iterator[dict[str, Any]]:
-        """Yield a chart for each measure that has one, with a line for each item."""
-        for section, chart, rows in self._charted(self.overview.by_window):
-            lines: dict[str, list[Row]] = {}
-            for row in rows:
-                lines.setdefault(item_label(section, row["item"]) or "", []).append(row)
-            yield self._chart(section, chart, lines)
-
-    def of_groups(self) -> Iterator[dict[str, Any]]:
-        """Yield a chart for each measure that has one, with a line for each leading group."""
-        counts = [row for row in self.overview.by_group if row["measure"] == COUNT_MEASURE]
-        for section, chart, rows in self._charted(self.overview.series):
-            if chart.kind == "stacked":
-                continue
-            title, items = chart.title or title_of(section), [row["item"] for row in rows]
-            item = items[0]
-            if section.presentation.items_are_quantiles:
-                item = "0.95" if "0.95" in items else items[-1]
-                title = f"{title} {item_label(section, item)}"
-            lines = [
-                (group_label(each), [row for row in rows if _is_of(row, each["group"], item)])
-                for each in counts[:_MAX_LINES]
-                if any(row["group"] == each["group"] for row in self.overview.series)
-            ]
-            title = f"{title} by {' and '.join(section.first['group'])}"
-            found = self._chart(section, Chart("line", title, item, chart.kind == "bars"), {}, rows)
-            if len(lines) < self.overview.group_count:
-                found["note"] += (
-                    f" · the first {len(lines)} of {self.overview.group_count:,} groups"
-                )
-            yield found | {
-                "kind": "series",
-                "lines": [self._line(section, *each) for each in lines],
-            }
-
-    def _charted(self, rows: list[Row]) -> Iterator[tuple[Section, Chart, list[Row]]]:
-        for section in sections_of(rows if self.overview.windows[1:] else [], self.presentations):
-            if (chart := section.presentation.chart) is None:
-                continue
-            if chosen := [row for row in section.rows() if chart.item in (None, row["item"])]:
-                yield section, chart, chosen
-
-    def _chart(
-        self,
-        section: Section,
-        chart: Chart,
-        lines: Mapping[str, list[Row]],
-        rows: list[Row] | None = None,
-    ) -> dict[str, Any]:
-        windows, window = self.overview.windows, self.overview.window or ""
-        certainty = certainty_of(rows or [row for line in lines.values() for row in line])
-        notes = [f"per {_WINDOW_NAMES.get(window, window)}", certainty]
-        if len(windows) > self.limits.points:
-            notes.append(f"the last {self.limits.points:,} of {len(windows):,} windows")
-        names = list(lines)
-        if len(names) > _MAX_LINES:
-            notes.append(f"the largest {_MAX_LINES} of {len(names):,} series")
-            sizes = {name: sum(row["estimate"] for row in lines[name]) for name in names}
-            largest = sorted(names, key=lambda name: -sizes[name])[:_MAX_LINES]
-            names = [name for name in names if name in largest]
-        presentation = section.presentation
-        unit = UNIT_SYMBOLS.get(unit_field(section, chart.item) or "", "")
-        return {
-            "title": self.limits.text(chart.title or title_of(section)),
-            "note": " · ".join(notes),
-            "kind": chart.kind,
-            "unit": "%" if presentation.is_share else unit,
-            "is_count": presentation.is_count,
-            "starts_at_zero": chart.starts_at_zero,
-            "windows": windows[-self.limits.points :],
-            "lines": [self._line(section, name, lines[name]) for name in names],
-        }
-
-    def _line(self, section: Section, name: str, rows: list[Row]) -> dict[str, Any]:
-        """Return the estimates of one series in every window, and its bounds unless it is exact."""
-        by_window = {row["window"]: row for row in rows}
-        # A window without records has no visitors, but a gap where a percentile would be.
-        missing = 0 if section.presentation.is_count else None
-        is_exact = all(row["lower"] == row["upper"] for row in rows)
-        columns = {
-            column: [
-                _short(by_window[window][column]) if window in by_window else missing
-                for window in self.overview.windows[-self.limits.points :]
-            ]
-            for column in (("estimate",) if is_exact else ("estimate", "lower", "upper"))
-        }
-        return {"name": self.limits._replace(characters=_MAX_NAME).text(name), **columns}
+    name: str
+    estimate: list[float | None]
+    lower: list[float | None] | None = None
+    upper: list[float | None] | None = None
 
 
-def _is_of(row: Row, group: Row, item: str | None) -> bool:
-    return bool(row["group"] == group and row["item"] == item)
+class TimeChart(NamedTuple):
+    """A TimeChart is one measure over time, with a line for each of its items or groups."""
+
+    measure: str
+    title: str
+    notes: list[str]
+    """The length of the windows, the accuracy, and what the chart leaves out."""
+    kind: str
+    """A kind of `Chart`, or "series" for lines that each have a colour of their own."""
+    unit: str
+    """The symbol of a unit, "%" for shares, or empty."""
+    is_count: bool
+    starts_at_zero: bool
+    windows: list[str]
+    partial: list[str]
+    """The first or last of the windows, if the report's period covers only a part of them."""
+    lines: list[ChartLine]
 
 
-def _short(value: float | None) -> float | None:
-    """Return a number without needless digits, or None if JSON cannot hold it."""
-    if value is None or not abs(value) < float("inf"):
-        return None
-    return int(value) if value == int(value) and abs(value) < 2**53 else float(f"{value:.6g}")
+def total_charts(overview: Overview, presentations: Presentations) -> list[TimeChart]:
+    """Return a chart for each measure that has one. Stacked charts and rates come first."""
+    charts = []
+    for section, chart, rows in _charted(overview, overview.by_window, presentations):
+        lines: dict[str, list[Row]] = {}
+        for row in rows:
+            lines.setdefault(section.item_label(row["item"]) or "", []).append(row)
+        charts.append(_chart(overview, section, chart, lines))
+    # Plain bars are left out if a stack has the same heights.
+    stacks = [heights_of(each) for each in charts if each.kind == "stacked" and each.is_count]
+    kept = (c for c in charts if c.kind != "bars" or c.unit or c.lines[0].estimate not in stacks)
+    return sorted(kept, key=lambda chart: (chart.kind != "stacked", chart.unit != "%"))
+
+
+def group_charts(overview: Overview, presentations: Presentations) -> Iterator[TimeChart]:
+    """Yield a chart for each measure that has one, with a line for each leading group."""
+    counts = [row for row in overview.by_group if row["measure"] == COUNT_MEASURE]
+    for section, chart, rows in _charted(overview, overview.series, presentations):
+        if chart.kind == "stacked":
+            continue
+        title, items = section.title(chart.title), [row["item"] for row in rows]
+        item = items[0]
+        if section.presentation.items_are_quantiles:
+            item = "0.95" if "0.95" in items else items[-1]
+            title = f"{title} {section.item_label(item)}"
+        rows = [row for row in rows if row["item"] == item]
+        own = [
+            (group_label(each), [row for row in rows if row["group"] == each["group"]])
+            for each in counts[:_MAX_LINES]
+            if any(row["group"] == each["group"] for row in overview.series)
+        ]
+        as_line = Chart("line", None, item, chart.kind == "bars")
+        found = _chart(overview, section, as_line, {"": rows})
+        if len(own) < overview.group_count:
+            found.notes.append(f"the first {len(own)} of {overview.group_count:,} groups")
+        yield found._replace(
+            title=f"{title} by {' and '.join(section.first['group'])}",
+            kind="series",
+            lines=[_line(overview, section, *each) for each in own],
+        )
+
+
+def heights_of(chart: TimeChart) -> list[float | None]:
+    """Return the sum of a chart's lines in each window."""
+    columns = zip(*(line.estimate for line in chart.lines), strict=True)
+    return [sum(filter(None, values)) for values in columns]
+
+
+def window_name(overview: Overview) -> str:
+    """Return the length of the charts' windows as it follows "per", such as "hour" or "10m"."""
+    return _WINDOW_NAMES.get(overview.window or "", overview.window or "")
+
+
+def partial_note(chart: TimeChart) -> str:
+    """Say which ends of a chart are partial windows, if any are."""
+    ends = {"first": chart.windows[0], "last": chart.windows[-1]}
+    cut = [name for name, window in ends.items() if window in chart.partial]
+    verb = "windows are" if cut[1:] else "window is"
+    return f"the {' and '.join(cut)} {verb} partial" if cut else ""
+
+
+def _charted(
+    overview: Overview, rows: list[Row], presentations: Presentations
+) -> Iterator[tuple[Section, Chart, list[Row]]]:
+    """Yield each section that has a chart, with the rows to draw. A single window gives none."""
+    for section in sections_of(rows if overview.windows[1:] else [], presentations):
+        if (chart := section.presentation.chart) is None:
+            continue
+        if chosen := [row for row in section.rows() if chart.item in (None, row["item"])]:
+            yield section, chart, chosen
+
+
+def _chart(
+    overview: Overview, section: Section, chart: Chart, lines: Mapping[str, list[Row]]
+) -> TimeChart:
+    certainty = certainty_of([row for line in lines.values() for row in line])
+    names, notes = list(lines), [f"per {window_name(overview)}", certainty]
+    if len(names) > _MAX_LINES:
+        notes.append(f"the largest {_MAX_LINES} of {len(names):,} series")
+        sizes = {name: sum(row["estimate"] for row in lines[name]) for name in names}
+        largest = sorted(names, key=lambda name: -sizes[name])[:_MAX_LINES]
+        names = [name for name in names if name in largest]
+    unit = UNIT_SYMBOLS.get(section.unit_field(chart.item) or "", "")
+    found = TimeChart(
+        section.measure,
+        section.title(chart.title),
+        notes,
+        chart.kind,
+        "%" if section.presentation.is_share else unit,
+        section.presentation.is_count,
+        chart.starts_at_zero,
+        overview.windows,
+        _partial_windows(overview),
+        [_line(overview, section, name, lines[name]) for name in names],
+    )
+    notes += filter(None, [partial_note(found)])
+    return found
+
+
+def _line(overview: Overview, section: Section, name: str, rows: list[Row]) -> ChartLine:
+    by_window = {row["window"]: row for row in rows}
+    # A window without records has no visitors, but a gap where a percentile would be.
+    missing = 0 if section.presentation.is_count else None
+    is_exact = all(row["lower"] == row["upper"] for row in rows)
+    columns = (
+        [by_window[each][column] if each in by_window else missing for each in overview.windows]
+        for column in (("estimate",) if is_exact else ("estimate", "lower", "upper"))
+    )
+    return ChartLine(name, *columns)
+
+
+def _partial_windows(overview: Overview) -> list[str]:
+    if not (overview.period and (length := re.fullmatch(r"(\d+)(\D+)", overview.window or ""))):
+        return []
+    first, last = overview.windows[0], overview.windows[-1]
+    start, end, first_start, last_start = (
+        to_microseconds(datetime.fromisoformat(each)) for each in (*overview.period, first, last)
+    )
+    steps = (int(length[1]) * units.get(length[2], 0) for units in (UNIT_LENGTHS, UNIT_MONTHS))
+    last_end = shifted(last_start, next(steps), next(steps), parse_zone(overview.timezone))
+    return [first] * (start > first_start) + [last] * (end < last_end)

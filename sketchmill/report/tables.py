@@ -1,16 +1,35 @@
-"""This module turns rows into the tables of the report."""
+"""The tables of a report: those of groups, of each measure, and the panels of a web log."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from sketchmill.report import labels
-from sketchmill.report.limits import Limits
-from sketchmill.writers.amounts import format_estimate, format_share, item_label
-from sketchmill.writers.document import COUNT_MEASURE, Document, Overview, Row
-from sketchmill.writers.sections import EXACT, Section, certainty_of, count_rows
+from sketchmill.writers.document import (
+    ASSET_FIELD,
+    COUNT_MEASURE,
+    Document,
+    GroupOrder,
+    Overview,
+    Row,
+)
+from sketchmill.writers.sections import EXACT, Section, certainty_of, count_rows, group_label
+from sketchmill.writers.text import format_amount, format_share
+
+MAX_ROWS = 500
+"""No table of a report has more rows."""
 
 _LONG_TEXT = 64
+# The values of these fields are long, and say little about the health of a site.
+_MINOR_FIELDS = ("agent", "referrer", ASSET_FIELD)
+_LISTED = 100
+_MIN_TIMED_REQUESTS = 10
+_NAMED_HOSTS = 3
+_SITE_REASONS = {
+    "vhost": "because the log names it as a virtual host",
+    "pages": "because the top referrers from there are pages of this log",
+    "assets": "because most requests for assets that have a referrer come from there",
+}
 
 
 class Cell(NamedTuple):
@@ -28,11 +47,11 @@ class Cell(NamedTuple):
     @classmethod
     def share(cls, part: float, whole: float) -> "Cell":
         """Return the cell of a percentage."""
-        return cls(format_share(part / whole), round(part / whole, 9)) if whole else cls(None)
+        return cls(format_share(part / whole), round(part / whole, 12)) if whole else cls(None)
 
 
 class ReportTable(NamedTuple):
-    """A ReportTable is one table on the page. The template formats and escapes its cells."""
+    """A ReportTable is one table of a report. Whoever draws it formats and escapes its cells."""
 
     title: str
     note: str
@@ -48,6 +67,8 @@ class ReportTable(NamedTuple):
     """This stands below the table, and says how its rows were chosen."""
     has_countries: bool = False
     """True if the first column has ISO codes, to which the browser adds names."""
+    is_minor: bool = False
+    """True if the terminal, which has little room, leaves the table out."""
 
     @property
     def bars(self) -> list[float]:
@@ -58,21 +79,10 @@ class ReportTable(NamedTuple):
         largest = max(numbers, default=0)
         return [round(100 * each / largest, 1) for each in numbers] if largest else []
 
-    def within(self, limits: Limits) -> "ReportTable":
-        """Return the table with no more rows and columns than the limits allow, and say so."""
-        notes, total = [self.note], max(self.total_rows, len(self.rows))
-        rows = [row[: max(limits.parts, 2)] for row in self.rows[: limits.rows]]
-        headings = self.headings[: max(limits.parts, 2)]
-        if total > len(rows):
-            notes.append(f"the first {len(rows):,} of {total:,} rows")
-        if len(headings) < len(self.headings):
-            notes.append(f"the first {len(headings):,} of {len(self.headings):,} columns")
-        return self._replace(note=" · ".join(filter(None, notes)), headings=headings, rows=rows)
 
-
-def table_of_rows(document: Document, limits: Limits) -> ReportTable:
+def table_of_rows(document: Document) -> ReportTable:
     """Return the rows of a document as one table, for a job that has no overview."""
-    names, first = document.all_columns, itertools.islice(document.rows, limits.rows)
+    names, first = document.all_columns, itertools.islice(document.rows, MAX_ROWS)
     rows = [[Cell.of(row.get(name)) for name in names] for row in first]
     return ReportTable("Results", "", names, rows, count_rows(document.rows), is_wide=True)
 
@@ -80,23 +90,27 @@ def table_of_rows(document: Document, limits: Limits) -> ReportTable:
 def tables_of_totals(totals: Iterable[Section], records: int) -> Iterator[ReportTable]:
     """Yield a table for each measure, in the layout that its presentation asks for."""
     for section in totals:
-        layout, rows = section.presentation.layout, section.rows(Limits().rows)
+        layout, rows = section.presentation.layout, section.rows(MAX_ROWS)
         if layout == "records":
-            cells, title = [[Cell(row["item"])] for row in rows], labels.title_of(section)
+            cells, title = [[Cell(row["item"])] for row in rows], section.title()
             headings = [section.field or "record"]
             yield ReportTable(title, "", headings, cells, section.count(), is_wide=True)
         elif layout == "values":
-            yield _estimates_table(section, rows, ["", "value"], 0)
+            yield _estimates_table(section, rows, ["", "value"], 0)._replace(is_minor=True)
         elif layout == "ranking":
             headings = [section.field or "", section.weight or "records"]
-            # A sum of weights is no share of the records.
-            is_part = not section.weight and all(0 <= row["estimate"] <= records for row in rows)
+            # A sum of weights is no share of the records, and that of a filtered count is unclear.
+            is_part = not section.qualifier and all(0 <= row["estimate"] <= records for row in rows)
             whole = records if section.presentation.is_count and is_part else 0
             table = _estimates_table(section, rows, headings, whole)
-            yield table._replace(bar_column=1, is_wide=has_long_texts(table.rows))
+            yield table._replace(
+                bar_column=1,
+                is_wide=_has_long_texts(table.rows),
+                is_minor=section.field in _MINOR_FIELDS,
+            )
 
 
-def has_long_texts(rows: Sequence[Sequence[Cell]]) -> bool:
+def _has_long_texts(rows: Sequence[Sequence[Cell]]) -> bool:
     """Tell whether the texts that the leading rows begin with need a wide table."""
     lengths = [len(str(row[0].shown)) for row in rows[:10]]
     return 3 * sum(each > _LONG_TEXT for each in lengths) > len(lengths) or any(
@@ -105,24 +119,31 @@ def has_long_texts(rows: Sequence[Sequence[Cell]]) -> bool:
 
 
 def tables_of_groups(
-    overview: Overview, by_group: Iterable[Section], records: int
+    overview: Overview, by_group: Iterable[Section], records: int, order: GroupOrder | None
 ) -> Iterator[ReportTable]:
-    """Yield one table with a row for each of the leading groups, if there are groups."""
+    """Yield one table of the leading groups, if there are any. What orders them comes first."""
     fields: list[str] = []
     names: dict[tuple[Any, ...], str] = {}
     cells: dict[tuple[Any, ...], dict[str, Cell]] = {}
     estimated: dict[str, None] = {}
+    leading: list[str] = []
     for section in by_group:
-        for label, row in labels.figure_rows(section, section.presentation.group_figure):
+        figures = list(section.figures(section.presentation.group_figure))
+        ordering = [row for row in section.rows() if section.orders_groups(row, order)]
+        if ordering and not any(section.orders_groups(row, order) for _, row in figures):
+            figures += ((overview.group_order or "", row) for row in ordering)
+        for label, row in figures:
+            if not leading and section.orders_groups(row, order):
+                leading.append(label)
             own = cells.setdefault(key := tuple(row["group"].values()), {})
-            own[label] = Cell(format_estimate(section, row), row["estimate"])
+            own[label] = Cell(section.format(row), row["estimate"])
             if row["lower"] != row["upper"]:
                 estimated[label] = None
             if section.measure == COUNT_MEASURE:
-                fields, names[key] = list(row["group"]), labels.group_label(row)
+                fields, names[key] = list(row["group"]), group_label(row)
                 own["share"] = Cell.share(row["estimate"], records)
     if cells:
-        columns = list(dict.fromkeys(name for group in cells.values() for name in group))
+        columns = list(dict.fromkeys(itertools.chain(leading, *cells.values())))
         rows = [
             [Cell(names[key]), *(own.get(name, Cell(None)) for name in columns)]
             for key, own in cells.items()
@@ -141,11 +162,169 @@ def _estimates_table(
     """Return items and estimates, with shares of a whole, and bounds unless all are exact."""
     certainty, cells = certainty_of(rows), []
     for row in rows:
-        estimate = Cell(format_estimate(section, row), row["estimate"])
-        cells.append([Cell(item_label(section, row["item"])), estimate])
+        estimate = Cell(section.format(row), row["estimate"])
+        cells.append([Cell(section.item_label(row["item"])), estimate])
         if whole:
             cells[-1].append(Cell.share(row["estimate"], whole))
         if certainty != EXACT:
-            cells[-1].append(Cell(labels.format_interval(section, row), row["upper"]))
+            cells[-1].append(Cell(section.format_bounds(row), row["upper"]))
     headings = [*headings, *["share"] * bool(whole), *["bounds"] * (certainty != EXACT)]
-    return ReportTable(labels.title_of(section), certainty, headings, cells, section.count())
+    return ReportTable(section.title(), certainty, headings, cells, section.count())
+
+
+@dataclass(frozen=True)
+class WebPanels:
+    """WebPanels make the tables of an overview's `web`."""
+
+    web: dict[str, Any]
+    latency_unit: str | None
+    """This is "latency" if the latencies are in seconds, and else None."""
+
+    def endpoints(self) -> Iterator[ReportTable]:
+        """Yield the routes by traffic, by latency and by errors."""
+        if routes := self.web["endpoints"]:
+            yield self._busiest(routes[:_LISTED])
+        timed = [each for each in routes if "p95" in each and not each["missed"]]
+        if frequent := [each for each in timed if each["requests"] >= _MIN_TIMED_REQUESTS]:
+            yield self._slowest(sorted(frequent, key=lambda each: -each["p95"])[:_LISTED])
+        yield from map(self._with_error_rates, self._list("failing", "Failing endpoints", "route"))
+
+    def content(self) -> Iterator[ReportTable]:
+        """Yield the pages, the assets and the paths that were not found."""
+        # The busiest endpoints say much the same as the top pages.
+        has_routes = bool(self.web["endpoints"])
+        yield from self._list("pages", "Top pages", "path", "pages served", is_minor=has_routes)
+        yield from self._list("assets", "Top assets", "path", "assets served", is_minor=True)
+        yield from self._list("not_found", "Not found (404)", "path", "requests with status 404")
+
+    def audience(self) -> Iterator[ReportTable]:
+        """Yield the tables that say who sent the requests, and from where."""
+        people, bots = self._total("browsers"), self._total("bots")
+        if people or bots:
+            counts = {"People": people, "Bots": bots}
+            counts["No user agent"] = self.web["requests"] - people - bots
+            rows = [
+                self._counted(name, each, self.web["requests"]) for name, each in counts.items()
+            ]
+            remark = "A request is a person's if its user agent is not that of a crawler or a tool."
+            headings, filled = (
+                ["sender", "requests", "share"],
+                [row for row in rows if row[1].number],
+            )
+            yield ReportTable(
+                "People and bots",
+                EXACT,
+                headings,
+                filled,
+                bar_column=1,
+                remark=remark,
+                is_minor=True,
+            )
+        yield from self._list("bots", "Bots", "bot", "requests of bots")
+        yield from self._list("browsers", "Browsers", "browser", "requests of people", True)
+        yield from self._list("systems", "Operating systems", "system", "requests of people", True)
+        for table in self._list("referrers", "Referring sites", "host", "requests with a referrer"):
+            yield table._replace(remark=f"{table.remark} {self._site_remark()}", is_minor=True)
+        for table in self._list("countries", "Countries", "country", "requests with a country"):
+            yield table._replace(has_countries=True, is_minor=True)
+
+    def bot_share(self) -> tuple[int, int] | None:
+        """Return the requests of bots and all requests, if the log has user agents."""
+        has_agents = self._total("browsers") or self._total("bots")
+        return (self._total("bots"), self.web["requests"]) if has_agents else None
+
+    def _site_remark(self) -> str:
+        """Say which hosts were taken as the site itself, and why."""
+        hosts, reason = self.web["site"]["hosts"], self.web["site"]["reason"]
+        if not hosts:
+            return "The log does not show which host is the site itself, so none is left out."
+        more = f" and {len(hosts) - _NAMED_HOSTS:,} more" if hosts[_NAMED_HOSTS:] else ""
+        names = ", ".join(hosts[:_NAMED_HOSTS]) + more
+        return f"The site itself is left out: {names}, {_SITE_REASONS[reason]}."
+
+    def _total(self, name: str) -> int:
+        return int(self.web["lists"][name]["total"])
+
+    def _counted(self, name: str, count: int, total: int) -> list[Cell]:
+        return [Cell(name), Cell.of(count), Cell.share(count, total)]
+
+    def _list(
+        self,
+        name: str,
+        title: str,
+        heading: str,
+        whole: str = "requests with a 5xx status",
+        is_minor: bool = False,
+    ) -> Iterator[ReportTable]:
+        found, total = self.web["lists"][name]["rows"], self._total(name)
+        if not found:
+            return
+        rows = [self._counted(item, lower, total) for item, lower, _ in found]
+        headings, note = [heading, "requests", "share"], EXACT
+        if any(lower < upper for _, lower, upper in found):
+            rows = [[*row, Cell.of(each[2])] for row, each in zip(rows, found, strict=True)]
+            headings, note = [*headings, "at most"], "guaranteed bounds"
+        remark = f"Shares are of the {total:,} {whole}."
+        yield ReportTable(
+            title, note, headings, rows, 0, 1, _has_long_texts(rows), remark, is_minor=is_minor
+        )
+
+    def _latency(self, route: dict[str, Any], name: str) -> Cell:
+        value = route.get(name)
+        return Cell(None) if value is None else Cell(format_amount(value, self.latency_unit), value)
+
+    def _notes(self, routes: list[dict[str, Any]]) -> tuple[str, str]:
+        """Return the note and the remark of a table of routes."""
+        is_exact = not any(each["missed"] for each in routes)
+        notes = ["exact counts" if is_exact else "guaranteed bounds"]
+        notes += ["percentiles within 1%"] * any("p95" in each for each in routes)
+        partial = (
+            " Where a route may have more requests, its figures cover those that were counted."
+        )
+        return ", ".join(notes), "" if is_exact else partial
+
+    def _busiest(self, routes: list[dict[str, Any]]) -> ReportTable:
+        fields, total = self.web["fields"], self.web["requests"]
+        columns = {"route": [Cell(each["route"]) for each in routes]}
+        columns["requests"] = [Cell.of(each["requests"]) for each in routes]
+        if any(each["missed"] for each in routes):
+            columns["at most"] = [Cell.of(each["requests"] + each["missed"]) for each in routes]
+        columns["share"] = [Cell.share(each["requests"], total) for each in routes]
+        for name in ("4xx", "5xx") if "status" in fields else ():
+            columns[name] = [Cell.share(each[name], each["requests"]) for each in routes]
+        for name in ("p50", "p95", "p99") if any("p50" in each for each in routes) else ():
+            columns[name] = [self._latency(each, name) for each in routes]
+        if any(sizes := [each["bytes"] for each in routes]):
+            columns["data sent"] = [Cell(format_amount(size, "bytes"), size) for size in sizes]
+        note, partial = self._notes(routes)
+        remark = "Ids in a path are replaced by {id}, and assets are left out."
+        if self.web["endpoints"][len(routes) :]:
+            remark = f"These are the {len(routes)} busiest routes. {remark}"
+        rows = list(map(list, zip(*columns.values(), strict=True)))
+        title = "Busiest endpoints"
+        return ReportTable(title, note, list(columns), rows, 0, 1, True, remark + partial)
+
+    def _slowest(self, routes: list[dict[str, Any]]) -> ReportTable:
+        rows = [
+            [Cell(each["route"]), self._latency(each, "p95"), Cell.of(each["requests"])]
+            for each in routes
+        ]
+        remark = f"These routes have at least {_MIN_TIMED_REQUESTS} requests."
+        if not self.web["has_all_endpoints"]:
+            whole = sum(not each["missed"] for each in self.web["endpoints"])
+            remark += f" Only {whole:,} of the busiest routes were timed in full, and are compared."
+        headings, (note, _) = ["route", "p95", "requests"], self._notes(routes)
+        return ReportTable("Slowest endpoints", note, headings, rows, bar_column=1, remark=remark)
+
+    def _with_error_rates(self, table: ReportTable) -> ReportTable:
+        """Add the share of each route's requests that failed, where all of them were counted."""
+        whole = {each["route"]: each for each in self.web["endpoints"] if not each["missed"]}
+        rows = []
+        for row in table.rows:
+            route = whole.get(row[0].shown)
+            is_known = route is not None and route["5xx"] == row[1].number
+            rate = Cell.share(route["5xx"], route["requests"]) if route and is_known else Cell(None)
+            rows.append([*row, rate])
+        return table._replace(
+            headings=["route", "5xx", *table.headings[2:], "error rate"], rows=rows
+        )

@@ -18,7 +18,8 @@ from sketchmill.aggregate.measures.distinct import whole_counts
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, param
 from sketchmill.input.derived.registry import PATTERN
-from sketchmill.input.values.calendar import DAY
+from sketchmill.input.values import clock
+from sketchmill.input.values.calendar import DAY, HOUR, MINUTE
 from sketchmill.options import MAX_K, Time, check_integer, check_text
 from sketchmill.store.definition import measure_param
 from sketchmill.store.query import Query
@@ -34,6 +35,12 @@ from sketchmill.store.ranges import (
 from sketchmill.writers.document import ESTIMATE_COLUMNS, MEASURE_COLUMNS, Document, Row
 
 _TRENDING_COLUMNS = (*MEASURE_COLUMNS, "before", "after", "significant", "new")
+_ADJUSTED_COLUMNS = (
+    *("scale", "expected", "adjusted"),
+    *("adjusted_lower", "adjusted_upper", "adjusted_significant"),
+)
+# A quiet hour at either end of the logs is no reason to scale the counts of a day.
+_MIN_COVERAGE = 0.9
 
 _LOG = logging.getLogger(__name__)
 
@@ -47,14 +54,26 @@ class Baseline(NamedTuple):
 
 def trending(query: Query, baseline: Baseline, field: str | None, k: int) -> Document:
     """Return the `k` top values of each field and group whose counts changed most."""
-    changes = functools.partial(_largest_changes, k=check_integer("k", k, 1, MAX_K))
+    k = check_integer("k", k, 1, MAX_K)
     query = _of_field(query, field).only(lambda each: each.name == "top")
     if not query.aggregators:
         raise UsageError(
             f"{query.stores.name} has no top values of {field or 'any field'}; "
             f"fill a store with {measure_param('top', field or 'path')}"
         )
-    return _compare(query, baseline, changes, _TRENDING_COLUMNS)
+    query, earlier = _with_baseline(query, baseline)
+    before, after = (_stored_length(query, each) for each in (earlier, query.times))
+    scale = after / before if before and after and before != after else None
+    changes = functools.partial(_largest_changes, k=k, scale=scale)
+    columns = _TRENDING_COLUMNS + _ADJUSTED_COLUMNS * bool(scale)
+    document = _compare(query, earlier, changes, columns)
+    if scale:
+        document.warnings.append(
+            f"The store covers {_duration(after)} of the range and {_duration(before)} of the "
+            "baseline. As these lengths differ, compare by `adjusted`, which scales the baseline's "
+            "counts; a row's `estimate` is the change in the raw counts."
+        )
+    return document
 
 
 def overlap(query: Query, baseline: Baseline, field: str | None) -> Document:
@@ -66,7 +85,7 @@ def overlap(query: Query, baseline: Baseline, field: str | None) -> Document:
             "sketches cannot be intersected; fill a store with "
             f"{measure_param('distinct', field or 'client', 'theta')}"
         )
-    return _compare(query, baseline, _set_sizes, MEASURE_COLUMNS)
+    return _compare(*_with_baseline(query, baseline), _set_sizes, MEASURE_COLUMNS)
 
 
 def _of_field(query: Query, field: str | None) -> Query:
@@ -76,17 +95,42 @@ def _of_field(query: Query, field: str | None) -> Query:
     return query.only(lambda each: each.field == field)
 
 
+def _with_baseline(query: Query, baseline: Baseline) -> tuple[Query, TimeRange]:
+    """Return the query with both ends of its range, and the range to compare it with."""
+    stored = stored_window(query.snapshot, "a comparison")
+    query = _bounded(query, stored)
+    return query, _baseline_range(query, stored, baseline)
+
+
+def _stored_length(query: Query, times: TimeRange) -> int:
+    """Return the length of a range, without what lies outside the store's time or in the future."""
+    if (span := query.stores.span) is None:
+        return 0
+    start = max(times.start, span[0], query.stores.horizon)
+    end = min(times.end, stored_window(query.snapshot).after(span[1]))
+    if start < (now := clock.now()) < end:
+        end = now
+    whole = times.end - times.start
+    return whole if end - start >= _MIN_COVERAGE * whole else max(end - start, 0)
+
+
+def _duration(length: int) -> str:
+    """Return a length in the largest unit that fills it exactly, or at least three times."""
+    units = ((DAY, "day"), (HOUR, "hour"), (MINUTE, "minute"))
+    fitting = (each for each in units if length >= 3 * each[0] or length % each[0] == 0)
+    unit, name = next(fitting, units[-1])
+    return f"{length / unit:,.4g} {name}{'s' * (length != unit)}"
+
+
 def _compare(
     query: Query,
-    baseline: Baseline,
+    baseline: TimeRange,
     rows_of: Callable[[str, Any, Any], list[Row]],
     columns: tuple[str, ...],
 ) -> Document:
     """Return what `rows_of` makes of each pair of sketches, from the baseline and the range."""
     snapshot, group_by = query.snapshot, GroupBy(None, query.by)
-    stored = stored_window(snapshot, "a comparison")
-    query = _bounded(query, stored)
-    ranges = _baseline_range(query, stored, baseline), query.times
+    stored, ranges = stored_window(snapshot), (baseline, query.times)
     _LOG.info("Comparing %s with %s.", *(describe_range(snapshot, each) for each in ranges[::-1]))
     sides = _aligned([query.selection.groups(each, group_by) for each in ranges])
     rows: list[Row] = []
@@ -102,7 +146,7 @@ def _compare(
                 "group": group,
             }
             rows += (
-                {name: (head | row)[name] for name in columns}
+                {name: (head | row)[name] for name in columns} | aggregator.row_settings
                 for row in rows_of(aggregator.field, before, after)
             )
     document = Document(rows, columns=columns)
@@ -161,8 +205,12 @@ def _baseline_range(query: Query, stored: Window, baseline: Baseline) -> TimeRan
     return TimeRange(start, end)
 
 
-def _largest_changes(field: str, before: Any, after: Any, k: int) -> list[Row]:
-    """Return the `k` values whose counts changed most, rises first. `estimate` is the change."""
+def _largest_changes(field: str, before: Any, after: Any, k: int, scale: float | None) -> list[Row]:
+    """Return the `k` values whose counts changed most, rises first. `estimate` is the change.
+
+    `scale` is the length of the range over that of the baseline, if they differ. The `k` values
+    that changed most from the scaled baseline are then listed too.
+    """
     items = {item for sketch in (before, after) for item, _ in sketch.top(2**31)}
     rows = []
     for item in sorted(items):
@@ -182,10 +230,25 @@ def _largest_changes(field: str, before: Any, after: Any, k: int) -> list[Row]:
                 "new": old.upper == 0 and new.upper > 0,
             }
         )
+        if scale:
+            lower = _difference(new.lower, scale * old.upper)
+            upper = _difference(new.upper, scale * old.lower)
+            expected = scale * old.value
+            cells = scale, expected, _difference(new.value, expected), lower, upper
+            rows[-1].update(zip(_ADJUSTED_COLUMNS, (*cells, lower > 0 or upper < 0), strict=True))
     rows.sort(key=lambda row: -abs(row["estimate"]))
     # A new kind of message matters even if it is rare, so up to `k` more of those are listed.
     largest = rows[:k] + [row for row in rows[k:] if row["new"] and field == PATTERN][:k]
+    if scale:
+        listed = {row["item"] for row in largest}
+        fairest = sorted(rows, key=lambda row: -abs(row["adjusted"]))[:k]
+        largest += [row for row in fairest if row["item"] not in listed]
     return sorted(largest, key=lambda row: -row["estimate"])
+
+
+def _difference(count: float, expected: float) -> float:
+    """Subtract, without taking the rounding error of a scaled count for a change."""
+    return 0.0 if math.isclose(count, expected, rel_tol=1e-12) else count - expected
 
 
 def _set_sizes(_field: str, before: Theta, after: Theta) -> list[Row]:

@@ -1,14 +1,13 @@
 """A preview shows the start of each table of a result, as plain text or as HTML for a notebook."""
 
 import html
-import unicodedata
 from collections.abc import Iterator, Sequence
 
 from sketchmill.errors import counted
-from sketchmill.writers.display import tables_of
-from sketchmill.writers.display_table import DisplayTable
 from sketchmill.writers.document import Document
-from sketchmill.writers.text import format_value, printable
+from sketchmill.writers.screen import Screen
+from sketchmill.writers.tables import DisplayTable, tables_of
+from sketchmill.writers.text import format_start, printable
 
 _MAX_ROWS = 20
 _MAX_WARNINGS = 20
@@ -80,31 +79,15 @@ def _table_notes(table: DisplayTable) -> Iterator[str]:
 
 
 def _cell_text(value: object) -> str:
-    # A long string is cut before it is formatted, because escaping takes a step per character.
-    text = format_value(value[: _MAX_CELL_LENGTH + 1] if isinstance(value, str) else value)
-    return text if len(text) <= _MAX_CELL_LENGTH else f"{text[:_MAX_CELL_LENGTH]}..."
+    return format_start(value, _MAX_CELL_LENGTH)
 
 
 def _text_lines(table: DisplayTable) -> Iterator[str]:
-    headings, *rows = [list(map(_cell_text, row)) for row in [table.headings, *table.rows]]
-    widths = [max(map(_width, column)) for column in zip(headings, *rows, strict=True)]
-    numeric = table.numeric_columns()
     if table.title:
         yield printable(table.title)
-    for row in [headings, ["-" * width for width in widths], *rows]:
-        yield "  ".join(map(_padded, row, widths, numeric)).rstrip()
+    # The rule is ASCII, because `repr` does not know the encoding in which it will be printed.
+    yield from Screen(is_plain=True).table_lines(table, _cell_text)
     yield from _table_notes(table)
-
-
-def _padded(text: str, width: int, is_numeric: bool) -> str:
-    padding = " " * (width - _width(text))
-    return padding + text if is_numeric else text + padding
-
-
-def _width(text: str) -> int:
-    """Return the columns that text takes: two for a wide character, and none for an accent."""
-    spacing = (each for each in text if not unicodedata.combining(each))
-    return sum(2 if unicodedata.east_asian_width(each) in "WF" else 1 for each in spacing)
 
 
 def _html_elements(table: DisplayTable) -> Iterator[str]:

@@ -4,25 +4,31 @@ import itertools
 import operator
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from sketchmill.writers.document import ESTIMATE_COLUMNS, Presentations, Row
+from sketchmill.writers.document import ESTIMATE_COLUMNS, GroupOrder, Presentations, Row
 from sketchmill.writers.measure_rows import MeasureRows
-from sketchmill.writers.presentation import Presentation
+from sketchmill.writers.presentation import Figure, Presentation
+from sketchmill.writers.text import format_amount, format_share
 
 EXACT = "exact"
 """This is the certainty of estimates that equal their guaranteed bounds."""
 
 
 class Section:
-    """A Section is a run of rows that have the same measure, field, method and weight."""
+    """A Section is a run of rows that have the same measure, field, method, weight and filter."""
 
     def __init__(self, rows: list[Row] | MeasureRows, presentations: Presentations) -> None:
         self._rows = rows
         self.first = next(iter(rows))
         """This is the first row. A section is never empty."""
-        self.measure, self.field, self.method, self.weight = _section_key(self.first)
+        self.measure: str = self.first["measure"]
+        self.field: str | None = self.first["field"]
+        self.method: str = self.first["method"]
+        self.weight: str | None = self.first.get("weight")
+        self.where: str | None = self.first.get("where")
         self.presentation = presentations.get((self.measure, self.field), Presentation())
 
     def rows(self, limit: int | None = None) -> list[Row]:
@@ -37,16 +43,70 @@ class Section:
         """Return the number of rows."""
         return count_rows(self._rows)
 
+    @property
+    def qualifier(self) -> str:
+        """What follows the measure's name in a title, such as " by bytes where status>=500"."""
+        return qualifier_of(self.first)
+
+    def title(self, title: str | None = None) -> str:
+        """Return the title in a report, such as "Top pages, by bytes", or qualify another."""
+        default = f"{self.measure.capitalize()} of {self.field or 'records'}"
+        title = title or self.presentation.title or default
+        return f"{title},{self.qualifier}" if self.qualifier else title
+
+    def figures(self, figure: Figure | None) -> Iterator[tuple[str, Row]]:
+        """Yield the label and the row of each number that a figure chooses."""
+        if figure is None:
+            return
+        where = f" where {self.where}" if self.where else ""
+        for row in self._rows:
+            if row["item"] == figure.item:
+                yield figure.label + where, row
+            elif figure.item is None:
+                yield f"{figure.label} {self.item_label(row['item'])}{where}", row
+
+    def orders_groups(self, row: Row, order: GroupOrder | None) -> bool:
+        """Tell whether a row has the number by which `order_by` has ranked the groups."""
+        column = order and order.column
+        return not self.qualifier and column == (self.measure, self.field, row["item"])
+
+    def item_label(self, item: str | None) -> str | None:
+        """Return an item as people see it, which for the quantile 0.99 is p99."""
+        if item is not None and self.presentation.items_are_quantiles:
+            return f"p{100 * float(item):.12g}"
+        return item
+
+    def unit_field(self, item: str | None) -> str | None:
+        """Return the field whose unit the estimate of an item has, or None for a plain count."""
+        if not self.presentation.has_unit:
+            return None
+        if self.presentation.is_count:
+            return self.weight
+        return None if item in self.presentation.count_items else self.field
+
+    def format(self, row: Row, column: str = "estimate") -> str:
+        """Return the estimate of a row, or one of its bounds, in a suitable unit."""
+        if self.presentation.is_share:
+            return format_share(row[column])
+        return format_amount(row[column], self.unit_field(row["item"]))
+
+    def format_bounds(self, row: Row) -> str:
+        """Return both bounds of a row, such as "90 ms to 110 ms"."""
+        lower, upper = self.format(row, "lower"), self.format(row, "upper")
+        if lower == upper and row["lower"] < row["upper"]:
+            return f"about {lower}"
+        return f"{lower} to {upper}"
+
 
 def sections_of(rows: Iterable[Row], presentations: Presentations) -> Iterator[Section]:
     """Yield the sections of some rows. Those of MeasureRows are found without making the rows."""
     if isinstance(rows, MeasureRows):
         answered = (each for each in rows.measures if each.answers.edges[-1])
-        runs = itertools.groupby(answered, lambda each: _section_key(each.leading | each.trailing))
+        runs = itertools.groupby(answered, lambda each: section_key(each.leading | each.trailing))
         for _, measures in runs:
             yield Section(replace(rows, measures=list(measures)), presentations)
     else:
-        for _, run in itertools.groupby(rows, _section_key):
+        for _, run in itertools.groupby(rows, section_key):
             yield Section(list(run), presentations)
 
 
@@ -66,9 +126,21 @@ def certainty_of(rows: Iterable[Row]) -> str:
     _, lower, upper, confidences = table.T
     confidence, has_equal_bounds = np.nanmin(confidences), not (lower < upper).any()
     if confidence < 1:
-        return f"{100 * confidence:g}% bounds"
+        return f"{format_share(confidence).replace('.0%', '%')} bounds"
     return EXACT if has_equal_bounds else "guaranteed bounds"
 
 
-def _section_key(row: Row) -> tuple[str, str | None, str, str | None]:
-    return row["measure"], row["field"], row["method"], row.get("weight")
+def section_key(row: Row) -> tuple[Any, ...]:
+    """Return the cells that tell the rows of one measure from those of another."""
+    return tuple(map(row.get, ("measure", "field", "method", "weight", "where")))
+
+
+def qualifier_of(row: Row) -> str:
+    """Return the weight and the filter of a row's measure, each after a space, if it has them."""
+    words = {"weight": "by", "where": "where"}
+    return "".join(f" {word} {row[key]}" for key, word in words.items() if row.get(key))
+
+
+def group_label(row: Row) -> str:
+    """Return the values of a row's group as one text."""
+    return ", ".join("(none)" if each is None else each for each in row["group"].values())

@@ -1,4 +1,8 @@
-"""This module writes rows as JSON, JSON Lines or CSV, a few thousand rows at a time."""
+"""Write rows as JSON, JSON Lines or CSV, a few thousand at a time.
+
+Many rows of measures are written straight from their columns. Most values there need no escaping
+and many repeat, so Python formats only the others, each of them once.
+"""
 
 import base64
 import csv
@@ -7,22 +11,41 @@ import itertools
 import json
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from json.encoder import encode_basestring, encode_basestring_ascii
 from typing import BinaryIO, ClassVar, TypeVar
 
-from sketchmill.writers.document import Document, Row
-from sketchmill.writers.measure_rows import MeasureRows
-from sketchmill.writers.measure_text import csv_texts, json_texts
+import numpy as np
+import pyarrow as pa
+
+from sketches._core.columns.binary import Pieces, joined, taken
+from sketches._core.columns.buffers import present_in
+from sketches._core.columns.items import as_items
+from sketches._core.jit.compiled import Flags, Integers
+from sketches._core.keys.key_table import KeyTable
+from sketches._core.sketch_columns.answers import Numbers
+from sketches._core.sketch_columns.lists import edges_of
+from sketchmill.threads import in_threads
+from sketchmill.writers.document import ESTIMATE_COLUMNS, MEASURE_COLUMNS, Document, Row
+from sketchmill.writers.measure_rows import MeasureRows, RowSlice
 
 _Item = TypeVar("_Item")
 
 _BATCH_ROWS = 2048
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+_JSON_NUMBERS = dict.fromkeys(("nan", "inf", "-inf"), "null")
+_CSV_NUMBERS = {"nan": ""}
+# These tables tell for each byte whether a text that contains it needs escaping.
+_BYTES = np.arange(256)
+_CSV_SPECIAL = np.isin(_BYTES, list(b',"\r\n=\0'))
+_CSV_SPECIAL_FIRST = np.isin(_BYTES, list(b"+-@\t"))
+_JSON_ESCAPED = np.isin(_BYTES, [*range(32), *b'"\\'])
+_ASCII_JSON_ESCAPED = _JSON_ESCAPED | (_BYTES > 126)
 
 
-class TextFormat(ABC):
-    """A TextFormat writes a header, batches of rows with a separator between them, and a footer.
+class RowFormat(ABC):
+    """A RowFormat writes a header, batches of rows with a separator between them, and a footer.
 
     The batches are independent of each other, so that tasks can write them in parallel.
     """
@@ -70,7 +93,7 @@ class TextFormat(ABC):
         """Yield the same text as for other rows, without making a dictionary of each."""
 
 
-class _JsonLines(TextFormat):
+class _JsonLines(RowFormat):
     """This format has one JSON object on each line."""
 
     def batch_text(self, rows: list[Row], columns: Sequence[str]) -> str:
@@ -82,7 +105,7 @@ class _JsonLines(TextFormat):
         return ()
 
     def _measure_texts(self, rows: MeasureRows, columns: Sequence[str]) -> Iterator[str]:
-        return json_texts(rows, "\n")
+        return _json_texts(rows, "\n")
 
 
 class _Json(_JsonLines):
@@ -104,10 +127,10 @@ class _Json(_JsonLines):
         return as_json(rows)[1:-1]
 
     def _measure_texts(self, rows: MeasureRows, columns: Sequence[str]) -> Iterator[str]:
-        return (text.removesuffix(self.separator) for text in json_texts(rows, self.separator))
+        return (text.removesuffix(self.separator) for text in _json_texts(rows, self.separator))
 
 
-class _Csv(TextFormat):
+class _Csv(RowFormat):
     """This format is CSV that is safe to open in a spreadsheet."""
 
     def header(self, document: Document, columns: Sequence[str]) -> str:
@@ -119,11 +142,11 @@ class _Csv(TextFormat):
         return _csv_lines(map(row.get, columns) for row in rows)
 
     def _measure_texts(self, rows: MeasureRows, columns: Sequence[str]) -> Iterator[str]:
-        return csv_texts(rows, columns, lambda cells: _csv_lines([cells]))
+        return _csv_texts(rows, columns, lambda cells: _csv_lines([cells]))
 
 
 JSON, JSON_LINES, CSV = _Json(), _JsonLines(), _Csv()
-TEXT_FORMATS: dict[str, TextFormat] = {".json": JSON, ".jsonl": JSON_LINES, ".csv": CSV}
+TEXT_FORMATS: dict[str, RowFormat] = {".json": JSON, ".jsonl": JSON_LINES, ".csv": CSV}
 """These are the formats by their extension."""
 
 
@@ -182,4 +205,150 @@ def _base64(data: bytes) -> str:
     return base64.b64encode(data).decode()
 
 
+def _json_texts(rows: MeasureRows, terminator: str) -> Iterator[str]:
+    """Return the JSON objects of some thousands of rows at a time, each with a terminator."""
+    labels = rows.labels
+    windows = [b"null"] if labels.windows is None else _json_strings(labels.windows)
+    groups = json_objects(labels.fields, labels.size)
+    parts = [b'"window": ', *windows, b', "group": ', groups, b', "item": ']
+    by_group = Pieces.at_offsets(*joined(parts, labels.size))
+
+    def text_of(rows: RowSlice) -> str:
+        leading, _, owners, items, estimates, _ = rows
+        parts: list[Pieces | bytes] = [
+            f"{json.dumps(leading)[:-1]}, ".encode(),
+            by_group.take(owners),
+        ]
+        parts += _json_strings(items)
+        for name, cells in zip(
+            ESTIMATE_COLUMNS, _number_cells(estimates, _JSON_NUMBERS), strict=True
+        ):
+            parts += f', "{name}": '.encode(), cells
+        return _text([*parts, rows.endings(ending)], len(owners))
+
+    def ending(cells: Row) -> bytes:
+        return ((f", {json.dumps(cells)[1:]}" if cells else "}") + terminator).encode()
+
+    return in_threads(text_of, rows.slices())
+
+
+def _csv_texts(
+    rows: MeasureRows, columns: Sequence[str], line_of: Callable[[Iterable[object]], str]
+) -> Iterator[str]:
+    """Return the CSV lines of some thousands of rows at a time. `line_of` writes a single line."""
+    labels, line_end = rows.labels, len(line_of([]))
+    groups = json_objects(labels.fields, labels.size, ensure_ascii=False)
+    quote, windows = b'"' * bool(labels.fields), labels.windows
+    parts = [b"" if windows is None else Pieces.of_array(windows), b","]
+    parts += quote, _with_doubled_quotes(groups), quote, b","
+    by_group = Pieces.at_offsets(*joined(parts, labels.size))
+
+    def text_of(rows: RowSlice) -> str:
+        leading, _, owners, items, estimates, _ = rows
+        opening = line_of([*leading.values(), None])[:-line_end]
+        parts: list[Pieces | bytes] = [
+            opening.encode(errors="backslashreplace"),
+            by_group.take(owners),
+        ]
+        parts.append(_csv_cells(items, lambda text: line_of([text, None])[: -line_end - 1]))
+        for cells in _number_cells(estimates, _CSV_NUMBERS):
+            parts += b",", cells
+        return _text([*parts, rows.endings(ending)], len(owners))
+
+    def ending(cells: Row) -> bytes:
+        rest = list(map(cells.get, columns[len(MEASURE_COLUMNS) :]))
+        return line_of([None, *rest] if rest else []).encode(errors="backslashreplace")
+
+    return in_threads(text_of, rows.slices())
+
+
+def _csv_cells(texts: pa.Array, escape: Callable[[str], str]) -> Pieces:
+    pieces = Pieces.of_array(texts)
+    first_bytes = pieces._replace(ends=np.minimum(pieces.ends, pieces.starts + 1))
+    special = (
+        _rows_containing(pieces, _CSV_SPECIAL),
+        _rows_containing(first_bytes, _CSV_SPECIAL_FIRST),
+    )
+    return _escaped(texts, np.union1d(*special), escape)
+
+
+def _with_doubled_quotes(texts: Pieces) -> Pieces:
+    copies = 1 + (texts.data == ord('"'))
+    positions = edges_of(copies)
+    return Pieces(np.repeat(texts.data, copies), positions[texts.starts], positions[texts.ends])
+
+
+def _text(parts: Sequence[Pieces | bytes], size: int) -> str:
+    return str(joined(parts, size)[0].data, "utf-8")
+
+
+def _rows_containing(texts: Pieces, members: Flags) -> Integers:
+    """Return the rows whose text has a byte of a set. The texts must lie in order."""
+    first, last = (texts.starts[0], texts.ends[-1]) if len(texts.starts) else (0, 0)
+    positions = np.flatnonzero(members.take(texts.data[first:last])) + first
+    return np.flatnonzero(positions.searchsorted(texts.starts) < positions.searchsorted(texts.ends))
+
+
+def _escaped(texts: pa.Array, rows: Integers, escape: Callable[[str], str]) -> Pieces:
+    """Return the texts, with those in some rows replaced by what a function makes of them."""
+    pieces = Pieces.of_array(texts)
+    if not len(rows):
+        return pieces
+    replacements = map(str.encode, map(escape, taken(texts, rows).to_pylist()))
+    return pieces.replaced(rows, Pieces.of_values(list(replacements)))
+
+
+def _json_strings(texts: pa.Array, ensure_ascii: bool = True) -> list[Pieces | bytes]:
+    """Return the parts that, joined in each row, are what `json.dumps` makes of each text."""
+    if texts.null_count == len(texts):
+        return [b"null"]
+    encode = encode_basestring_ascii if ensure_ascii else encode_basestring
+    members = _ASCII_JSON_ESCAPED if ensure_ascii else _JSON_ESCAPED
+    rows = _rows_containing(Pieces.of_array(texts), members)
+    contents = _escaped(texts, rows, lambda text: encode(text)[1:-1])
+    if (present := present_in(texts)) is None:
+        return [b'"', contents, b'"']
+    marks = Pieces.of_values([b"null", b'"']).take(present.astype(np.int64))
+    return [marks, contents, marks.only(present)]
+
+
+def json_objects(fields: Mapping[str, pa.Array], size: int, ensure_ascii: bool = True) -> Pieces:
+    """Return what `json.dumps` makes of a dictionary of the fields, for each of `size` rows."""
+    parts: list[Pieces | bytes] = [b"{"]
+    for index, (name, texts) in enumerate(fields.items()):
+        key = ", " * bool(index) + json.dumps(name, ensure_ascii=ensure_ascii) + ": "
+        parts += [key.encode(errors="replace"), *_json_strings(texts, ensure_ascii)]
+    return Pieces.at_offsets(*joined([*parts, b"}"], size))
+
+
+def _number_cells(numbers: Numbers, special: Mapping[str, str]) -> list[Pieces | bytes]:
+    """Return the text of each column of a table of numbers, as `repr` writes them.
+
+    `special` has the text for "nan", "inf" and "-inf".
+    """
+    cells: list[Pieces | bytes] = []
+    for index in range(numbers.words.shape[1]):
+        column = numbers.at(np.s_[:, index])
+        # A bound mostly equals the estimate before it.
+        if index and all(map(np.array_equal, column, numbers.at(np.s_[:, index - 1]))):
+            cells.append(cells[-1])
+        else:
+            cells.append(_number_texts(column, special))
+    return cells
+
+
+def _number_texts(numbers: Numbers, special: Mapping[str, str]) -> Pieces | bytes:
+    texts: list[str] = []
+    indices = np.empty(len(numbers.words), np.int64)
+    for rows, kind in ((numbers.is_integer, np.int64), (~numbers.is_integer, np.float64)):
+        words = numbers.words[rows]
+        entries = (table := KeyTable()).add(as_items(words)[0])
+        distinct = np.empty(table.size, np.int64)
+        distinct[entries], indices[rows] = words, entries + len(texts)
+        texts += map(repr, distinct.view(kind).tolist())
+    encoded = list(map(str.encode, map(special.get, texts, texts)))
+    return encoded[0] if len(encoded) == 1 else Pieces.of_values(encoded).take(indices)
+
+
 _STRICT_JSON = json.JSONEncoder(allow_nan=False, check_circular=False, default=_base64)
+TextFormat = RowFormat  # SHIM

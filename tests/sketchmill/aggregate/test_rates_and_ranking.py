@@ -11,10 +11,9 @@ import pyarrow as pa
 import pytest
 
 import sketchmill as sm
-from jobs.cli.terminal import _parts
 from sketchmill.result import document_of
-from sketchmill.writers.amounts import format_share
-from sketchmill.writers.display import tables_of
+from sketchmill.writers.screen import Screen
+from sketchmill.writers.tables import tables_of
 from tests.logs import line
 
 ERRORS = sm.Rate("status>=500")
@@ -170,7 +169,7 @@ def test_the_terminal_has_one_table_of_the_largest_groups(sketchmill, log):
 
 def test_a_narrow_terminal_divides_the_table_and_loses_no_column(log):
     [table] = tables_of(document_of(sm.summarize(log[0], by="status", k=2)))
-    parts = list(_parts(table, 80))
+    parts = list(Screen(80).parts(table))
     assert len(parts) > 2
     assert {part.headings[0] for part in parts} == {"status"}
     assert [name for part in parts for name in part.headings[1:]] == table.headings[1:]
@@ -206,8 +205,3 @@ def test_text_of_the_input_stays_text_in_the_table_of_groups(sketchmill, write):
     assert ["[bold]x[/]", "1", "50.0%", "\\x1b[2J", "1", "100%"] in cells(shown)
     assert "by [red]a" in shown
     assert "<i>" not in sm.top(path, by="[red]a", field="b")._repr_html_()
-
-
-def test_only_none_and_all_are_shown_as_such():
-    shown = list(map(format_share, [0, 1e-9, 0.00123, 0.5, 0.99999, 1]))
-    assert shown == ["0%", "<0.01%", "0.12%", "50.0%", ">99.9%", "100%"]

@@ -3,6 +3,7 @@
 import csv
 import json
 import pickle
+import re
 from datetime import datetime, timedelta
 
 import pyarrow.parquet
@@ -73,3 +74,13 @@ def test_every_output_has_the_mark(store, tmp_path):
         lines = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
         assert [line["partial"] for line in lines] == list(map(str, expected))
         assert {line["weight"] for line in lines} == {"", "size"}
+
+
+def test_tables_and_charts_have_the_mark(store, tmp_path):
+    result = store.query(window="1w", from_="2026-03-04", output=tmp_path / "report.html")
+    for text in (repr(result), result._repr_html_()):
+        assert re.findall(r"(2026-03-\d\d)\S* \(partial\)", text) == ["2026-03-02"]
+    page = (tmp_path / "report.html").read_text()
+    [chart] = json.loads(re.search(r'id="charts">(.*?)</script>', page)[1])
+    assert chart["partial"] == ["2026-03-02T00:00:00+00:00"]
+    assert chart["note"] == "per week · exact · the first window is partial"

@@ -1,0 +1,379 @@
+"""Arrange a document as tables for people, which the terminal, `repr` and a notebook draw."""
+
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+
+from sketches._core.jit.compiled import Floats, Integers
+from sketchmill.errors import counted
+from sketchmill.writers.document import COUNT_MEASURE, MEASURE_COLUMNS, Document, GroupOrder, Row
+from sketchmill.writers.measure_rows import PARTIAL, MeasureRows
+from sketchmill.writers.sections import (
+    EXACT,
+    Section,
+    certainty_of,
+    count_rows,
+    qualifier_of,
+    section_key,
+    sections_of,
+)
+from sketchmill.writers.text import format_margin, format_share
+
+_MAX_GROUPS, _MAX_LINES = 50, 200
+_MAX_ITEM_COLUMNS = 7
+_FILE_PROPERTIES = ("format", "compression", "encoding", "time_field", "first_time")
+_FILE_LISTS = ("envelopes", "derived_fields")
+_DESCRIPTION_COLUMNS = {"files", "fields", "records", "derived_fields", *_FILE_PROPERTIES}
+_PARTIAL_NOTE = "The range of time covers only a part of each window that is marked as partial."
+
+_HeadedValues: TypeAlias = tuple[str, list[Any]]
+_Key: TypeAlias = tuple[str | None, ...]
+"""The window of a group, if it has one, and the values of its fields."""
+
+
+class Amount(str):
+    """An Amount is a number that has been written with its unit, and is aligned as numbers are."""
+
+
+@dataclass(frozen=True)
+class DisplayTable:
+    """A DisplayTable is one table for people. Whoever draws it must format and escape its text."""
+
+    title: str
+    headings: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    omitted: int = 0
+    """This is the number of further rows that a limit has cut off."""
+    is_bare: bool = False
+    """True if the only column holds records, which a terminal prints as they are, for a pipe."""
+    notes: Sequence[str] = ()
+    """These sentences go below the table."""
+    key_columns: int = 0
+    """If a narrow terminal has to divide the table, each part repeats these leading columns."""
+    attached: frozenset[int] = frozenset()
+    """Each of these columns stays in the same part as the column before it."""
+    omitted_groups: int = 0
+    """This is the number of further groups that a limit has cut off."""
+    limit_for_all: int | None = None
+    """The limit that shows every group. It is given if a lower one would leave gaps in time."""
+
+    @classmethod
+    def of_columns(cls, title: str, columns: Sequence[_HeadedValues], omitted: int) -> Self:
+        """Return the table that has these headings and values."""
+        rows = list(zip(*(values for _, values in columns), strict=True))
+        return cls(title, [heading for heading, _ in columns], rows, omitted)
+
+    def numeric_columns(self) -> list[bool]:
+        """Tell for each column whether it holds a number, and so is aligned on the right."""
+        return [
+            any(isinstance(row[index], int | float | Amount) for row in self.rows)
+            for index in range(len(self.headings))
+        ]
+
+    def cut(self, limit: int | None) -> Self:
+        """Return this table with at most `limit` rows."""
+        kept = self.rows[:limit]
+        return replace(self, rows=kept, omitted=self.omitted + len(self.rows) - len(kept))
+
+
+def tables_of(document: Document, limit: int | None = None) -> Iterator[DisplayTable]:
+    """Yield the tables of a document, each with at most `limit` rows.
+
+    The columns that every row has select the layout. A table of groups is cut even without a
+    limit, unless the job had a limit of its own.
+    """
+    if document.columns == MEASURE_COLUMNS:
+        yield from _measure_tables(document, limit)
+    elif "measure" in document.columns:
+        for (measure, *_), run in itertools.groupby(document.rows, section_key):
+            rows = list(run)
+            if measure == "trending":
+                yield _trending_table(rows).cut(limit)
+            else:
+                yield _titled_table(rows[:limit], len(rows)).cut(limit)
+    elif set(document.columns) >= _DESCRIPTION_COLUMNS:
+        for description in document.rows:
+            yield from (table.cut(limit) for table in description_tables(description))
+    else:
+        yield _plain_table(document, limit)
+
+
+def description_tables(description: Row) -> Iterator[DisplayTable]:
+    """Yield two tables for a row of `inspect`: how its files are read, and their first records."""
+    first, *others = description["files"]
+    title = first + (f" and {len(others):,} more" if others else "")
+    known = [name for name in _FILE_PROPERTIES if description[name]]
+    properties = [[name.replace("_", " "), description[name]] for name in known]
+    listed = [name for name in _FILE_LISTS if description.get(name)]
+    properties += [[name.replace("_", " "), ", ".join(description[name])] for name in listed]
+    yield DisplayTable(title, ["", "found"], properties)
+    records = description["records"]
+    headings = ["field", *(f"record {number + 1}" for number in range(len(records)))]
+    names = dict.fromkeys([*description["fields"], *(records[0] if records else ())])
+    rows = [[name, *(record.get(name) for record in records)] for name in names]
+    yield DisplayTable("", headings, rows)
+
+
+def _measure_tables(document: Document, limit: int | None) -> Iterator[DisplayTable]:
+    sections = list(sections_of(document.rows, document.presentations))
+    counts = sections[0].first if sections else {}
+    if counts.get("measure") == COUNT_MEASURE and (counts["window"] or counts["group"]):
+        yield _group_table(document, limit)
+        return
+    asked = [section for section in sections if section.measure != COUNT_MEASURE]
+    is_bare = bool(asked) and all(each.presentation.layout == "records" for each in asked)
+    for section in asked if is_bare else sections:
+        yield replace(_section_table(section, limit), is_bare=is_bare)
+
+
+def _section_table(section: Section, limit: int | None) -> DisplayTable:
+    if section.presentation.has_item_columns:
+        return _window_table(section).cut(limit)
+    first, rows = section.first, section.rows(limit)
+
+    def column(heading: str, name: str) -> _HeadedValues:
+        return heading, [row[name] for row in rows]
+
+    def number(heading: str, name: str) -> _HeadedValues:
+        if section.presentation.is_share:
+            return heading, [Amount(format_share(row[name])) for row in rows]
+        return column(heading, name)
+
+    title = " ".join(filter(None, [section.measure, section.field])) + section.qualifier
+    columns: list[_HeadedValues] = []
+    if first["window"]:
+        columns.append(("window", list(map(_window_of, rows))))
+    columns += [(name, [row["group"][name] for row in rows]) for name in first["group"]]
+    if first["item"] is not None:
+        heading = section.presentation.item_heading
+        columns.append(column((section.field or "") if heading is None else heading, "item"))
+    if first["estimate"] is not None:
+        # The title speaks for the rows that are cut off too.
+        if (certainty := section.certainty()) == EXACT:
+            title += " (exact)"
+            columns.append(number("value", "estimate"))
+        else:
+            title += f" ({section.method}, {certainty})"
+            columns += [number(name, name) for name in ("estimate", "lower", "upper")]
+    return DisplayTable.of_columns(title, columns, section.count() - len(rows))
+
+
+def _window_table(section: Section) -> DisplayTable:
+    """Lay out counts with a row for each window, and a column for each of the commonest items."""
+    totals: Counter[str] = Counter()
+    by_window: dict[str, Counter[str]] = {}
+    for row in section.rows():
+        totals[row["item"]] += row["estimate"]
+        by_window.setdefault(_window_of(row), Counter())[row["item"]] = row["estimate"]
+    items = [item for item, _ in totals.most_common(_MAX_ITEM_COLUMNS)]
+    rows: list[list[Any]] = [
+        [window, *(counts[item] for item in items)] for window, counts in by_window.items()
+    ]
+    if len(totals) > len(items):
+        items.append("(others)")
+        for cells, counts in zip(rows, by_window.values(), strict=True):
+            cells.append(counts.total() - sum(cells[1:]))
+    title = f"{section.measure} {section.field} ({section.certainty()})"
+    return DisplayTable(title, ["window", *items], rows, notes=_partial_notes(section.rows()))
+
+
+def _window_of(row: Row) -> str:
+    return f"{row['window']} (partial)" if row.get(PARTIAL) else str(row["window"])
+
+
+def _partial_notes(rows: Sequence[Row]) -> list[str]:
+    return [_PARTIAL_NOTE] if any(row.get(PARTIAL) for row in rows) else []
+
+
+def _trending_table(rows: list[Row]) -> DisplayTable:
+    """Lay out the changes of one field. Ranges of unequal length are compared at equal length."""
+    first, certainty = rows[0], certainty_of(rows)
+    names = {"before": "before", "after": "after", "change": "estimate"}
+    prefix, notes = "", []
+    if "scale" in first:
+        names = {"before": "before", "expected": "expected", "after": "after", "change": "adjusted"}
+        prefix = "adjusted_"
+        notes = [
+            f"Expected is before times {first['scale']:.4g}, for the lengths of the ranges; "
+            "the change is from that."
+        ]
+        groups = itertools.groupby(rows, lambda row: row["group"])
+        rows = [row for _, own in groups for row in sorted(own, key=lambda row: -row["adjusted"])]
+    if certainty != EXACT:
+        names |= {name: prefix + name for name in ("lower", "upper", "significant")}
+    columns = [(name, [row["group"][name] for row in rows]) for name in first["group"]]
+    for heading, name in [(first["field"], "item"), *names.items(), ("new", "new")]:
+        values = [row[name] for row in rows]
+        columns.append((heading, [round(v, 1) if isinstance(v, float) else v for v in values]))
+    accuracy = EXACT if certainty == EXACT else f"{first['method']}, {certainty}"
+    title = f"trending {first['field']}{qualifier_of(first)}, from {first['window']} ({accuracy})"
+    return replace(DisplayTable.of_columns(title, columns, 0), notes=notes)
+
+
+def _titled_table(rows: list[Row], total: int) -> DisplayTable:
+    """Lay out the first of `total` rows that have the same keys, under their measure.
+
+    Each key of a dictionary gets a column. A single row is shown as a list of names and values.
+    """
+    title = rows[0]["measure"]
+    columns: list[_HeadedValues] = []
+    for name, first in rows[0].items():
+        values = [row[name] for row in rows]
+        if isinstance(first, dict):
+            columns += [(key, [value[key] for value in values]) for key in first]
+        elif name in ("field", "method"):
+            title += f" {first}"
+        elif name != "measure" and any(value is not None for value in values):
+            columns.append((name, values))
+    if total == 1:
+        return DisplayTable(title, ["", "value"], [[name, values[0]] for name, values in columns])
+    return DisplayTable.of_columns(title, columns, total - len(rows))
+
+
+def _plain_table(document: Document, limit: int | None) -> DisplayTable:
+    """Lay out rows of any shape, without the columns that are empty in all of them."""
+    rows = list(itertools.islice(document.rows, limit))
+    names = replace(document, rows=rows).all_columns
+    names = [
+        name for name in names if any(row.get(name) not in (None, {}) for row in rows)
+    ] or names
+    values = [[row.get(name) for name in names] for row in rows]
+    return DisplayTable("", names, values, count_rows(document.rows) - len(rows))
+
+
+class _GroupColumn(NamedTuple):
+    heading: str
+    cells: dict[_Key, list[Any]]
+    """These are the lines of each group's cell. A group that has no value is missing."""
+    is_attached: bool = False
+    orders_groups: bool = False
+
+
+def _group_table(document: Document, limit: int | None) -> DisplayTable:
+    """Return the table of a document whose rows begin with the count of each group.
+
+    It has at most `limit` lines. Groups without windows come largest first, unless they are ranked.
+    """
+    order, counts = document.group_order, _counts(document)
+    first = next(iter(document.rows))
+    is_by_size = not first["window"] and not (order and order.order_by)
+    wants_all = limit is None and order is not None and order.limit is not None
+    chosen = np.argsort(-counts, kind="stable") if is_by_size else np.arange(len(counts))
+    rows = _rows_of(document, chosen if wants_all else chosen[: limit or _MAX_GROUPS])
+    sizes = {_key_of(row): row["estimate"] for row in rows if row["measure"] == COUNT_MEASURE}
+    total = order.records if order else counts.sum()
+
+    names = ["window"] * bool(first["window"]) + list(first["group"])
+    columns = [_GroupColumn(name, {key: [key[i]] for key in sizes}) for i, name in enumerate(names)]
+    shares = {key: [Amount(format_share(size / (total or 1)))] for key, size in sizes.items()}
+    columns.append(_GroupColumn("count", {key: [size] for key, size in sizes.items()}))
+    columns += [] if document.groups_overlap else [_GroupColumn("share", shares, True)]
+    sections = list(sections_of(rows, document.presentations))[1:]
+    for section, name in zip(sections, _names(sections), strict=True):
+        columns += _columns_of(section, name, sizes, order)
+    if leading := [index for index, each in enumerate(columns) if each.orders_groups]:
+        columns.insert(len(names), columns.pop(leading[0]))
+
+    lines: list[Sequence[Any]] = []
+    shown = 0
+    for key in sizes:
+        cells = (column.cells.get(key, [None]) for column in columns)
+        own = list(itertools.zip_longest(*cells, fillvalue=""))
+        if lines and not wants_all and len(lines) + len(own) > (limit or _MAX_LINES):
+            break
+        lines += own
+        shown += 1
+    ordered = f", ordered by {order.order_by}" if order and order.order_by else ""
+    notes = [*_partial_notes(rows[:shown]), *_accuracy_notes(sections)]
+    if order and order.groups > len(counts):
+        notes.append(f"The limit keeps {len(counts):,} of {counted(order.groups, 'group')}.")
+    return DisplayTable(
+        f"by {' and '.join(names)}{ordered}",
+        [column.heading for column in columns],
+        lines,
+        notes=notes,
+        key_columns=len(names),
+        attached=frozenset(index for index, each in enumerate(columns) if each.is_attached),
+        omitted_groups=len(counts) - shown,
+        limit_for_all=len(counts) if first["window"] and not ordered else None,
+    ).cut(limit)
+
+
+def _counts(document: Document) -> Floats:
+    if isinstance(document.rows, MeasureRows):
+        return document.rows.measures[0].answers.values
+    return np.array([row["estimate"] for row in document.rows if row["measure"] == COUNT_MEASURE])
+
+
+def _rows_of(document: Document, groups: Integers) -> list[Row]:
+    """Return the rows of some groups, by measure and then in the given order."""
+    if isinstance(document.rows, MeasureRows):
+        return list(document.rows.take(groups))
+    keys = [_key_of(row) for row in document.rows if row["measure"] == COUNT_MEASURE]
+    ranks = {keys[group]: rank for rank, group in enumerate(groups.tolist())}
+    rows: list[Row] = []
+    for section in sections_of(document.rows, {}):
+        own = (row for row in section.rows() if _key_of(row) in ranks)
+        rows += sorted(own, key=lambda row: ranks[_key_of(row)])
+    return rows
+
+
+def _key_of(row: Row) -> _Key:
+    return *[_window_of(row)] * bool(row["window"]), *row["group"].values()
+
+
+def _names(sections: Sequence[Section]) -> list[str]:
+    """Return what each section measures, with its method if that alone tells it from another."""
+    kinds = [(each.measure, each.field, each.qualifier) for each in sections]
+    return [
+        (each.field or "record")
+        + each.qualifier
+        + (f", {each.method}" if kinds.count(kind) > 1 else "")
+        for each, kind in zip(sections, kinds, strict=True)
+    ]
+
+
+def _columns_of(
+    section: Section, name: str, sizes: dict[_Key, float], order: GroupOrder | None
+) -> list[_GroupColumn]:
+    """Return a column for each named number of a measure, or the columns of its list of values."""
+    columns: dict[str, dict[_Key, list[Any]]] = defaultdict(lambda: defaultdict(list))
+    is_list = section.presentation.layout in ("ranking", "records")
+    ordering = None
+    for row in section.rows():
+        key, label = _key_of(row), section.item_label(row["item"]) or section.measure
+        amount = None if row["estimate"] is None else Amount(section.format(row))
+        if not is_list:
+            columns[heading := f"{label}({name})"][key] = [amount]
+            ordering = heading if section.orders_groups(row, order) else ordering
+            continue
+        columns[f"{section.measure}({name})"][key].append(row["item"])
+        if amount is not None:
+            columns[section.weight or "count"][key].append(amount)
+            if not section.qualifier and sizes[key]:
+                columns["share"][key].append(Amount(format_share(row["estimate"] / sizes[key])))
+    return [
+        _GroupColumn(heading, dict(cells), is_list and index > 0, heading == ordering)
+        for index, (heading, cells) in enumerate(columns.items())
+    ]
+
+
+def _accuracy_notes(sections: Sequence[Section]) -> Iterator[str]:
+    """Say how far the truth may lie from the estimates of each measure that is not exact."""
+    for section, name in zip(sections, _names(sections), strict=True):
+        rows = [row for row in section.rows() if row["estimate"] is not None]
+        if not rows or (certainty := certainty_of(rows)) == EXACT:
+            continue
+        errors = [(max(r["upper"] - r["estimate"], r["estimate"] - r["lower"]), r) for r in rows]
+        subject, source = f"{section.measure}({name})", f"({section.method}, {certainty})"
+        if not any(error for error, _ in errors):
+            yield f"{subject} is very likely exact {source}."
+        elif all(error < 10 * abs(row["estimate"]) or not error for error, row in errors):
+            share = max(error / abs(row["estimate"]) for error, row in errors if error)
+            yield f"{subject} is within {format_margin(share)} {source}."
+        else:
+            yield f"{subject} is within {max(error for error, _ in errors):,.6g} {source}."
