@@ -56,7 +56,7 @@ if TYPE_CHECKING:
     from sketchmill.reading.format_list import formats
     from sketchmill.reading.inspection import inspect
     from sketchmill.result import Result
-    from sketchmill.store.store import Store
+    from sketchmill.store.api import Store
 
 # Each name is imported when it is first used, because NumPy and Arrow are slow to load.
 _NAMES_BY_MODULE = {
@@ -101,7 +101,7 @@ _NAMES_BY_MODULE = {
         "SummarizeOptions",
     ],
     "result": ["Result"],
-    "store.store": ["Store"],
+    "store.api": ["Store"],
 }
 
 __all__ = [

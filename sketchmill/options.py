@@ -1,14 +1,31 @@
-"""This module defines the keywords that several jobs share, and the checks of keywords.
+"""Each option that several jobs share is declared here once, as a key of a TypedDict.
 
-It imports nothing heavy, because the command line loads it to print its help.
+The declaration gives the option its check, its flag and help, its key in job files, its text form
+in Spark's data source, and its place in a store. Another TypedDict, a measure or a command takes
+the same declaration by having a key of the same name.
+
+This module imports nothing heavy, because the command line loads it to print its help.
 """
 
 import datetime
+import functools
+import json
 import numbers
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypedDict, TypeVar, cast
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import (
+    TYPE_CHECKING,
+    Annotated,
+    Any,
+    Literal,
+    NamedTuple,
+    Protocol,
+    TypeAlias,
+    TypedDict,
+    TypeVar,
+    cast,
+)
 
 from sketchmill.errors import UsageError, param, suggestion
 
@@ -37,144 +54,50 @@ Source: TypeAlias = "Paths | DataFrame | ArrowTable | None"
 Names: TypeAlias = str | Sequence[str]
 Time: TypeAlias = str | datetime.date
 
+Check: TypeAlias = Callable[[str, Any], Any]
+"""A Check takes an option's name and value, and returns its canonical form or raises UsageError."""
+Keeping: TypeAlias = Literal["fixed", "inherited", "remembered"]
+
+INPUT, DERIVED, FILTERS = "Input", "Derived fields", "Filters"
+GROUPS, ENGINE, OUTPUT = "Groups and accuracy", "Engine", "Output"
+
 _Options = TypeVar("_Options", bound=Mapping[str, Any])
 
 
-class FormatOptions(TypedDict, total=False):
-    """FormatOptions say how the input is written. What is left out is found from the content.
+class Option(NamedTuple):
+    """An Option declares a keyword and its flag, in the form `Annotated[type, Option(...)]`."""
 
-    exclude: One glob or several, such as "error.log*", for the files and folders to leave out.
-    format: The name of a format, such as "combined", "json" or "csv", or a TOML file that defines
-        one. `formats()` lists the names.
-    log_format: An nginx log_format or an Apache LogFormat.
-    pattern: A regular expression whose named groups are the fields.
-    encoding: The text encoding, where it is not UTF-8, UTF-16 or Windows-1252.
-    separator: The character between the cells of CSV.
-    header_line: The line number of a CSV header, or 0 if there is none.
-    decimal: The decimal mark, "." or ",".
-    timezone: The zone of times that have no offset, and of windows. The default is UTC.
-    time_field: The field that holds a record's time.
-    time_format: The format of that field, as for strptime.
-    year: The year of times that have none, as in syslog.
-    route: One template or several, such as "/users/{name}", for the derived field `route`.
-    derive: One field of your own or several, each as "NAME=FIELD~REGEX".
-    geoip: A MaxMind DB file, from which the derived field `country` then comes.
-    trusted_proxy: One network of proxies or several, such as "10.0.0.0/8". For their requests,
-        `client` comes from the forwarded list.
+    metavar: str | None
+    """What the help calls the value. It is "" for a switch, and None if there is no flag."""
+    help: str
+    """Whole sentences, which name other options in backticks."""
+    panel: str | None = None
+    """The heading under which the help lists the flag."""
+    default: object = None
+    """The default that the help shows. The code that uses the option applies it."""
+    check: Check | None = None
+    """Without one, the value is only checked to have the declared type."""
+    kept: Keeping | None = None
+    """How a store keeps the option, if it does.
+
+    Its first run sets a "fixed" option for good, and a later run that names measures must repeat
+    it. An "inherited" one is fixed too, but any run may leave it out. A "remembered" one holds
+    until a run gives another value.
     """
+    text_type: Any = None
+    """The type that the option's text is parsed to. By default the declared type gives it."""
+    short_flag: str | None = None
+    is_required: bool = False
+    is_argument: bool = False
+    """True if the command line takes the value by its position."""
 
-    exclude: Names | None
-    format: Path | None
-    log_format: str | None
-    pattern: str | None
-    encoding: str | None
-    separator: str | None
-    header_line: int | None
-    decimal: str | None
-    timezone: str
-    time_field: str | None
-    time_format: str | None
-    year: int | None
-    route: Names | None
-    derive: Names | None
-    geoip: Path | None
-    trusted_proxy: Names | None
+    def __repr__(self) -> str:
+        return f"Option({self.help!r})"  # `help` prints this within a signature.
 
-
-class EngineOptions(TypedDict, total=False):
-    """EngineOptions say where a job runs. They never change its results.
-
-    spark: A SparkSession to run on.
-    engine: "inline", "spark", or "auto" (the default), which takes the faster one.
-    master: The master of a Spark that is started for this job, and stopped after it.
-    conf: The properties of that Spark.
-    verbose: Whether that Spark writes its own log to standard error.
-    """
-
-    spark: "SparkSession | None"
-    engine: str
-    master: str | None
-    conf: Mapping[str, object] | None
-    verbose: bool
-
-
-class ScanOptions(FormatOptions, EngineOptions, total=False):
-    """ScanOptions are the keywords of every job that reads records.
-
-    They are the FormatOptions, the EngineOptions, and these:
-
-    where: One test or several, which must all hold, such as "status>=500".
-    from_: The first time to include, such as "2026-03-01", "now" or "now-2h".
-    to: The first time to leave out, which is given likewise.
-    table: A table of Spark's catalog, to read instead of files.
-    reader: "native" (the default), or "spark" for files that only Hadoop can open.
-    max_rejected: The share of rejected records above which a result is not `complete`.
-    rejects: A file for the rejected records, with their reasons if it is named *.jsonl.
-    split_size: The input of one task, in bytes or as text such as "128M".
-    """
-
-    where: Names | None
-    from_: Time | None
-    to: Time | None
-    table: str | None
-    reader: str
-    max_rejected: float
-    rejects: Path | None
-    split_size: int | str | None
-
-
-class SketchOptions(ScanOptions, total=False):
-    """SketchOptions are the keywords of every job that keeps sketches for groups.
-
-    They are the ScanOptions, and these:
-
-    error: The error that the sketches are sized for, unless a measure has its own.
-    seed: The seed for hashing and sampling, unless a measure has its own. The default is 9001.
-    max_groups: The number of groups above which the job fails. The default is 500,000.
-    """
-
-    error: float | None
-    seed: int | None
-    max_groups: int | None
-
-
-class SummarizeOptions(SketchOptions, total=False):
-    """SummarizeOptions are the keywords of `summarize` and `Store.ingest`.
-
-    They are the SketchOptions, and these defaults for the measures that have none of their own:
-
-    method: One sketch or several, each for the measures that it fits, such as "theta" or "kll".
-    k: The number of values that `Top` lists.
-    min_share: The share above which `Top` lists every value.
-    weight: The field that weights `Top` and `Sample`.
-    quantiles: The quantiles that `Percentiles` gives.
-    """
-
-    method: Names | None
-    k: int | None
-    min_share: float | None
-    weight: str | None
-    quantiles: Sequence[float] | None
-
-
-class OneMeasureOptions(SketchOptions, total=False):
-    """OneMeasureOptions are the SketchOptions, and the other parameters of `summarize`."""
-
-    by: Names | None
-    window: str | None
-    order_by: str | None
-    limit: int | None
-    exact: bool
-    output: Path | None
-
-
-def given_options(options: _Options, accepted: type) -> _Options:
-    """Return the keywords whose value is not None, and refuse any that the TypedDict lacks."""
-    for name in options:
-        if name not in accepted.__annotations__:
-            hint = suggestion(name, accepted.__annotations__)
-            raise UsageError(f"there is no parameter {param(name)}; {hint}")
-    return cast(_Options, {name: value for name, value in options.items() if value is not None})
+    @property
+    def description(self) -> str:
+        """The help, with the default."""
+        return self.help + ("" if self.default is None else f" The default is {self.default}.")
 
 
 def check_choice(name: str, value: object, choices: Iterable[str]) -> str:
@@ -278,3 +201,383 @@ def as_size(name: str, value: int | str) -> int:
     if not size:
         raise UsageError(f'{param(name)} is "{value}"; write a size such as 100M or 2G')
     return size
+
+
+def integer(minimum: int, maximum: int | None = None) -> Check:
+    """Return the check of a whole number in a range, both ends included."""
+    return lambda name, value: check_integer(name, value, minimum, maximum)
+
+
+def choice(*choices: str) -> Check:
+    """Return the check of a name that must be one of some choices."""
+    return lambda name, value: check_choice(name, value, choices)
+
+
+def _check_fraction(name: str, value: object) -> float:
+    if not 0 <= (share := check_number(name, value)) <= 1:
+        raise UsageError(f"{param(name)} is {value}; give a share from 0 to 1")
+    return share
+
+
+def _unchecked(_: str, value: object) -> object:
+    return value
+
+
+# For each declared type, these are the type of its text and its check.
+_TYPES: dict[object, tuple[Any, Check]] = {
+    str | None: (str, check_text),
+    int | None: (int, integer(0)),
+    float | None: (float, check_number),
+    bool | None: (bool, check_flag),
+    Names | None: (list[str], as_texts),
+    Path | None: (str, as_path),
+    Time | None: (str, lambda _, value: as_time_text(value)),
+}
+
+_remembered = functools.partial(Option, panel=INPUT, kept="remembered")
+_derived = functools.partial(Option, panel=DERIVED, kept="inherited")
+
+
+class FormatOptions(TypedDict, total=False):
+    """FormatOptions say how the input is written. What is left out is found from the content."""
+
+    exclude: Annotated[
+        Names | None,
+        Option("GLOB", "Leave out the files and folders that match, such as 'error.log*'.", INPUT),
+    ]
+    format: Annotated[
+        Path | None,
+        _remembered(
+            "NAME", "The format, such as combined, json or csv, or the .toml file of a definition."
+        ),
+    ]
+    log_format: Annotated[
+        str | None, _remembered("TEXT", "An nginx log_format or an Apache LogFormat.")
+    ]
+    pattern: Annotated[
+        str | None, _remembered("REGEX", "A regular expression whose named groups are the fields.")
+    ]
+    encoding: Annotated[
+        str | None, _remembered("NAME", "The encoding, if not UTF-8, UTF-16 or Windows-1252.")
+    ]
+    separator: Annotated[
+        str | None, _remembered("CHARACTER", "The character between the cells of CSV.")
+    ]
+    header_line: Annotated[
+        int | None, _remembered("N", "The line of a CSV header, or 0 if there is none.")
+    ]
+    decimal: Annotated[str | None, _remembered("MARK", 'The decimal mark: "." or ",".')]
+    timezone: Annotated[
+        str,
+        Option(
+            "ZONE",
+            "The zone of windows, and of times without an offset.",
+            INPUT,
+            default="UTC",
+            kept="fixed",
+        ),
+    ]
+    time_field: Annotated[
+        str | None, Option("FIELD", "The field with a record's time.", INPUT, kept="fixed")
+    ]
+    time_format: Annotated[
+        str | None, _remembered("FORMAT", "The format of times, as for strptime: '%d/%m/%Y %H:%M'.")
+    ]
+    year: Annotated[
+        int | None,
+        Option(
+            "YEAR",
+            "The year of times that have none, as in syslog.",
+            INPUT,
+            check=integer(1970, 8000),
+        ),
+    ]
+    route: Annotated[
+        Names | None,
+        _derived("TEMPLATE", "A template for the field route, such as '/users/{name}'."),
+    ]
+    derive: Annotated[
+        Names | None,
+        _derived(
+            "NAME=FIELD~REGEX", "A field of your own, from the group of a regular expression."
+        ),
+    ]
+    geoip: Annotated[Path | None, _derived("PATH", "Take country from this MaxMind .mmdb file.")]
+    trusted_proxy: Annotated[
+        Names | None,
+        _derived(
+            "NETWORK", "Take client from X-Forwarded-For behind these proxies, such as 10.0.0.0/8."
+        ),
+    ]
+
+
+class EngineOptions(TypedDict, total=False):
+    """EngineOptions say where a job runs. They never change its results."""
+
+    spark: Annotated["SparkSession | None", Option(None, "A SparkSession to run on.")]
+    engine: Annotated[
+        str,
+        Option(
+            "NAME",
+            "inline, spark, or auto, which takes Spark under spark-submit or with a master, and "
+            "else the faster engine.",
+            ENGINE,
+            default="auto",
+            check=choice("auto", "inline", "spark"),
+        ),
+    ]
+    master: Annotated[
+        str | None,
+        Option("URL", "The master of a Spark to start for the job, such as local or yarn.", ENGINE),
+    ]
+    conf: Annotated[
+        Mapping[str, object] | None,
+        Option("KEY=VALUE", "The properties of that Spark.", ENGINE, text_type=list[str]),
+    ]
+    verbose: Annotated[bool, Option("", "Show Spark's own log on standard error.", ENGINE)]
+
+
+class ScanOptions(FormatOptions, EngineOptions, total=False):
+    """ScanOptions are the keywords of every job that reads records.
+
+    They are the FormatOptions, the EngineOptions, the filters and the handling of bad records.
+    """
+
+    where: Annotated[
+        Names | None,
+        Option(
+            "TEST",
+            "Keep the records that pass every such test: status>=500, method=GET, "
+            "'status in 301,302', path^=/api, 'agent!~bot'.",
+            FILTERS,
+            kept="fixed",
+        ),
+    ]
+    from_: Annotated[
+        Time | None,
+        Option("TIME", "The first time to include: 2026-03-01, or now-2h.", FILTERS, kept="fixed"),
+    ]
+    to: Annotated[
+        Time | None,
+        Option("TIME", "The first time to leave out, such as now.", FILTERS, kept="fixed"),
+    ]
+    table: Annotated[
+        str | None, Option("NAME", "Read a table of Spark's catalog instead of files.", INPUT)
+    ]
+    reader: Annotated[
+        str,
+        Option(
+            "NAME",
+            "Use spark for files that only Hadoop can open.",
+            INPUT,
+            default="native",
+            check=choice("native", "spark"),
+        ),
+    ]
+    max_rejected: Annotated[
+        float,
+        Option(
+            "SHARE",
+            "Above this share of rejected records, the result is not complete (exit code 3).",
+            INPUT,
+            default=DEFAULT_MAX_REJECTED,
+            check=_check_fraction,
+        ),
+    ]
+    rejects: Annotated[
+        Path | None,
+        Option("PATH", "Save the rejected records; a .jsonl file gets the reasons too.", INPUT),
+    ]
+    split_size: Annotated[
+        int | str | None,
+        Option(
+            "SIZE",
+            "The input of one task, in bytes or as in 128M.",
+            ENGINE,
+            check=lambda name, value: None if value == "" else as_size(name, value),
+        ),
+    ]
+
+
+class SketchOptions(ScanOptions, total=False):
+    """SketchOptions are the keywords of every job that keeps sketches for groups.
+
+    They are the ScanOptions and the accuracy. A measure's own error or seed takes precedence.
+    """
+
+    error: Annotated[
+        float | None,
+        Option(
+            "SHARE", "Size the sketches for this error, such as 0.01.", GROUPS, check=check_share
+        ),
+    ]
+    seed: Annotated[
+        int | None,
+        Option(
+            "N",
+            "The seed for hashing and sampling.",
+            GROUPS,
+            default=DEFAULT_SEED,
+            check=integer(0, MAX_SEED),
+        ),
+    ]
+    max_groups: Annotated[
+        int | None,
+        Option(
+            "N",
+            "Refuse more groups than this.",
+            GROUPS,
+            default=DEFAULT_MAX_GROUPS,
+            check=integer(1),
+        ),
+    ]
+
+
+class SummarizeOptions(SketchOptions, total=False):
+    """SummarizeOptions are the keywords of `summarize` and `Store.ingest`.
+
+    They are the SketchOptions, and the settings of the measures that have none of their own.
+    """
+
+    k: Annotated[
+        int | None, Option("N", "How many keys to list.", default=DEFAULT_K, check=integer(1))
+    ]
+    quantiles: Annotated[
+        Sequence[float] | None,
+        Option(
+            "Q,Q",
+            "The quantiles, each from 0 to 1.",
+            default=",".join(map(str, DEFAULT_QUANTILES)),
+            check=lambda _, value: as_quantiles(value),
+            short_flag="-q",
+        ),
+    ]
+    weight: Annotated[str | None, Option("FIELD", "Count each record as much as this field says.")]
+    min_share: Annotated[
+        float | None,
+        Option("SHARE", "List every key above this share, instead of `k` keys.", check=check_share),
+    ]
+    method: Annotated[
+        Names | None, Option("NAME", "Use this sketch, such as theta or kll, where it fits.")
+    ]
+
+
+class GroupOptions(TypedDict, total=False):
+    """GroupOptions are the parameters of `summarize` that make the groups and rank them."""
+
+    by: Annotated[
+        Names | None,
+        Option(
+            "FIELD",
+            "Measure each value of this field separately.",
+            GROUPS,
+            check=as_fields,
+            kept="fixed",
+        ),
+    ]
+    window: Annotated[
+        str | None,
+        Option("LENGTH", "Measure each 15m, 1h, 1d, 1w or 1mo separately.", GROUPS, kept="fixed"),
+    ]
+    order_by: Annotated[
+        str | None,
+        Option("EXPRESSION", "Order the groups, largest first: count, 'p95(latency)'.", GROUPS),
+    ]
+    limit: Annotated[
+        int | None,
+        Option(
+            "N",
+            "Keep only this many groups: the first by `order_by`, or those with the most records.",
+            GROUPS,
+            check=integer(1),
+        ),
+    ]
+    exact: Annotated[bool, Option("", "Give exact answers, in more passes.", GROUPS)]
+
+
+class OneMeasureOptions(SketchOptions, GroupOptions, total=False):
+    """OneMeasureOptions are the SketchOptions, and the other parameters of `summarize`."""
+
+    output: Annotated[
+        Path | None, Option("PATH", "A file to write the result to; see `Result.write`.", OUTPUT)
+    ]
+
+
+OPTIONS: dict[str, Option] = {}
+"""The shared options, by name."""
+
+
+def declarations(annotations: Mapping[str, Any]) -> dict[str, Option]:
+    """Return the Option of each annotated name that has one: its own, or else the shared one."""
+    found = {}
+    for name, annotation in annotations.items():
+        if own := getattr(annotation, "__metadata__", None):
+            text_type, check = _TYPES.get(annotation.__origin__ | None, (str, _unchecked))
+            option = own[0]
+            found[name] = option._replace(
+                check=option.check or check, text_type=option.text_type or text_type
+            )
+        elif name in OPTIONS:
+            found[name] = OPTIONS[name]
+    return found
+
+
+def document(*keyword_types: type) -> None:
+    """Append the description of each key to the docstrings of some TypedDicts."""
+    for each in keyword_types:
+        lines = (
+            f"    {name}: {option.description}{' One or several.' * (option.check in _OF_NAMES)}\n"
+            for name, option in declarations(each.__annotations__).items()
+        )
+        each.__doc__ = f"{(each.__doc__ or '').rstrip()}\n\n{''.join(lines)}"
+
+
+_OF_NAMES = (as_texts, as_fields)
+OPTIONS |= declarations(SummarizeOptions.__annotations__ | OneMeasureOptions.__annotations__)
+document(
+    FormatOptions, EngineOptions, ScanOptions, SketchOptions, SummarizeOptions, OneMeasureOptions
+)
+
+
+def shared(name: str, **changes: Any) -> Option:
+    """Return a shared option with some changes, such as a help that suits one job."""
+    return OPTIONS[name]._replace(**changes)
+
+
+def kept_by_stores(how: Keeping) -> tuple[str, ...]:
+    """Return the names of the options that a store keeps in one way."""
+    return tuple(name for name, option in OPTIONS.items() if option.kept == how)
+
+
+def checked(values: Mapping[str, Any], options: Mapping[str, Option] = OPTIONS) -> dict[str, Any]:
+    """Return the values that are not None, each in the form that its option's check gives it."""
+    found = {}
+    for name, value in values.items():
+        if value is not None and name in options and (check := options[name].check):
+            value = check(name, value)
+        if value is not None:
+            found[name] = value
+    return found
+
+
+def given_options(options: _Options, accepted: type) -> _Options:
+    """Check the keywords of a call against a TypedDict, and return those that are not None."""
+    for name in options:
+        if name not in accepted.__annotations__:
+            hint = suggestion(name, accepted.__annotations__)
+            raise UsageError(f"there is no parameter {param(name)}; {hint}")
+    return cast(_Options, checked(options, declarations(accepted.__annotations__)))
+
+
+def from_text(name: str, text: str) -> object:
+    """Parse the text of a shared option. Several values are written as a JSON array of strings."""
+    kind = OPTIONS[name].text_type
+    try:
+        if kind == list[str]:
+            # A glob may begin with a bracket too, as "[ab]*.log" does.
+            return json.loads(text) if re.match(r"""\s*\[\s*["'\]]""", text) else text
+        return json.loads(text.lower()) if kind is bool else kind(text)
+    except ValueError:
+        names = {int: "a whole number", float: "a number", bool: "true or false"}
+        wanted = names.get(kind, "one value, or a JSON array of strings")
+        raise UsageError(f'the option "{name}" is "{text}"; give {wanted}') from None

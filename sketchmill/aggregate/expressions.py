@@ -3,22 +3,19 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from sketches._core.columns.binary import taken
 from sketches._core.sketch_columns.answers import Answers, Numbers
-from sketches.estimate import plain_number
 from sketchmill.aggregate.answers import Answered
 from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.aggregate.measures import AGGREGATORS, Aggregator, Measure
+from sketchmill.input.batch import ColumnType
 
-SYNTAX = (
-    r"\s*(?P<name>count|sum|mean|std|min|max|distinct|rate|p(?P<percent>\d+(?:\.\d+)?))"
-    r"\s*(?:\((?P<field>.*)\))?\s*"
-)
+_SYNTAX = re.compile(r"\s*(?P<function>[\w.]+)\s*(?:\((?P<subject>.*)\))?\s*")
+_FILTERED = re.compile(r"(?P<field>.+?)\s+where\s+(?P<test>.+(?:[<>=~]|\sin\b).*)")
 
 
 @dataclass(frozen=True)
@@ -26,51 +23,53 @@ class Expression:
     """An Expression chooses one row of a measure's answer, or else the number of records."""
 
     kind: str | None
-    """This is the name of the measure, and None stands for the number of records."""
-    field: str = ""
-    """This is empty if it was left out, which the only measure of the kind allows."""
+    """The name of the measure, or None for the number of records."""
+    subject: str = ""
+    """The field, with any filter as in "latency where status<500".
+
+    It is empty if it was left out, which the only measure of the kind allows.
+    """
     item: str | None = None
-    quantile: float | None = None
 
     @classmethod
-    def of_match(cls, found: re.Match[str] | None) -> "Expression | None":
-        """Return what a match of `SYNTAX` says, or None if there is none or it makes no sense."""
-        if found is None or Decimal(found["percent"] or 0) > 100:
+    def parse(cls, text: str) -> "Expression | None":
+        """Return the expression that a text is, or None if it is not exactly one."""
+        found = _SYNTAX.fullmatch(text)
+        if found is None or _is_several(subject := (found["subject"] or "").strip()):
             return None
-        name, field = found["name"], (found["field"] or "").strip()
-        if _is_several(field):
-            return None
-        if found["percent"]:
-            quantile = float(Decimal(found["percent"]) / 100)
-            return cls("percentiles", field, str(plain_number(quantile)), quantile)
-        if name in ("distinct", "rate"):
-            return cls(name, field)
-        return cls(None) if name == "count" and not field else cls("stats", field, name)
+        if found["function"] == "count" and not subject:
+            return cls(None)
+        for kind in AGGREGATORS.values():
+            if kind.functions and re.fullmatch(kind.functions, found["function"]):
+                return cls(kind.name, subject, kind.item_of(found["function"]))
+        return None
 
     @property
     def measure(self) -> Measure:
-        """A measure that answers this expression, which must have a kind and a field."""
+        """A measure that answers this expression, which must have a kind."""
         assert self.kind is not None
-        return AGGREGATORS[self.kind].measure_type(self.field)
+        kind = AGGREGATORS[self.kind]
+        # The word "where" may be part of a test's value, as in `query~select .* where id=1`.
+        if ColumnType(kind.column_type) is not ColumnType.TEST and (
+            found := _FILTERED.fullmatch(self.subject)
+        ):
+            return kind.measure_type(found["field"], where=found["test"])
+        return kind.measure_type(self.subject)
 
     def index_in(self, aggregators: Sequence[Aggregator[Any]]) -> int | None:
         """Return the index of the first aggregator that answers this expression, if one does."""
-        fields = {i: each.field for i, each in enumerate(aggregators) if each.name == self.kind}
-        if not self.field and len(set(fields.values())) == 1:
-            return next(iter(fields))
-        # The spaces around the operator of a rate's filter do not matter.
-        for plain in (str, _without_spaces) if self.kind == "rate" else (str,):
-            for index, field in fields.items():
-                if plain(field) == plain(self.field):
-                    return index
-        return None
+        fitting = {i: each for i, each in enumerate(aggregators) if each.name == self.kind}
+        if not self.subject:
+            fitting = {i: each for i, each in fitting.items() if not each.where} or fitting
+            is_alone = len({each.subject for each in fitting.values()}) == 1
+            return next(iter(fitting)) if is_alone else None
+        exact = (i for i, each in fitting.items() if each.subject == self.subject)
+        alike = (i for i, each in fitting.items() if re.fullmatch(_spellings(each), self.subject))
+        return next(exact, next(alike, None))
 
     def shown_by(self, aggregator: Aggregator[Any]) -> Aggregator[Any]:
         """Return the aggregator with the same sketch, such that its rows include this number."""
-        shown: Sequence[float] = getattr(aggregator, "quantiles", ())
-        if self.quantile is None or self.quantile in shown:
-            return aggregator
-        return aggregator.with_display({"quantiles": sorted([*shown, self.quantile])})
+        return aggregator if self.item is None else aggregator.showing(self.item)
 
     def evaluate(self, answered: Answered, index: int | None) -> Answers:
         """Return one row for each group that has this number, from the measure at `index`."""
@@ -98,5 +97,13 @@ def _is_several(field: str) -> bool:
     return False
 
 
-def _without_spaces(condition: str) -> str:
-    return re.sub(r"\s*([<>=!~^$]+)\s*", r"\1", condition.strip(), count=1)
+def _spellings(aggregator: Aggregator[Any]) -> str:
+    """Return a regular expression for a subject, with any spaces around its tests' operators."""
+    is_test = ColumnType(aggregator.column_type) is ColumnType.TEST
+    field = _test_spellings(aggregator.field) if is_test else re.escape(aggregator.field)
+    tests = r"\s+and\s+".join(map(_test_spellings, aggregator.where))
+    return rf"{field}\s+where\s+{tests}" if tests else field
+
+
+def _test_spellings(test: str) -> str:
+    return r"\s*".join(map(re.escape, re.split(r"\s*([<>=!~^$]+)\s*", test.strip(), maxsplit=1)))

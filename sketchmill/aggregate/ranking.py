@@ -1,6 +1,5 @@
 """This module orders the groups of a result by an expression, and keeps the leading ones."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from sketchmill.aggregate.answers import Answered, Summary
-from sketchmill.aggregate.expressions import SYNTAX, Expression
+from sketchmill.aggregate.expressions import Expression
 from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.errors import UsageError, param
-from sketchmill.options import check_integer, check_text
+from sketchmill.options import checked
 from sketchmill.writers.document import Document, GroupOrder
 
 _RECORDS = Expression(None)
@@ -29,11 +28,11 @@ class Ranking:
     @classmethod
     def parse(cls, order_by: str | None, limit: int | None) -> "Ranking":
         """Check the two parameters."""
-        limit = None if limit is None else check_integer("limit", limit, 1)
+        limit = checked({"order_by": order_by, "limit": limit}).get("limit")
         if order_by is None:
             return cls(limit=limit)
-        text = check_text("order_by", order_by).strip()
-        if (expression := Expression.of_match(re.fullmatch(SYNTAX, text))) is None:
+        text = order_by.strip()
+        if (expression := Expression.parse(text)) is None:
             raise UsageError(
                 f'{param("order_by")} is "{text}"; write an expression such as count, '
                 "'p95(latency)', 'distinct(client)', 'sum(bytes)' or 'rate(status>=500)'"
@@ -56,7 +55,7 @@ class Ranking:
         """Tell whether none of some aggregators answers the expression, though one must."""
         if self.expression.kind is None or self.expression.index_in(aggregators) is not None:
             return False
-        if not self.expression.field:
+        if not self.expression.subject:
             raise UsageError(
                 f'{param("order_by")} is "{self.text}", which does not say of what; name the '
                 "field or the filter in parentheses, as in 'p95(latency)'"
@@ -78,10 +77,22 @@ class Ranking:
         order = answered.keys.sort_order()
         if not self:
             return summary.document(answered.take(order))
-        found = self.expression.evaluate(answered, self.expression.index_in(summary.aggregators))
+        index = self.expression.index_in(summary.aggregators)
+        found = self.expression.evaluate(answered, index)
         values = np.full(len(answered), np.nan)
         values[found.owners] = found.values
         ranks = np.argsort(-values[order], kind="stable")[: self.limit]
         document = summary.document(answered.take(order[ranks if self.text else np.sort(ranks)]))
+        if self.text is None and summary.group_by.window and len(ranks) < len(answered):
+            document.warnings.append(
+                f"{param('limit')} kept the {len(ranks):,} of {len(answered):,} "
+                f"{'groups' if summary.group_by.by else 'windows'} with the most records, so a "
+                "quiet one, such as an outage, may be missing; "
+                f"{param('limit')} {len(answered)} gives them all."
+            )
         totals = len(answered), int(answered.counts.sum())
-        return replace(document, group_order=GroupOrder(self.text, self.limit, *totals))
+        column = None
+        if index is not None:
+            ordering = summary.aggregators[index]
+            column = ordering.name, ordering.field or None, self.expression.item
+        return replace(document, group_order=GroupOrder(self.text, self.limit, *totals, column))

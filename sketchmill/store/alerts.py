@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sketchmill.aggregate.answers import Summary
-from sketchmill.aggregate.expressions import SYNTAX, Expression
+from sketchmill.aggregate.expressions import Expression
 from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.keys import GroupKey, KeyColumns, in_order
@@ -20,12 +20,12 @@ from sketchmill.errors import UsageError, param
 from sketchmill.input.values import clock
 from sketchmill.options import Names, as_texts
 from sketchmill.store.definition import measure_param
-from sketchmill.store.ranges import TimeRange
+from sketchmill.store.snapshot import TimeRange
 from sketchmill.writers.document import Row
 from sketchmill.writers.measure_rows import MeasureAnswers, MeasureRows
 
 _SYNTAX = re.compile(
-    SYNTAX + r"(?P<operator>[<>]=?|[=!]=|=)"
+    r"(?P<expression>.*?)(?P<operator>[<>]=?|[=!]=|=)"
     r"\s*(?P<threshold>[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(?P<is_percentage>%?)\s*"
 )
 # A test lists at most this many empty windows, since a range may hold millions of them.
@@ -114,7 +114,7 @@ def _empty_keys(
 
 def _parse(text: str, stored: Sequence[Aggregator[Any]]) -> Alert:
     found = _SYNTAX.fullmatch(text)
-    if found is None or (expression := Expression.of_match(found)) is None:
+    if found is None or (expression := Expression.parse(found["expression"])) is None:
         raise UsageError(
             f"{param('fail_if')} is \"{text}\"; write one test, such as 'p99(latency) > 0.5', "
             "'count < 100', 'distinct(client) < 10', 'mean(bytes) > 1e6' or "
@@ -134,5 +134,6 @@ def stored_position(
     position = expression.index_in(stored)
     if expression.kind is None or position is not None:
         return position
-    needed = measure_param(expression.kind, expression.field)
+    measure = expression.measure
+    needed = measure_param(expression.kind, measure.field, where=" and ".join(measure.where or ()))
     raise UsageError(f"{subject} needs a store that was filled with {needed}")

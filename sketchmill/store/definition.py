@@ -1,8 +1,8 @@
-"""A Definition says what a store measures. Every run that adds to it must measure the same."""
+"""A store's definition says what it measures. Every run that adds to it must measure the same."""
 
 import json
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sketchmill.aggregate.grouping import GroupBy
@@ -17,30 +17,30 @@ from sketchmill.input.conditions import (
     parse_condition,
 )
 from sketchmill.input.derived.parameters import as_extractions, as_networks, as_templates
-from sketchmill.input.options import DERIVED_PARAMETERS, ReadOptions
+from sketchmill.input.options import ReadOptions
 from sketchmill.input.values.clock import is_relative_time, parse_relative_time
 from sketchmill.input.values.zones import parse_zone, to_datetime
-from sketchmill.options import as_fields, as_path, as_texts, as_time_text, check_text
+from sketchmill.options import checked, kept_by_stores
 from sketchmill.storage.filesystems import absolute
 
-SETTINGS = ("window", "timezone", "by", "where", "from_", "to", "time_field")
+SETTINGS = kept_by_stores("fixed")
 """These keywords of `Store.ingest` belong to the definition, as the measures do."""
-DERIVED_SETTINGS = DERIVED_PARAMETERS
+DERIVED_SETTINGS = kept_by_stores("inherited")
 """So do these, but a run that leaves one of them out always has the store's value."""
 
 
 @dataclass(frozen=True)
-class Definition:
-    """A Definition has the aggregators of a store, and the `SETTINGS` as the user wrote them."""
+class StoreDefinition:
+    """A StoreDefinition has a store's aggregators, and the `SETTINGS` as the user wrote them."""
 
-    aggregators: tuple[Aggregator[Any], ...]
-    window: str | None
-    timezone: str
-    by: tuple[str, ...]
-    where: tuple[str, ...]
-    from_: str | None
-    to: str | None
-    time_field: str | None
+    aggregators: tuple[Aggregator[Any], ...] = ()
+    window: str | None = None
+    timezone: str = "UTC"
+    by: tuple[str, ...] = ()
+    where: tuple[str, ...] = ()
+    from_: str | None = None
+    to: str | None = None
+    time_field: str | None = None
     relative_from: str | None = None
     """If `from_` was given as a text such as "now-30d", this is that text.
 
@@ -53,46 +53,46 @@ class Definition:
     trusted_proxy: tuple[str, ...] = ()
     derived_names: tuple[str, ...] = ()
     """These fields are derived. Any other is read from the input, even if it has a rule."""
+    further_settings: Mapping[str, Any] = field(default_factory=dict)
+    """The settings that the store only keeps and compares, and so have no attribute here."""
 
     @classmethod
-    def of_keywords(cls, given: Mapping[str, Any]) -> "Definition":
+    def of_keywords(cls, given: Mapping[str, Any]) -> "StoreDefinition":
         """Check the settings among the keywords of a call. The result has no aggregators yet."""
-        texts = {
-            name: check_text(name, given[name])
-            for name in ("window", "timezone", "time_field")
-            if name in given
-        }
-        if "window" in texts:
-            Window.parse(texts["window"], "UTC")
-        timezone = texts.get("timezone", "UTC")
-        from_, to = as_time_text(given.get("from_")), as_time_text(given.get("to"))
-        if is_relative_time(to):
+        settings = checked({name: given.get(name) for name in SETTINGS + DERIVED_SETTINGS})
+        asked = cls()._with(settings)
+        if asked.window is not None:
+            Window.parse(asked.window, "UTC")
+        if is_relative_time(asked.to):
             raise UsageError(
-                f'{param("to")} is "{to}", but a store keeps the end that its first run gives, and '
-                "would leave out all later records; give a date, or no end"
+                f'{param("to")} is "{asked.to}", but a store keeps the end that its first run '
+                "gives, and would leave out all later records; give a date, or no end"
             )
-        zone = parse_zone(timezone)
-        start = parse_relative_time(from_ or "", zone)
-        return cls(
-            aggregators=(),
-            window=texts.get("window"),
-            timezone=timezone,
-            by=as_fields("by", given.get("by")),
-            where=as_texts("where", given.get("where")),
-            from_=from_ if start is None else to_datetime(start, zone).isoformat("T", "seconds"),
-            to=to,
-            time_field=texts.get("time_field"),
-            relative_from=None if start is None else from_,
-            route=as_templates(given.get("route")),
-            derive=as_texts("derive", given.get("derive")),
-            geoip=absolute(as_path("geoip", given["geoip"])) if "geoip" in given else None,
-            trusted_proxy=as_networks(given.get("trusted_proxy")),
+        zone = parse_zone(asked.timezone)
+        if (start := parse_relative_time(asked.from_ or "", zone)) is not None:
+            from_ = to_datetime(start, zone).isoformat("T", "seconds")
+            asked = replace(asked, from_=from_, relative_from=asked.from_)
+        return replace(
+            asked,
+            route=as_templates(asked.route),
+            geoip=None if asked.geoip is None else absolute(asked.geoip),
+            trusted_proxy=as_networks(asked.trusted_proxy),
         )
+
+    def setting(self, name: str) -> Any:
+        """Return the value of one of the `SETTINGS` or `DERIVED_SETTINGS`."""
+        return vars(self).get(name, self.further_settings.get(name))
+
+    @property
+    def fixed_keywords(self) -> dict[str, Any]:
+        """All `SETTINGS`, as the keywords with which a later run reads its input."""
+        keywords = {name: self.setting(name) for name in SETTINGS}
+        return keywords | {"where": tuple(map(StoredCondition, self.where))}
 
     @property
     def derived_settings(self) -> dict[str, Any]:
         """The `DERIVED_SETTINGS` that are given, by name."""
-        return {name: value for name in DERIVED_SETTINGS if (value := getattr(self, name))}
+        return {name: value for name in DERIVED_SETTINGS if (value := self.setting(name))}
 
     @property
     def field_names(self) -> list[str]:
@@ -108,22 +108,19 @@ class Definition:
         """A warning for each saved test that is refused today, because it is read as plain text."""
         options = ReadOptions(timezone=self.timezone, time_field=self.time_field)
         specs = (spec for each in self.aggregators for spec in each.specs)
-        tests = [(text, "where") for text in self.where]
-        tests += ((spec.field, "rate") for spec in specs if spec.type is ColumnType.TEST)
-        warnings = []
-        for text, parameter in tests:
-            if is_misleading(text, options):
-                warnings.append(
-                    f'The store was made with the {param(parameter)} condition "{text}", whose '
-                    "value is compared as one plain text; if it means more, fill a new store."
-                )
-        return warnings
+        tests = [*self.where, *(spec.field for spec in specs if spec.type is ColumnType.TEST)]
+        return [
+            f'The store was made with the test "{text}", whose value is compared as one plain '
+            "text; if it was meant as more than that, fill a new store."
+            for text in dict.fromkeys(tests)
+            if is_misleading(text, options)
+        ]
 
-    def completed_by(self, stored: "Definition") -> "Definition":
+    def completed_by(self, stored: "StoreDefinition") -> "StoreDefinition":
         """Return this definition of a run, with the `DERIVED_SETTINGS` that it leaves out."""
         settings = stored.derived_settings | self.derived_settings
         settings["derive"] = stored.derive_with(self.derive)
-        return replace(self, **settings)
+        return self._with(settings)
 
     def derive_with(self, texts: Sequence[str]) -> tuple[str, ...]:
         """Return `derive` with more definitions, which replace those of the same names."""
@@ -138,7 +135,7 @@ class Definition:
 
     def differences(
         self,
-        run: "Definition",
+        run: "StoreDefinition",
         names: Collection[str],
         sides: tuple[str, str] = ("the store", "this run"),
     ) -> Iterator[str]:
@@ -147,15 +144,23 @@ class Definition:
         `sides` has the names by which the messages call this definition and the other.
         """
         if "measures" in names:
-            ours, theirs = (set(map(describe, each.aggregators)) for each in (self, run))
+            ours, theirs = (
+                {describe(each) for each in side.aggregators if not each.is_panel}
+                for side in (self, run)
+            )
             yield from (f"only {sides[0]} has {each}" for each in sorted(ours - theirs))
             yield from (f"only {sides[1]} has {each}" for each in sorted(theirs - ours))
         for name in (*SETTINGS, *DERIVED_SETTINGS):
             if name == "from_" and run.relative_from and run.relative_from == self.relative_from:
                 continue
             if name in names and self._comparable(name) != run._comparable(name):
-                stored, given = (_shown(getattr(each, name)) for each in (self, run))
+                stored, given = (_shown(each.setting(name)) for each in (self, run))
                 yield f"{param(name)} is {stored} in {sides[0]} and {given} in {sides[1]}"
+
+    def _with(self, settings: Mapping[str, Any]) -> "StoreDefinition":
+        own = {name: value for name, value in settings.items() if name in vars(self)}
+        further = {name: value for name, value in settings.items() if name not in own}
+        return replace(self, **own, further_settings={**self.further_settings, **further})
 
     def _comparable(self, name: str) -> object:
         if name == "window":
@@ -164,18 +169,21 @@ class Definition:
             return set(as_extractions(self.derive))
         if name == "route":  # The first template that fits a path wins, so their order matters.
             return self.route
-        value = getattr(self, name)
+        value = self.setting(name)
         return set(value) if isinstance(value, tuple) else value
+
+
+Definition = StoreDefinition  # SHIM
 
 
 def describe(aggregator: Aggregator[Any]) -> str:
     """Describe what an aggregator stores. Two with the same description can be merged."""
-    items = getattr(aggregator.measure, "items", ())
     words = [
         aggregator.name,
         aggregator.field,
         f"by {aggregator.weight}" if aggregator.weight else "",
-        f"of {', '.join(sorted(items))}" if items else "",
+        aggregator.variant,
+        f"where {' and '.join(sorted(aggregator.where))}" if aggregator.where else "",
         f"in {aggregator.prototype!r}",
     ]
     return " ".join(filter(None, words))
@@ -191,16 +199,22 @@ def check_storable(aggregators: Iterable[Aggregator[Any]]) -> None:
 
 
 def short_name(aggregator: Aggregator[Any]) -> str:
-    """Return the name by which a query chooses a measure, such as "top:path"."""
-    return f"{aggregator.name}:{aggregator.field}" if aggregator.field else aggregator.name
+    """Return the short name of a stored measure, such as "top:path"."""
+    return f"{aggregator.name}:{aggregator.subject}" if aggregator.subject else aggregator.name
 
 
-def measure_param(kind: str, field: str, method: str | None = None) -> str:
+def measure_param(
+    kind: str, field: str, method: str | None = None, where: str | None = None
+) -> str:
     """Name a measure in a message as the caller would type it: --top path, or Top("path")."""
+    if NAMES_AS_FLAGS.get() and where:
+        return f'a [[measure]] of kind "{kind}", field "{field}" and where "{where}"'
+    given = {"method": method, "where": where}
+    settings = [param(name, value) for name, value in given.items() if value]
     if NAMES_AS_FLAGS.get():
-        return param(kind, field) + (f" {param('method', method)}" if method else "")
-    setting = f", {param('method', method)}" if method else ""
-    return f'{AGGREGATORS[kind].measure_type.__name__}("{field}"{setting})'
+        return " ".join([param(kind, field), *settings])
+    arguments = ", ".join([f'"{field}"', *settings])
+    return f"{AGGREGATORS[kind].measure_type.__name__}({arguments})"
 
 
 def _shown(value: object) -> str:

@@ -1,32 +1,47 @@
 """This module holds the state of a store, and converts it to and from its JSON.
 
-The keys of that JSON are part of the store's format, so each is spelled out here. A release that
-would drop or misread a new key must refuse the store, so adding one takes a new format version.
+The keys of that JSON are part of the store's format, and a release that would drop or misread one
+must refuse the store. Versions 1 to 3 have fixed keys, which are spelled out here. Version 4 saves
+any measure, setting or option under its name, and a release refuses a name that it does not know.
 """
 
 import json
-from dataclasses import dataclass, field, replace
+from collections.abc import Container, Iterable
+from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
-from sketchmill.aggregate.measures import Aggregator, aggregator_type, measure_from_settings
+from sketchmill.aggregate.measures import AGGREGATORS, Aggregator
 from sketchmill.errors import UsageError
-from sketchmill.options import DEFAULT_QUANTILES
-from sketchmill.store.definition import Definition
+from sketchmill.options import checked, kept_by_stores
+from sketchmill.store.definition import DERIVED_SETTINGS, SETTINGS, StoreDefinition
 
-FORMAT_VERSION = 3
-# A store without derived fields or unknown units needs no key beyond those of this version.
-_PLAIN_VERSION = 2
-REMEMBERED_OPTIONS = (
-    "format",
-    "log_format",
-    "pattern",
-    "encoding",
-    "separator",
-    "header_line",
-    "decimal",
-    "time_format",
-)
+FORMAT_VERSION = 4
+REMEMBERED_OPTIONS = kept_by_stores("remembered")
 """A store remembers these format options, and a run may change them."""
+
+# These tables describe versions 1 to 3, and never change.
+_V3_SPELLING = (
+    "format", "log_format", "pattern", "encoding", "separator", "header_line", "decimal",
+    "time_format",
+)  # fmt: skip
+_V3_BLANK_MEASURE = {
+    **dict.fromkeys(("kind", "field", "method", "error", "seed", "weight", "k", "min_share")),
+    "quantiles": [0.5, 0.9, 0.95, 0.99],
+    "items": [],
+}
+_V3_SETTINGS = {
+    kind: {"field", "method", "error", "seed", *own}
+    for kind, own in {
+        "distinct": ["k"],
+        "top": ["k", "weight", "min_share"],
+        "frequency": ["items", "weight"],
+        "percentiles": ["quantiles"],
+        "stats": [],
+        "rate": [],
+        "sample": ["n", "weight"],
+    }.items()
+}
+_V3_KEYS = {"n": "k"}
 
 
 @dataclass
@@ -59,7 +74,7 @@ class LastRun(NamedTuple):
 class State:
     """A State is everything that a store keeps apart from its sketches and its ledger."""
 
-    definition: Definition
+    definition: StoreDefinition
     format_options: dict[str, Any] = field(default_factory=dict)
     """These are the `REMEMBERED_OPTIONS` that were in force in the last run."""
     totals: Totals = field(default_factory=Totals)
@@ -77,11 +92,14 @@ class State:
 
     def to_bytes(self) -> bytes:
         """Return the JSON that the store keeps."""
+        further = {k: v for k, v in self.format_options.items() if k not in _V3_SPELLING}
+        further |= self.definition.further_settings
+        is_v4 = bool(further) or not all(map(_fits_v3, self.definition.aggregators))
         saved: dict[str, Any] = {
-            "format_version": _PLAIN_VERSION,
-            "definition": _write_definition(self.definition),
+            "format_version": 2,
+            "definition": _write_definition(self.definition, is_v4),
             "relative_start": self.definition.relative_from,
-            "spelling": {name: self.format_options.get(name) for name in REMEMBERED_OPTIONS},
+            "spelling": {name: self.format_options.get(name) for name in _V3_SPELLING},
             "totals": {
                 "files": self.totals.files,
                 "bytes": self.totals.size,
@@ -98,9 +116,11 @@ class State:
             and {"time": self.last_run.time, "records": self.last_run.records},
         }
         if self.definition.derived_settings or self.definition.derived_names:
-            saved |= {"format_version": FORMAT_VERSION, "derived": _write_derived(self.definition)}
+            saved |= {"format_version": 3, "derived": _write_derived(self.definition)}
         if self.unknown_units:
-            saved |= {"format_version": FORMAT_VERSION, "unknown_units": list(self.unknown_units)}
+            saved |= {"format_version": 3, "unknown_units": list(self.unknown_units)}
+        if is_v4:
+            saved |= {"format_version": 4, "settings": further}
         return json.dumps(saved).encode()
 
     @classmethod
@@ -116,9 +136,14 @@ class State:
             saved |= {"additions": [], "last_run": None, "relative_start": None}
         options, totals, span = saved["spelling"], saved["totals"], saved["span"]
         last_run = saved["last_run"]
-        definition = _read_definition(saved["definition"], saved["relative_start"])
+        further = saved.get("settings", {})
+        kept = SETTINGS + DERIVED_SETTINGS + REMEMBERED_OPTIONS
+        _check_known(store_name, "option", further, kept)
+        further = checked(further)
+        options |= {name: further.pop(name) for name in REMEMBERED_OPTIONS if name in further}
+        measures = (_read_measure(m, version, store_name) for m in saved["definition"]["measures"])
         return cls(
-            definition=_with_derived(definition, saved.get("derived")),
+            definition=_read_definition(saved, tuple(measures), further),
             format_options={name: value for name, value in options.items() if value is not None},
             totals=Totals(totals["files"], totals["bytes"], totals["parsed"], totals["rejected"]),
             span=(span[0], span[1]) if span else None,
@@ -133,9 +158,9 @@ class State:
         )
 
 
-def _write_definition(definition: Definition) -> dict[str, Any]:
+def _write_definition(definition: StoreDefinition, is_v4: bool) -> dict[str, Any]:
     return {
-        "measures": list(map(_write_measure, definition.aggregators)),
+        "measures": [_write_measure(each, is_v4) for each in definition.aggregators],
         "window": definition.window,
         "timezone": definition.timezone,
         "by": list(definition.by),
@@ -146,21 +171,7 @@ def _write_definition(definition: Definition) -> dict[str, Any]:
     }
 
 
-def _read_definition(saved: dict[str, Any], relative_from: str | None) -> Definition:
-    return Definition(
-        aggregators=tuple(map(_read_measure, saved["measures"])),
-        window=saved["window"],
-        timezone=saved["timezone"],
-        by=tuple(saved["by"]),
-        where=tuple(saved["where"]),
-        from_=saved["start"],
-        to=saved["end"],
-        time_field=saved["time_field"],
-        relative_from=relative_from,
-    )
-
-
-def _write_derived(definition: Definition) -> dict[str, Any]:
+def _write_derived(definition: StoreDefinition) -> dict[str, Any]:
     return {
         "fields": list(definition.derived_names),
         "route": list(definition.route),
@@ -170,43 +181,67 @@ def _write_derived(definition: Definition) -> dict[str, Any]:
     }
 
 
-def _with_derived(definition: Definition, saved: dict[str, Any] | None) -> Definition:
-    if saved is None:
-        return definition
-    return replace(
-        definition,
-        derived_names=tuple(saved["fields"]),
-        route=tuple(saved["route"]),
-        derive=tuple(saved["derive"]),
-        geoip=saved["geoip"],
-        trusted_proxy=tuple(saved["trusted_proxy"]),
+def _read_definition(
+    state: dict[str, Any], aggregators: tuple[Aggregator[Any], ...], further: dict[str, Any]
+) -> StoreDefinition:
+    saved, derived = state["definition"], state.get("derived", {})
+    return StoreDefinition(
+        aggregators=aggregators,
+        window=saved["window"],
+        timezone=saved["timezone"],
+        by=tuple(saved["by"]),
+        where=tuple(saved["where"]),
+        from_=saved["start"],
+        to=saved["end"],
+        time_field=saved["time_field"],
+        relative_from=state["relative_start"],
+        derived_names=tuple(derived.get("fields", ())),
+        route=tuple(derived.get("route", ())),
+        derive=tuple(derived.get("derive", ())),
+        geoip=derived.get("geoip"),
+        trusted_proxy=tuple(derived.get("trusted_proxy", ())),
+        further_settings=further,
     )
 
 
-def _write_measure(aggregator: Aggregator[Any]) -> dict[str, Any]:
-    """Return the JSON of a measure. It has every key, also those that only other kinds use."""
-
-    def setting(key: str) -> Any:
-        # Where the aggregator has the setting, it has applied the default, which is saved too.
-        name = aggregator.aliases.get(key, key)
-        return getattr(aggregator, name, getattr(aggregator.measure, name, None))
-
-    return {
-        "kind": aggregator.name,
-        "field": aggregator.field,
-        "method": aggregator.method,
-        "error": aggregator.measure.error,
-        "seed": aggregator.seed,
-        "weight": aggregator.weight,
-        "k": setting("k"),
-        "min_share": setting("min_share"),
-        "quantiles": list(setting("quantiles") or DEFAULT_QUANTILES),
-        "items": list(setting("items") or ()),
-        # With the sketch's own parameters saved, a later release may change its defaults.
-        "parameters": aggregator.prototype.parameters,
-    }
+def _fits_v3(aggregator: Aggregator[Any]) -> bool:
+    return aggregator.settings.keys() <= _V3_SETTINGS.get(aggregator.name, set())
 
 
-def _read_measure(saved: dict[str, Any]) -> Aggregator[Any]:
-    measure = measure_from_settings({key: saved[key] for key in saved if key != "parameters"})
-    return aggregator_type(measure)(measure, tuple(saved["parameters"].items()), is_stored=True)
+def _write_measure(aggregator: Aggregator[Any], is_v4: bool) -> dict[str, Any]:
+    """Return the JSON of a measure. Before version 4, it has the keys of all other kinds too."""
+    settings = aggregator.settings
+    own = (
+        {"settings": settings}
+        if is_v4
+        else _V3_BLANK_MEASURE | {_V3_KEYS.get(name, name): settings[name] for name in settings}
+    )
+    # With the sketch's own parameters saved, a later release may change its defaults.
+    return own | {"kind": aggregator.name, "parameters": aggregator.prototype.parameters}
+
+
+def _read_measure(saved: dict[str, Any], version: int, store_name: str) -> Aggregator[Any]:
+    kinds = AGGREGATORS
+    if saved["kind"] not in kinds:  # A store without panels should not pay for loading them.
+        from sketchmill.aggregate.panels import EndpointsAggregator, PanelAggregator
+
+        kinds = {each.name: each for each in (PanelAggregator, EndpointsAggregator)}
+    _check_known(store_name, "measure", [saved["kind"]], kinds)
+    kind = kinds[saved["kind"]]
+    if version < 4:
+        settings = {name: saved[_V3_KEYS.get(name, name)] for name in _V3_SETTINGS[kind.name]}
+    else:
+        settings = saved["settings"]
+        known = [each.name for each in fields(kind.measure_type)]
+        _check_known(store_name, f"{kind.name} setting", settings, known)
+        _check_known(store_name, f"{kind.name} method", [settings["method"]], kind.methods)
+    return kind(kind.measure_type(**settings), tuple(saved["parameters"].items()), is_stored=True)
+
+
+def _check_known(store_name: str, what: str, names: Iterable[str], known: Container[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise UsageError(
+                f'{store_name} has the {what} "{name}", which this release does not know; '
+                "upgrade sketchmill"
+            )

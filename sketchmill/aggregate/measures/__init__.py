@@ -1,7 +1,7 @@
 """Each measure is one module, with its settings, sketches, exact pass and presentation.
 
-A new measure is a module here and a line in `AGGREGATORS`. The API, job files, the terminal,
-notebooks and the report then know it. A name in `sketchmill.__all__` makes its class public.
+A new measure is a module here and a line in `AGGREGATORS`. The API, the command line, job files,
+expressions, stores and the report then know it. A name in `sketchmill.__all__` makes it public.
 """
 
 import dataclasses

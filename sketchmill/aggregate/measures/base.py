@@ -1,33 +1,28 @@
-"""A Measure is a question that a user asks, and an Aggregator is the code that answers it."""
+"""A Measure is a question that a user asks, and an Aggregator is the code that answers it.
+
+The command line reads the flags of the measures to print its help. So the modules of this package
+import NumPy, Arrow and the sketches only within their methods.
+"""
 
 import dataclasses
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Generic, Self, TypeVar
 
-import numpy as np
-
-from sketches import Sketch
-from sketches._core.jit.compiled import Integers
-from sketches._core.sketch_columns.answers import Answers
-from sketches._core.sketch_columns.column import SketchColumn
-from sketchmill.aggregate.exact import ExactPasses
-from sketchmill.aggregate.fold import Collector
 from sketchmill.errors import UsageError, param, suggestion
-from sketchmill.input.batch import Batch, ColumnSpec, ColumnType
-from sketchmill.input.conditions import StoredCondition
-from sketchmill.options import (
-    DEFAULT_SEED,
-    MAX_SEED,
-    Names,
-    as_texts,
-    check_integer,
-    check_share,
-    check_text,
-)
+from sketchmill.options import DEFAULT_SEED, Names, Option, checked, declarations
 from sketchmill.writers.presentation import Presentation
+
+if TYPE_CHECKING:
+    from sketches import Sketch
+    from sketches._core.jit.compiled import Integers
+    from sketches._core.sketch_columns.answers import Answers
+    from sketches._core.sketch_columns.column import SketchColumn
+    from sketchmill.aggregate.exact import ExactPasses
+    from sketchmill.aggregate.fold import Collector
+    from sketchmill.input.batch import Batch, ColumnSpec
 
 
 @dataclass(frozen=True)
@@ -44,24 +39,22 @@ class Measure:
         them all, and the other measures of the run are not affected.
     """
 
-    field: str
+    # A setting without an Option of its own has that of the shared keyword of the same name.
+    field: Annotated[str, Option("FIELD", "The field to measure.", is_required=True)]
     _: KW_ONLY
-    method: str | None = None
+    method: Annotated[str | None, Option("NAME", "The sketch to use.")] = None
     error: float | None = None
     seed: int | None = None
     where: Names | None = None
 
     def __post_init__(self) -> None:
-        self._check("field", check_text)
-        self._check("method", check_text)
-        self._check("error", check_share)
-        self._check("seed", lambda name, value: check_integer(name, value, 0, MAX_SEED))
-        self._check("where", lambda name, value: as_texts(name, value) or None)
+        vars(self).update(checked(vars(self), options_of(type(self))))
+        vars(self)["where"] = self.where or None
 
-    def _check(self, name: str, check: Callable[[str, Any], object]) -> None:
-        """Replace a setting, unless it is None, with what a check of `options` makes of it."""
-        if (value := getattr(self, name)) is not None:
-            object.__setattr__(self, name, check(name, value))
+
+def options_of(measure_type: type[Measure]) -> dict[str, Option]:
+    """Return the declarations of a measure's settings."""
+    return declarations({each.name: each.type for each in dataclasses.fields(measure_type)})
 
 
 M = TypeVar("M", bound=Measure)
@@ -75,15 +68,19 @@ class Aggregator(ABC, Generic[M]):
     """This is the `measure` of the rows, and the name that job files and stores use."""
     measure_type: ClassVar[type[Measure]]
     methods: ClassVar[Mapping[str, Any]]
-    """These are the sketch classes by the name of their method. The first is the default."""
-    column_type: ClassVar[ColumnType] = ColumnType.TEXT
-    """The field is read as this type."""
+    """The sketch of each method, as a class or its name in `sketches`. The first is the default."""
+    column_type: ClassVar[Any] = "text"
+    """The ColumnType that the field is read as, or its value."""
+    flag: ClassVar[Option | None] = None
+    """The flag of `summarize` that asks for this measure, under the measure's name."""
+    functions: ClassVar[str | None] = None
+    """A regular expression for this measure's functions in expressions, such as "min|max"."""
     shared_settings: ClassVar[tuple[str, ...]] = ()
     """These settings, beside `error` and `seed`, take their default from `summarize`."""
     display_settings: ClassVar[tuple[str, ...]] = ()
     """These settings only choose rows, so a query may change them for a stored sketch."""
     aliases: ClassVar[Mapping[str, str]] = {}
-    """These are the other names that job files and stores have for some settings."""
+    """These are the other names that job files have for some settings."""
     needs_field: ClassVar[bool] = True
     """False if the measure takes whole records when it is given no field."""
     is_exact: ClassVar[bool] = False
@@ -92,6 +89,8 @@ class Aggregator(ABC, Generic[M]):
     """True if `warning` applies to the sketches of `first_exact_pass` too."""
     always_verifies: ClassVar[bool] = False
     """True if the answers need the exact passes even without `exact`. No store can keep them."""
+    is_panel: ClassVar[bool] = False
+    """True if the measure only feeds a panel of the report, so that users cannot name it."""
 
     measure: M
     parameters: tuple[tuple[str, Any], ...] | None = None
@@ -109,6 +108,26 @@ class Aggregator(ABC, Generic[M]):
             self.prototype  # noqa: B018  It is built now, so that a wrong setting fails at once.
         except ValueError as error:
             raise UsageError(f"{self.name} with {param('method', self.method)}: {error}") from error
+        if self.where and not self.is_stored:
+            from sketchmill.input.conditions import parse_condition
+            from sketchmill.input.options import ReadOptions
+
+            for text in self.where:
+                parse_condition(text, ReadOptions())
+
+    @classmethod
+    def measures_of_flag(cls, value: Any) -> list[Measure]:
+        """Return the measures that the value of `flag` asks for. By default it lists fields."""
+        return list(map(cls.measure_type, value))
+
+    @classmethod
+    def item_of(cls, function: str) -> str | None:
+        """Return the item of the row that answers one of the `functions`, if rows have items."""
+        return None
+
+    def showing(self, item: str) -> Self:
+        """Return the aggregator with the same sketch, such that its rows include an item."""
+        return self
 
     @property
     def field(self) -> str:
@@ -149,6 +168,23 @@ class Aggregator(ABC, Generic[M]):
         )
 
     @property
+    def settings(self) -> dict[str, Any]:
+        """The keywords of the measure that a store saves, which must be values of JSON.
+
+        They include the defaults that shape the rows, so that a later release may change those.
+        """
+        used = {"method": self.method, "seed": self.seed, "weight": self.weight}
+        given = vars(self.measure) | used
+        return {name: value for name, value in given.items() if value is not None}
+
+    @property
+    def variant(self) -> str:
+        """The measure's own settings that change what it counts, in words, or "" if none does."""
+        ignored = {*Measure.__annotations__, "weight", *self.display_settings}
+        own = sorted(name for name in self.settings if name not in ignored)
+        return " ".join(f"{name}={self.settings[name]!r}" for name in own)
+
+    @property
     def presentation(self) -> Presentation:
         """How the terminal, a notebook and the report show the rows.
 
@@ -162,35 +198,51 @@ class Aggregator(ABC, Generic[M]):
         return self.presentation.chart is not None
 
     @functools.cached_property
-    def prototype(self) -> Sketch:
+    def prototype(self) -> "Sketch":
         """An empty sketch, from which that of each group is spawned."""
-        kind: type[Sketch] = self.methods[self.method]
+        import sketches
+
+        named = self.methods[self.method]
+        kind: type[Sketch] = getattr(sketches, named) if isinstance(named, str) else named
         return (
             self._build_sketch(kind) if self.parameters is None else kind(**dict(self.parameters))
         )
 
     @property
-    def specs(self) -> list[ColumnSpec]:
-        """The columns that this measure reads."""
-        weight = [ColumnSpec(self.weight, ColumnType.NUMBER)] if self.weight else []
-        is_stored_test = self.is_stored and self.column_type is ColumnType.TEST
-        field = StoredCondition(self.field) if is_stored_test else self.field
-        return [ColumnSpec(field, self.column_type), *weight]
+    def tests(self) -> "list[ColumnSpec]":
+        """The columns that say which records pass the tests of `where`."""
+        from sketchmill.input.batch import ColumnSpec, ColumnType
 
-    def columns(self, batch: Batch) -> tuple[Any, Any]:
-        """Return the values of a batch, and their weights or None."""
-        values, *weights = (batch.columns[spec] for spec in self.specs)
-        return values, weights[0] if weights else None
+        return [ColumnSpec(self._as_test(text), ColumnType.TEST) for text in self.where]
+
+    @property
+    def specs(self) -> "list[ColumnSpec]":
+        """The columns that this measure reads."""
+        return [*self._value_specs, *self.tests]
+
+    def columns(self, batch: "Batch") -> tuple[Any, Any]:
+        """Return the values of a batch, and their weights or None.
+
+        The values of the records that fail a test are missing.
+        """
+        values, weights, *_ = *(batch.columns[spec] for spec in self._value_specs), None
+        if not self.where:
+            return values, weights
+        from sketchmill.aggregate.filters import filtered
+
+        return filtered(values, weights, batch, self.tests)
 
     @abstractmethod
-    def answers(self, column: SketchColumn, records: Integers) -> Answers:
+    def answers(self, column: "SketchColumn", records: "Integers") -> "Answers":
         """Return the answers for groups that have these sketches and these numbers of records.
 
         `queries` has the questions that kernels answer, and `column.answers` takes any other.
         """
 
-    def may_warn(self, column: SketchColumn) -> Integers:
+    def may_warn(self, column: "SketchColumn") -> "Integers":
         """Return the rows whose sketches `warning` must look at."""
+        import numpy as np
+
         return np.empty(0, np.int64)
 
     def warning(self, sketch: Any) -> str | None:
@@ -201,15 +253,17 @@ class Aggregator(ABC, Generic[M]):
         """Return what to do about a warning, given the parameters that make a sketch finer."""
         return f"a smaller {sizing} settles that"
 
-    def first_exact_pass(self) -> Collector:
+    def first_exact_pass(self) -> "Collector":
         """Return what the first pass keeps, so that the exact answers can follow from it.
 
         The default method of each measure has guaranteed bounds, which the exact passes rely on.
         """
         return replace(self, measure=replace(self.measure, method=None))
 
-    def exact_answers(self, column: SketchColumn, passes: ExactPasses) -> Answers:
+    def exact_answers(self, column: "SketchColumn", passes: "ExactPasses") -> "Answers":
         """Return the true answers of each group, given the sketches of `first_exact_pass`."""
+        import numpy as np
+
         return self.answers(column, np.zeros(len(column), np.int64))
 
     def with_display(self, settings: Mapping[str, Any]) -> Self:
@@ -220,11 +274,25 @@ class Aggregator(ABC, Generic[M]):
         parameters = tuple(self.prototype.parameters.items())
         return replace(self, measure=replace(self.measure, **own), parameters=parameters)
 
-    def _build_sketch(self, kind: Any) -> Sketch:
+    @functools.cached_property
+    def _value_specs(self) -> "list[ColumnSpec]":
+        from sketchmill.input.batch import ColumnSpec, ColumnType
+
+        kind = ColumnType(self.column_type)
+        field = self._as_test(self.field) if kind is ColumnType.TEST else self.field
+        weight = [ColumnSpec(self.weight, ColumnType.NUMBER)] if self.weight else []
+        return [ColumnSpec(field, kind), *weight]
+
+    def _as_test(self, text: str) -> str:
+        from sketchmill.input.conditions import StoredCondition
+
+        return StoredCondition(text) if self.is_stored else text
+
+    def _build_sketch(self, kind: Any) -> "Sketch":
         """Return an empty sketch of a class in `methods`, sized for the settings."""
         return self._sketch_for_error(kind, self.measure.error)
 
-    def _sketch_for_error(self, kind: Any, error: float | None) -> Sketch:
+    def _sketch_for_error(self, kind: Any, error: float | None) -> "Sketch":
         seed = {"seed": self.seed} if "seed" in kind.parameter_names else {}
         sketch: Sketch = kind(**seed) if error is None else kind.for_error(error, **seed)
         return sketch

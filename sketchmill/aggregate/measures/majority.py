@@ -1,17 +1,15 @@
 """The majority measure finds the value that more than half of the records have."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
-
-import sketches
-from sketches._core.jit.compiled import Integers
-from sketches._core.sketch_columns.answers import Answer, Answers
-from sketches._core.sketch_columns.column import SketchColumn
-from sketchmill.aggregate.exact import ExactPasses
 from sketchmill.aggregate.measures.base import Aggregator, Measure
-from sketchmill.options import check_text
+
+if TYPE_CHECKING:
+    from sketches._core.jit.compiled import Integers
+    from sketches._core.sketch_columns.answers import Answer, Answers
+    from sketches._core.sketch_columns.column import SketchColumn
+    from sketchmill.aggregate.exact import ExactPasses
 
 
 @dataclass(frozen=True)
@@ -27,30 +25,30 @@ class Majority(Measure):
     _: KW_ONLY
     weight: str | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._check("weight", check_text)
-
 
 class MajorityAggregator(Aggregator[Majority]):
     """The MajorityAggregator answers with one row for each group that has a majority."""
 
     name = "majority"
     measure_type = Majority
-    methods: ClassVar = {"boyer-moore": sketches.BoyerMoore}
+    methods: ClassVar = {"boyer-moore": "BoyerMoore"}
     always_verifies = True
 
-    def answers(self, column: SketchColumn, records: Integers) -> Answers:
+    def answers(self, column: "SketchColumn", records: "Integers") -> "Answers":
         """Return the candidate of each vote, which `exact_answers` has yet to verify."""
 
-        def answer(sketch: Any) -> Answer:
+        def answer(sketch: Any) -> "Answer":
             candidate = sketch.candidate()
             return [] if candidate is None else [(candidate, sketch.estimate())]
 
         return column.answers(answer)
 
-    def exact_answers(self, column: SketchColumn, passes: ExactPasses) -> Answers:
+    def exact_answers(self, column: "SketchColumn", passes: "ExactPasses") -> "Answers":
         """Recount each candidate, and keep it if it has more than half of the total."""
+        import numpy as np
+
+        from sketches._core.sketch_columns.answers import Answers
+
         votes = [(sketch.candidate(), sketch.total) for sketch in column]
         groups = [group for group, (item, _) in enumerate(votes) if item is not None]
         candidates = (votes[group][0] for group in groups)

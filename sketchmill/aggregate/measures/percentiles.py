@@ -2,25 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
-import numpy as np
-
-import sketches
-from sketches import Sketch
-from sketches._core.jit.compiled import Floats, Integers
-from sketches._core.sketch_columns import queries
-from sketches._core.sketch_columns.answers import Answers, Numbers
-from sketches._core.sketch_columns.column import SketchColumn
-from sketchmill.aggregate.exact import ExactPasses
-from sketchmill.aggregate.fold import Collector
-from sketchmill.aggregate.grouping import GroupBy
-from sketchmill.aggregate.keys import KeyIndex
 from sketchmill.aggregate.measures.base import Aggregator, Measure
-from sketchmill.input.batch import Batch, ColumnSpec, ColumnType
-from sketchmill.options import DEFAULT_QUANTILES, as_quantiles
+from sketchmill.options import DEFAULT_QUANTILES, Option
 from sketchmill.writers.presentation import Chart, Figure, Presentation
 
+if TYPE_CHECKING:
+    from sketches import Sketch
+    from sketches._core.jit.compiled import Floats, Integers
+    from sketches._core.sketch_columns.answers import Answers
+    from sketches._core.sketch_columns.column import SketchColumn
+    from sketchmill.aggregate.exact import ExactPasses
+    from sketchmill.aggregate.fold import Collector
+    from sketchmill.aggregate.grouping import GroupBy
+    from sketchmill.aggregate.keys import KeyIndex
+    from sketchmill.input.batch import Batch, ColumnSpec
 _TITLES = {"latency": "Latency", "bytes": "Response size"}
 
 
@@ -36,10 +33,6 @@ class Percentiles(Measure):
     _: KW_ONLY
     quantiles: Sequence[float] | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._check("quantiles", lambda _, value: as_quantiles(value))
-
 
 class PercentilesAggregator(Aggregator[Percentiles]):
     """The PercentilesAggregator answers with a row for each quantile, unless there is no value."""
@@ -47,14 +40,36 @@ class PercentilesAggregator(Aggregator[Percentiles]):
     name = "percentiles"
     measure_type = Percentiles
     methods: ClassVar = {
-        "ddsketch": sketches.DDSketch,
-        "kll": sketches.KLL,
-        "gk": sketches.GreenwaldKhanna,
-        "q-digest": sketches.QDigest,
-        "sample": sketches.SortedSample,
+        "ddsketch": "DDSketch",
+        "kll": "KLL",
+        "gk": "GreenwaldKhanna",
+        "q-digest": "QDigest",
+        "sample": "SortedSample",
     }
-    column_type = ColumnType.NUMBER
+    column_type = "number"
+    flag = Option("FIELD", "Give percentiles.", text_type=list[str])
+    functions = r"p0*(100(\.0+)?|\d\d?(\.\d+)?)"
     shared_settings = display_settings = ("quantiles",)
+
+    @classmethod
+    def item_of(cls, function: str) -> str:
+        """Return the quantile of a percentile as the rows write it, such as "0.999" for p99.9."""
+        from decimal import Decimal
+
+        from sketches.estimate import plain_number
+
+        return str(plain_number(float(Decimal(function[1:]) / 100)))
+
+    def showing(self, item: str) -> Self:
+        """Add a quantile to those that are given."""
+        if float(item) in self.quantiles:
+            return self
+        return self.with_display({"quantiles": sorted([*self.quantiles, float(item)])})
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The settings to save, with the default quantiles."""
+        return super().settings | {"quantiles": self.quantiles}
 
     @property
     def quantiles(self) -> Sequence[float]:
@@ -76,12 +91,18 @@ class PercentilesAggregator(Aggregator[Percentiles]):
             chart=Chart("bands"),
         )
 
-    def answers(self, column: SketchColumn, records: Integers) -> Answers:
+    def answers(self, column: "SketchColumn", records: "Integers") -> "Answers":
         """Return the estimate of each quantile."""
+        from sketches._core.sketch_columns import queries
+
         return queries.quantiles(column, self.quantiles)
 
-    def exact_answers(self, column: SketchColumn, passes: ExactPasses) -> Answers:
+    def exact_answers(self, column: "SketchColumn", passes: "ExactPasses") -> "Answers":
         """Narrow the bounds of each quantile, pass by pass, until they meet."""
+        import numpy as np
+
+        from sketches._core.sketch_columns.answers import Answers, Numbers
+
         answers = super().exact_answers(column, passes)
         groups = np.flatnonzero(answers.sizes)
         # These have a row for each group with values, and a column for each quantile.
@@ -92,9 +113,13 @@ class PercentilesAggregator(Aggregator[Percentiles]):
         return Answers.of_columns(answers.edges, [exact] * 3, items=items)
 
     def _narrow(
-        self, groups: Integers, lower: Floats, upper: Floats, passes: ExactPasses
-    ) -> tuple[Floats, Floats]:
+        self, groups: "Integers", lower: "Floats", upper: "Floats", passes: "ExactPasses"
+    ) -> "tuple[Floats, Floats]":
         """Make each open interval of some groups thousands of times narrower."""
+        import numpy as np
+
+        from sketches._core.sketch_columns import queries
+
         index, wanted = passes.index_of(groups), np.flatnonzero((lower < upper).any(0)).tolist()
         collectors = [
             _Narrowing(self, passes.fold.group_by, index, lower[:, each], upper[:, each])
@@ -107,31 +132,34 @@ class PercentilesAggregator(Aggregator[Percentiles]):
         return lower, upper
 
 
-@dataclass(frozen=True)
-class _Narrowing:
+class _Narrowing(NamedTuple):
     """This Collector clips the values of each group to the interval of one quantile.
 
     Clipping keeps every rank, and spends all bins on the interval in which the answer lies.
     """
 
-    source: Collector
-    group_by: GroupBy
-    index: KeyIndex
-    lower: Floats
-    upper: Floats
+    source: "Collector"
+    group_by: "GroupBy"
+    keys: "KeyIndex"
+    lower: "Floats"
+    upper: "Floats"
 
     @property
-    def specs(self) -> list[ColumnSpec]:
+    def specs(self) -> "list[ColumnSpec]":
         """The columns that the measure reads, and those that give each value's group."""
         return [*self.source.specs, *self.group_by.specs]
 
     @property
-    def prototype(self) -> Sketch:
+    def prototype(self) -> "Sketch":
         """An empty sketch whose bins are as narrow as their number allows."""
+        import sketches
+
         return sketches.DDSketch(relative_error=1e-15, max_bins=8192)
 
-    def columns(self, batch: Batch) -> tuple[Floats, None]:
+    def columns(self, batch: "Batch") -> "tuple[Floats, None]":
         """Return the values of a batch, clipped to just outside the interval of their group."""
-        groups = self.index.find(self.group_by.keys_of(batch))
+        import numpy as np
+
+        groups = self.keys.find(self.group_by.keys_of(batch))
         lower, upper = np.nextafter(self.lower, -np.inf), np.nextafter(self.upper, np.inf)
         return np.clip(self.source.columns(batch)[0], lower[groups], upper[groups]), None

@@ -1,20 +1,16 @@
 """The rate measure gives the share of the records that pass a filter."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
-
-import sketches
-from sketches import Sketch
-from sketches._core.jit.compiled import Integers
-from sketches._core.sketch_columns import queries
-from sketches._core.sketch_columns.answers import Answers
-from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.measures.base import Aggregator, Measure
-from sketchmill.input.batch import ColumnType
+from sketchmill.options import Option
 from sketchmill.writers.presentation import Chart, Figure, Presentation
 
+if TYPE_CHECKING:
+    from sketches._core.jit.compiled import Integers
+    from sketches._core.sketch_columns.answers import Answers
+    from sketches._core.sketch_columns.column import SketchColumn
 # The rows of `queries.statistics` begin with the count, the sum and the mean.
 _MEAN_ROW = 2
 
@@ -33,8 +29,10 @@ class RateAggregator(Aggregator[Rate]):
 
     name = "rate"
     measure_type = Rate
-    methods: ClassVar = {"moments": sketches.Moments}
-    column_type = ColumnType.TEST
+    methods: ClassVar = {"moments": "Moments"}
+    column_type = "test"
+    flag = Option("TEST", "Give the share of records that pass: status>=500.", text_type=list[str])
+    functions = "rate"
     is_exact = True
 
     @property
@@ -51,12 +49,17 @@ class RateAggregator(Aggregator[Rate]):
             chart=Chart("line", starts_at_zero=True),
         )
 
-    def answers(self, column: SketchColumn, records: Integers) -> Answers:
+    def answers(self, column: "SketchColumn", records: "Integers") -> "Answers":
         """Return the mean of a value that is 1 for a record that passes, and else 0."""
+        import numpy as np
+
+        from sketches._core.sketch_columns import queries
+        from sketches._core.sketch_columns.answers import Answers
+
         statistics = queries.statistics(column)
         has_mean = statistics.sizes > _MEAN_ROW
         shares = statistics.estimates.at((statistics.edges[:-1][has_mean] + _MEAN_ROW, 0))
         return Answers.of_columns(np.append(0, np.cumsum(has_mean)), [shares] * 3)
 
-    def _build_sketch(self, kind: Any) -> Sketch:
-        return sketches.Moments()
+    def _build_sketch(self, kind: Any) -> Any:
+        return kind()

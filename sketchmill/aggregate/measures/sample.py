@@ -1,16 +1,16 @@
 """The sample measure draws records at random."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
-import sketches
-from sketches import Sketch
-from sketches._core.jit.compiled import Integers
-from sketches._core.sketch_columns.answers import Answers
-from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.measures.base import Aggregator, Measure
-from sketchmill.options import DEFAULT_K, check_integer, check_text
+from sketchmill.options import DEFAULT_K, Option, integer
 from sketchmill.writers.presentation import Presentation
+
+if TYPE_CHECKING:
+    from sketches._core.jit.compiled import Integers
+    from sketches._core.sketch_columns.answers import Answers
+    from sketches._core.sketch_columns.column import SketchColumn
 
 
 @dataclass(frozen=True)
@@ -23,15 +23,13 @@ class Sample(Measure):
     method: "reservoir" is the only one.
     """
 
-    field: str = ""
+    field: Annotated[str, Option("FIELD", "Give only this field.")] = ""
     _: KW_ONLY
-    n: int | None = None
+    n: Annotated[
+        int | None,
+        Option("N", "How many to draw from each group.", default=DEFAULT_K, check=integer(1)),
+    ] = None
     weight: str | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._check("n", lambda name, value: check_integer(name, value, 1))
-        self._check("weight", check_text)
 
 
 class SampleAggregator(Aggregator[Sample]):
@@ -39,23 +37,29 @@ class SampleAggregator(Aggregator[Sample]):
 
     name = "sample"
     measure_type = Sample
-    methods: ClassVar = {"reservoir": sketches.Reservoir}
+    methods: ClassVar = {"reservoir": "Reservoir"}
+    flag = Option("N", "Draw this many records.", text_type=int)
     shared_settings = ("weight",)
     display_settings = ("n",)
     aliases: ClassVar = {"k": "n"}
     needs_field = False
     is_exact = True
 
+    @classmethod
+    def measures_of_flag(cls, value: Any) -> list[Measure]:
+        """Return the sample of this many whole records."""
+        return [Sample(n=value)]
+
     @property
     def presentation(self) -> Presentation:
         """A list of the records, without numbers."""
         return Presentation(item_heading=self.field or "record", layout="records")
 
-    def answers(self, column: SketchColumn, records: Integers) -> Answers:
+    def answers(self, column: "SketchColumn", records: "Integers") -> "Answers":
         """Return the first `n` records that each reservoir holds."""
         return column.answers(
             lambda each: [(item, None) for item in each.items()[: self.measure.n]]
         )
 
-    def _build_sketch(self, kind: Any) -> Sketch:
-        return sketches.Reservoir(self.measure.n or DEFAULT_K, self.seed)
+    def _build_sketch(self, kind: Any) -> Any:
+        return kind(self.measure.n or DEFAULT_K, self.seed)

@@ -1,17 +1,16 @@
 """The stats measure gives the count, sum, mean, standard deviation and range of a field."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
-import sketches
-from sketches import Sketch
-from sketches._core.jit.compiled import Integers
-from sketches._core.sketch_columns import queries
-from sketches._core.sketch_columns.answers import Answers
-from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.measures.base import Aggregator, Measure
-from sketchmill.input.batch import ColumnType
+from sketchmill.options import Option
 from sketchmill.writers.presentation import Chart, Figure, Presentation
+
+if TYPE_CHECKING:
+    from sketches._core.jit.compiled import Integers
+    from sketches._core.sketch_columns.answers import Answers
+    from sketches._core.sketch_columns.column import SketchColumn
 
 
 @dataclass(frozen=True)
@@ -27,9 +26,16 @@ class StatsAggregator(Aggregator[Stats]):
 
     name = "stats"
     measure_type = Stats
-    methods: ClassVar = {"moments": sketches.Moments}
-    column_type = ColumnType.NUMBER
+    methods: ClassVar = {"moments": "Moments"}
+    column_type = "number"
+    flag = Option("FIELD", "Give the sum, mean, spread and range.", text_type=list[str])
+    functions = "count|sum|mean|std|min|max"
     is_exact = True
+
+    @classmethod
+    def item_of(cls, function: str) -> str:
+        """Return the function, since each statistic is the item of a row."""
+        return function
 
     @property
     def presentation(self) -> Presentation:
@@ -50,9 +56,11 @@ class StatsAggregator(Aggregator[Stats]):
             chart=chart,
         )
 
-    def answers(self, column: SketchColumn, records: Integers) -> Answers:
+    def answers(self, column: "SketchColumn", records: "Integers") -> "Answers":
         """Return the count and the sum, and the other statistics if there are enough values."""
+        from sketches._core.sketch_columns import queries
+
         return queries.statistics(column)
 
-    def _build_sketch(self, kind: Any) -> Sketch:
-        return sketches.Moments()
+    def _build_sketch(self, kind: Any) -> Any:
+        return kind()

@@ -1,26 +1,18 @@
 """The top measure lists the most frequent values of a field."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
-
-import sketches
-from sketches import Sketch
-from sketches._core.jit.compiled import Integers
-from sketches._core.sketch_columns import queries
-from sketches._core.sketch_columns.answers import Answers
-from sketches._core.sketch_columns.column import SketchColumn
-from sketchmill.aggregate.exact import ExactPasses
 from sketchmill.aggregate.measures.base import Aggregator, Measure
-from sketchmill.input.layout import find_name
-from sketchmill.options import DEFAULT_K, check_integer, check_share, check_text
+from sketchmill.options import DEFAULT_K, Option
 from sketchmill.writers.presentation import Chart, Presentation
 
-LEVEL_FIELDS = (
-    "level", "severity", "levelname", "log.level", "loglevel", "lvl", "severitytext", "@l",
-)  # fmt: skip
-"""These are the usual names of the field that holds the level of an application log's record."""
+if TYPE_CHECKING:
+    from sketches import Sketch
+    from sketches._core.jit.compiled import Integers
+    from sketches._core.sketch_columns.answers import Answers
+    from sketches._core.sketch_columns.column import SketchColumn
+    from sketchmill.aggregate.exact import ExactPasses
 _DEFAULT_ERROR = 1 / 4096
 _ALL_KEYS = 2**31
 _TITLES = {
@@ -51,12 +43,6 @@ class Top(Measure):
     weight: str | None = None
     min_share: float | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._check("k", lambda name, value: check_integer(name, value, 1))
-        self._check("weight", check_text)
-        self._check("min_share", check_share)
-
 
 class TopAggregator(Aggregator[Top]):
     """The TopAggregator answers with a row for each value, the most frequent first."""
@@ -64,10 +50,11 @@ class TopAggregator(Aggregator[Top]):
     name = "top"
     measure_type = Top
     methods: ClassVar = {
-        "misra-gries": sketches.MisraGries,
-        "space-saving": sketches.SpaceSaving,
-        "count-min": sketches.CountMinTop,
+        "misra-gries": "MisraGries",
+        "space-saving": "SpaceSaving",
+        "count-min": "CountMinTop",
     }
+    flag = Option("FIELD", "List the most frequent values.", text_type=list[str])
     shared_settings = ("k", "weight", "min_share")
     display_settings = ("k", "min_share")
 
@@ -77,19 +64,33 @@ class TopAggregator(Aggregator[Top]):
         return self.measure.k or DEFAULT_K
 
     @property
+    def settings(self) -> dict[str, Any]:
+        """The settings to save, with the default `k`."""
+        return super().settings | {"k": self.k}
+
+    @property
     def presentation(self) -> Presentation:
         """A ranking, under the usual title for a field of a web log. Levels get a chart too."""
+        from sketchmill.input.detect.vocabulary import LEVEL_FIELDS
+        from sketchmill.input.layout import find_name
+
         is_level = any(find_name(name, {self.field: None}) for name in LEVEL_FIELDS)
         chart = Chart("stacked", "Levels") if is_level else None
         return Presentation(title=_TITLES.get(self.field, f"Top {self.field}"), chart=chart)
 
-    def answers(self, column: SketchColumn, records: Integers) -> Answers:
+    def answers(self, column: "SketchColumn", records: "Integers") -> "Answers":
         """Return the `k` most frequent values, or all that may lie above `min_share`."""
+        from sketches._core.sketch_columns import queries
+
         share = self.measure.min_share
         return queries.top(column, self.k) if share is None else queries.above(column, share)
 
-    def may_warn(self, column: SketchColumn) -> Integers:
+    def may_warn(self, column: "SketchColumn") -> "Integers":
         """Return the sketches that have dropped a key, or all if they estimate every count."""
+        import numpy as np
+
+        from sketches._core.sketch_columns import queries
+
         return np.arange(len(column)) if self.method == "count-min" else queries.overflowed(column)
 
     def warning(self, sketch: Any) -> str | None:
@@ -101,8 +102,12 @@ class TopAggregator(Aggregator[Top]):
             return f"the bounds cannot tell the ranks apart from rank {certain + 1} on"
         return None
 
-    def exact_answers(self, column: SketchColumn, passes: ExactPasses) -> Answers:
+    def exact_answers(self, column: "SketchColumn", passes: "ExactPasses") -> "Answers":
         """Recount the candidates of each group whose sketch has dropped a key."""
+        import numpy as np
+
+        from sketches._core.sketch_columns import queries
+
         # A sketch that has dropped no key is exact already.
         answers, inexact = super().exact_answers(column, passes), queries.overflowed(column)
         if (share := self.measure.min_share) is None:
@@ -115,9 +120,13 @@ class TopAggregator(Aggregator[Top]):
         return answers.replaced(groups, recounted.where(is_above))
 
     def _exact_top(
-        self, answers: Answers, column: SketchColumn, inexact: Integers, passes: ExactPasses
-    ) -> Answers:
+        self, answers: "Answers", column: "SketchColumn", inexact: "Integers", passes: "ExactPasses"
+    ) -> "Answers":
         """Recount the candidates, and count all keys where a dropped one might beat them."""
+        import numpy as np
+
+        from sketches._core.sketch_columns import queries
+
         limits: dict[int, float] = {}
         candidates: set[str] = set()
         for group, sketch in zip(inexact.tolist(), column.take(inexact), strict=True):
@@ -132,7 +141,7 @@ class TopAggregator(Aggregator[Top]):
         answers = answers.replaced(groups, recounted)
         return answers.replaced(unproved, passes.find_top(self, unproved, self.k))
 
-    def _build_sketch(self, kind: Any) -> Sketch:
+    def _build_sketch(self, kind: Any) -> "Sketch":
         # Whatever the error, there must be room for every row that is asked for.
         error, share = self.measure.error, self.measure.min_share
         needed = 1 / max(self.k, 2) if share is None else share / 2

@@ -3,9 +3,9 @@
 It imports nothing heavy, because the command line loads it to print its help.
 """
 
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
-from sketchmill.options import EngineOptions, Names, Path
+from sketchmill.options import ENGINE, EngineOptions, Names, Option, Path, document, integer, shared
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 DEFAULT_SAMPLES = 10_000
 DEFAULT_PROBES = 16
+SAMPLING = "Sampling"
+"""The help lists the options of sampling under this heading."""
 
 MatrixSource: TypeAlias = "Path | NDArray[Any] | sparray | spmatrix"
 """A MatrixSource is a file, a folder or glob of parts, a NumPy array or a SciPy sparse matrix."""
@@ -21,26 +23,35 @@ MatrixSource: TypeAlias = "Path | NDArray[Any] | sparray | spmatrix"
 class MatrixOptions(EngineOptions, total=False):
     """MatrixOptions are the keywords of `matmul`, `svd` and `lstsq`.
 
-    They are the EngineOptions, and these:
-
-    samples: The number of columns or rows to draw, with replacement. The default is 10,000.
-    seed: The seed for the draws. The default is 9001.
-    exclude: One glob or several, such as "error.log*", for the files and folders to leave out.
-    encoding: The encoding of text files, where it is not UTF-8 or UTF-16.
-    separator: The character between the cells of CSV.
-    header_line: The line number of a CSV header, or 0 if there is none.
-    decimal: The decimal mark, "." or ",".
-    scratch: A folder for temporary copies of the input. On a cluster, the driver and all executors
-        must reach it. Elsewhere the default is the temporary folder.
-    split_size: The input of one task, in bytes or as text such as "128M".
+    They are the EngineOptions, and say how the matrices are read and sampled.
     """
 
-    samples: int | None
-    seed: int | None
+    samples: Annotated[
+        int | None,
+        Option(
+            "N",
+            "Draw this many columns or rows, with replacement.",
+            SAMPLING,
+            default=DEFAULT_SAMPLES,
+            check=integer(1),
+        ),
+    ]
+    seed: Annotated[int | None, shared("seed", help="Seed the draws.", panel=SAMPLING)]
     exclude: Names | None
     encoding: str | None
     separator: str | None
     header_line: int | None
     decimal: str | None
-    scratch: Path | None
+    scratch: Annotated[
+        Path | None,
+        Option(
+            "FOLDER",
+            "Keep temporary copies of the input here. On a cluster, all machines must see it.",
+            ENGINE,
+            default="the temporary folder",
+        ),
+    ]
     split_size: int | str | None
+
+
+document(MatrixOptions)

@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, cast
 
 from sketchmill.engines.selection import Engines
 from sketchmill.engines.spark.session import is_submitted
@@ -17,37 +17,30 @@ from sketchmill.input.detect import formats as detection
 from sketchmill.input.files.archives import expand_archives
 from sketchmill.input.files.cursors import release_cursors
 from sketchmill.input.files.table_folders import expand_tables, refuse_table_folders
-from sketchmill.input.options import DERIVED_PARAMETERS, ReadOptions
+from sketchmill.input.options import ReadOptions
 from sketchmill.input.reader import ScanRequest
 from sketchmill.input.survey import FileSample
 from sketchmill.options import (
+    DERIVED,
+    OPTIONS,
     ScanOptions,
     Source,
     as_path,
-    as_size,
     as_texts,
     as_time_text,
-    check_choice,
-    check_integer,
-    check_text,
 )
 from sketchmill.storage.exclusion import Exclusion
 from sketchmill.storage.listing import STANDARD_INPUT, InputFile, list_files
 
 _STANDARD_INPUT_NAMES = {STANDARD_INPUT, "/dev/stdin", "/dev/fd/0", "/proc/self/fd/0"}
-_INTEGER_RANGES = {"header_line": (0, None), "year": (1970, 8000)}
 
 
 def read_options(options: Mapping[str, Any]) -> ReadOptions:
-    """Check the format options among some keywords, and return them in their canonical form."""
-    given: dict[str, Any] = {}
-    for name in (field.name for field in dataclasses.fields(ReadOptions)):
-        if (value := options.get(name)) is None:
-            continue
-        limits = _INTEGER_RANGES.get(name)
-        given[name] = check_integer(name, value, *limits) if limits else check_text(name, value)
+    """Return the format options among a job's checked keywords, in their canonical form."""
+    names = (field.name for field in dataclasses.fields(ReadOptions))
+    given = {name: options[name] for name in names if name in options}
     given["is_timezone_given"] = "timezone" in given
-    if any(options.get(name) is not None for name in DERIVED_PARAMETERS):
+    if any(OPTIONS[name].panel == DERIVED for name in OPTIONS.keys() & options):
         from sketchmill.input.derived.parameters import derived_options
 
         given["derived"] = derived_options(options)
@@ -113,9 +106,7 @@ def open_dataset(
 ) -> Dataset:
     """Return the dataset of a source. No record is read yet."""
     request, table = scan_request(options), options.get("table")
-    by_spark = (
-        check_choice("reader", options.get("reader", "native"), ("native", "spark")) == "spark"
-    )
+    by_spark = options.get("reader") == "spark"
     paths = [] if is_table(source) else paths_of(source)
     if (by_spark or table) and (table is not None) == bool(paths or is_table(source)):
         raise UsageError(f"name either the input or {param('table')}")
@@ -144,8 +135,6 @@ def open_dataset(
         name, arrow = "the table", as_arrow(source)
         sample = TableSample(name, arrow.schema)
         return TableDataset(engines=engines, name=name, request=request, sample=sample, table=arrow)
-    given = options.get("split_size")
-    split_size = None if given is None or given == "" else as_size("split_size", given)
     files = list_input(paths, options, cleanup)
     return FileDataset(
         engines=engines,
@@ -153,5 +142,5 @@ def open_dataset(
         request=request,
         sample=FileSample(files, request),
         files=files,
-        split_size=split_size,
+        split_size=cast(int | None, options.get("split_size")),
     )

@@ -76,7 +76,7 @@ def fill_golden_store(sketchmill, job, lines, logs, store):
 def test_the_runs_of_the_golden_store_write_its_state_and_ledger(
     sketchmill, tmp_path, monkeypatch, version
 ):
-    """Only a store with derived fields is written in version 3."""
+    """Version 3 is only for derived fields, and version 4 for settings that those before lack."""
     folder, store = GOLDEN / f"version-{version}", tmp_path / "store"
     last_run = Snapshot.open(str(folder / "store")).state.last_run
     monkeypatch.setattr(clock, "now", lambda: last_run.time)
