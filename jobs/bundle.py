@@ -3,19 +3,19 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from sketchmill.options import Option
 
-from jobs.cli.options import flag
+_FOLDER = Option(
+    "FOLDER",
+    "The folder to write to. It is created if needed.",
+    default="the working folder",
+    is_argument=True,
+)
+_ENVIRONMENT = Option("", "Pack the dependencies too, for --archives.")
 
 
 def bundle(
-    folder: Annotated[
-        Path,
-        typer.Argument(metavar="FOLDER", help="The folder to write to. It is created if needed."),
-    ] = Path("."),
-    environment: Annotated[
-        bool, flag(None, "--environment", "Pack the dependencies too, for --archives.")
-    ] = False,
+    folder: Annotated[str, _FOLDER] = ".", environment: Annotated[bool, _ENVIRONMENT] = False
 ) -> None:
     """Write the code as a zip and a launcher for spark-submit, and print the command.
 
@@ -25,4 +25,4 @@ def bundle(
     """
     from sketchmill.engines.spark.shipping import write_bundle
 
-    print(write_bundle(folder, environment))
+    print(write_bundle(Path(folder), environment))

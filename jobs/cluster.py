@@ -1,40 +1,34 @@
 """This script runs the cluster job."""
 
-from typing import Annotated
+from typing import Annotated, Unpack
 
 import sketchmill as sm
-from jobs.cli import options
 from jobs.cli.application import run
-from jobs.cli.options import OUTPUT, Text, flag, keywords, option
+from jobs.cli.options import InputFlags, Json, OutputFlags
 from jobs.cli.printing import print_result
-from sketchmill.options import DEFAULT_SEED
+from sketchmill.options import OUTPUT, Option, shared
+
+_FIELDS = Option(
+    "FIELD,FIELD", "Use these numeric fields as a record's coordinates.", is_required=True
+)
+
+
+class ClusterFlags(InputFlags, OutputFlags, total=False):
+    """These are the keywords that the cluster command passes on."""
+
+    k: Annotated[int, Option("N", "Find this many clusters. By default, each canopy makes one.")]
+    radius: Annotated[
+        float, Option("DISTANCE", "Give canopies this radius. By default, several are tried.")
+    ]
+    exact: Annotated[bool, Option("", "Give exact sizes and costs, in a second pass.")]
+    seed: Annotated[int, shared("seed", help="Seed the restarts of k-means.", panel=None)]
+    labels: Annotated[
+        str, Option("PATH", "Write each record's cluster to .csv, .jsonl or .parquet.", OUTPUT)
+    ]
 
 
 def cluster(
-    inputs: options.InputOptions,
-    filters: options.FilterOptions,
-    engine: options.EngineOptions,
-    out: options.OutputOptions,
-    fields: Annotated[
-        str, option(None, "FIELD,FIELD", "Use these numeric fields as a record's coordinates.")
-    ],
-    k: Annotated[
-        int | None,
-        option(None, "N", "Find this many clusters. By default, each canopy makes one.", "-k"),
-    ] = None,
-    radius: Annotated[
-        float | None,
-        option(None, "DISTANCE", "Give canopies this radius. By default, several are tried."),
-    ] = None,
-    exact: Annotated[
-        bool, flag(None, "--exact", "Give exact sizes and costs, in a second pass.")
-    ] = False,
-    seed: Annotated[
-        int | None, option(None, "N", "Seed the restarts of k-means.", default=DEFAULT_SEED)
-    ] = None,
-    labels: Annotated[
-        Text, option(OUTPUT, "PATH", "Write each record's cluster to .csv, .jsonl or .parquet.")
-    ] = None,
+    fields: Annotated[str, _FIELDS], json: Json = False, **options: Unpack[ClusterFlags]
 ) -> None:
     """Find groups of similar records with k-means, in one pass.
 
@@ -43,9 +37,7 @@ def cluster(
       sketchmill cluster sensors.csv --fields temperature,humidity
     """
     names = [name.strip() for name in fields.split(",")]
-    own = keywords(fields=names, k=k, radius=radius, exact=exact, seed=seed, labels=labels)
-    result = sm.cluster(**own, **keywords(inputs, filters, engine, out))
-    print_result(result, out.json, out.output)
+    print_result(sm.cluster(fields=names, **options), json, options.get("output"))
 
 
 if __name__ == "__main__":

@@ -1,36 +1,33 @@
 """This script compacts a store."""
 
-from typing import Annotated
+from typing import Annotated, Unpack
 
 import sketchmill as sm
-from jobs.cli import options
 from jobs.cli.application import run
-from jobs.cli.options import Text, flag, keywords, option
+from jobs.cli.options import Json, OneStore, OutputFlags
 from jobs.cli.printing import print_result
-from jobs.cli.store_options import StoreArgument
+from sketchmill.options import Option
 from sketchmill.store import DEFAULT_GRACE_HOURS
 
 
-def compact(
-    store: StoreArgument,
-    out: options.OutputOptions,
+class CompactFlags(OutputFlags, total=False):
+    """These are the keywords that the compact command passes on."""
+
     keep: Annotated[
-        Text,
-        option(None, "LENGTH", "Drop whole days that lie further back from the newest window."),
-    ] = None,
+        str, Option("LENGTH", "Drop whole days that lie further back from the newest window.")
+    ]
     grace_hours: Annotated[
-        int | None,
-        option(
-            None,
+        int,
+        Option(
             "N",
             "Keep replaced files this long, since a run that is under way may need them.",
             default=DEFAULT_GRACE_HOURS,
         ),
-    ] = None,
-    dry_run: Annotated[
-        bool, flag(None, "--dry-run", "Say what would be dropped, and change nothing.")
-    ] = False,
-) -> None:
+    ]
+    dry_run: Annotated[bool, Option("", "Say what would be dropped, and change nothing.")]
+
+
+def compact(store: OneStore, json: Json = False, **options: Unpack[CompactFlags]) -> None:
     """Merge a store's small files, delete replaced ones, and drop old windows.
 
     \b
@@ -38,9 +35,7 @@ def compact(
       sketchmill compact STORE --keep 400d --dry-run
       sketchmill compact STORE --keep 13mo
     """
-    given = keywords(out, keep=keep, grace_hours=grace_hours, dry_run=dry_run)
-    result = sm.Store(store).compact(**given)
-    print_result(result, out.json, out.output)
+    print_result(sm.Store(store).compact(**options), json, options.get("output"))
 
 
 if __name__ == "__main__":

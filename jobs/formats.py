@@ -1,12 +1,12 @@
 """This script lists the formats."""
 
 import sketchmill as sm
-from jobs.cli import options
 from jobs.cli.application import run
+from jobs.cli.options import Json
 from jobs.cli.printing import print_result
 
 
-def formats(json: options.JsonOption = False) -> None:
+def formats(json: Json = False) -> None:
     """List the formats that are detected, and that --format can name.
 
     \b

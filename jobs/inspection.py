@@ -1,22 +1,24 @@
 """This script shows how the input is read, or what a store holds."""
 
 import sys
-from typing import Annotated
+from typing import Annotated, Unpack
 
 import sketchmill as sm
-from jobs.cli import options
 from jobs.cli.application import run
 from jobs.cli.messages import say
-from jobs.cli.options import keywords, option
+from jobs.cli.options import INPUTS, Json
 from jobs.cli.printing import print_result
+from sketchmill.options import FormatOptions, Names, Option
+
+
+class InspectFlags(FormatOptions, total=False):
+    """These are the keywords that the inspect command passes on."""
+
+    n: Annotated[int, Option("N", "How many records to show of each format.", default=3)]
 
 
 def inspect(
-    inputs: options.InputOptions,
-    n: Annotated[
-        int | None, option(None, "N", "How many records to show of each format.", "-n", default=3)
-    ] = None,
-    json: options.JsonOption = False,
+    source: Annotated[Names, INPUTS] = (), json: Json = False, **options: Unpack[InspectFlags]
 ) -> None:
     """Show the format, encoding and fields that are found, and a few parsed records.
 
@@ -28,12 +30,12 @@ def inspect(
       sketchmill inspect app.log --pattern '^(?P<time>\\S+) (?P<level>\\w+)'
     """
     from jobs.cli.terminal import show_description
-    from sketchmill.store.recognition import is_store
+    from sketchmill.input.files.table_folders import is_store
 
-    if inputs.inputs and all(map(is_store, inputs.inputs)):
-        print_result(sm.Store(inputs.inputs).inspect(), json)
+    if source and all(map(is_store, source)):
+        print_result(sm.Store(source).inspect(), json)
         return
-    result = sm.inspect(**keywords(inputs, n=n, source=[]))
+    result = sm.inspect(source, **options)
     if json:
         print_result(result, as_json=True)
         return

@@ -1,50 +1,56 @@
 """This script runs the matmul job."""
 
-from typing import Annotated
+from typing import Annotated, Unpack
 
 import sketchmill as sm
 from jobs.cli.application import run
-from jobs.cli.matrix_options import SAMPLING, MatrixOptions, matrix_argument, matrix_output
-from jobs.cli.options import OUTPUT, EngineOptions, JsonOption, Text, flag, keywords, option
+from jobs.cli.options import Json, MatrixA, MatrixB, matrix_output
 from jobs.cli.printing import print_result
-from sketchmill.algorithms.matrices.options import DEFAULT_PROBES
-
-_PROBABILITIES = "Draw by length-squared, which is |A_k|^2, or by product, which is |A_k| |B_k|."
-_PROBES = "Estimate the error with this many random vectors."
+from sketchmill.algorithms.matrices.options import DEFAULT_PROBES, SAMPLING, MatrixOptions
+from sketchmill.options import OUTPUT, Option
 
 
-def matmul(
-    a: Annotated[str, matrix_argument("A")],
-    b: Annotated[str, matrix_argument("B")],
-    shared: MatrixOptions,
-    engine: EngineOptions,
-    transpose_a: Annotated[
-        bool, flag(None, "--transpose-a", "Multiply the transpose of A by B.")
-    ] = False,
-    exact: Annotated[bool, flag(None, "--exact", "Compute the exact product.")] = False,
+class MatmulFlags(MatrixOptions, total=False):
+    """These are the keywords that the matmul command passes on."""
+
+    transpose_a: Annotated[bool, Option("", "Multiply the transpose of A by B.")]
+    exact: Annotated[bool, Option("", "Compute the exact product.")]
     epsilon: Annotated[
-        float | None, option(SAMPLING, "SHARE", "Draw enough for a bound of this times |A| |B|.")
-    ] = None,
+        float, Option("SHARE", "Draw enough for a bound of this times |A| |B|.", SAMPLING)
+    ]
     probabilities: Annotated[
-        Text, option(SAMPLING, "NAME", _PROBABILITIES, default="length-squared")
-    ] = None,
-    probes: Annotated[int | None, option(SAMPLING, "N", _PROBES, default=DEFAULT_PROBES)] = None,
-    output: Annotated[Text, matrix_output("the product")] = None,
+        str,
+        Option(
+            "NAME",
+            "Draw by length-squared, which is |A_k|^2, or by product, which is |A_k| |B_k|.",
+            SAMPLING,
+            default="length-squared",
+        ),
+    ]
+    probes: Annotated[
+        int,
+        Option("N", "Estimate the error with this many random vectors.", SAMPLING, DEFAULT_PROBES),
+    ]
+    output: Annotated[str, matrix_output("the product")]
     factors: Annotated[
-        tuple[str, str] | None,
-        option(OUTPUT, "P Q", "Write the two sampled factors, whose product is the result."),
-    ] = None,
-    json: JsonOption = False,
-) -> None:
+        tuple[str, str],
+        Option(
+            "P Q",
+            "Write the two sampled factors, whose product is the result.",
+            OUTPUT,
+            text_type=tuple[str, str],
+        ),
+    ]
+
+
+def matmul(a: MatrixA, b: MatrixB, json: Json = False, **options: Unpack[MatmulFlags]) -> None:
     """Multiply two matrices, from a sample of their columns and rows.
 
     \b
       sketchmill matmul A.npy B.npy --samples 10000 --output C.npy
       sketchmill matmul A.mtx A.mtx --transpose-a --epsilon 0.01 --factors P.npz Q.npz
     """
-    own = keywords(exact=exact, epsilon=epsilon, probabilities=probabilities, probes=probes)
-    given = keywords(shared, engine, transpose_a=transpose_a, output=output, factors=factors)
-    print_result(sm.matmul(a, b, **own, **given), json)
+    print_result(sm.matmul(a, b, **options), json)
 
 
 if __name__ == "__main__":

@@ -1,59 +1,44 @@
 """This script runs the similar job."""
 
-from typing import Annotated
+from typing import Annotated, Unpack
 
 import sketchmill as sm
-from jobs.cli import options
 from jobs.cli.application import run
 from jobs.cli.messages import say
-from jobs.cli.options import Text, Texts, flag, keywords, option
+from jobs.cli.options import InputFlags, Json, OutputFlags
 from jobs.cli.printing import print_result
 from sketchmill.errors import counted
-from sketchmill.options import DEFAULT_SEED
+from sketchmill.options import Names, Option, shared
 
 
-def similar(
-    inputs: options.InputOptions,
-    filters: options.FilterOptions,
-    engine: options.EngineOptions,
-    out: options.OutputOptions,
+class SimilarFlags(InputFlags, OutputFlags, total=False):
+    """These are the keywords that the similar command passes on."""
+
     field: Annotated[
-        Text,
-        option(None, "FIELD", "Each record is a document, with its text in this field.", "--field"),
-    ] = None,
-    id_field: Annotated[Text, option(None, "FIELD", "The field that names a record.")] = None,
+        str, Option("FIELD", "Each record is a document, with its text in this field.")
+    ]
+    id_field: Annotated[str, Option("FIELD", "The field that names a record.")]
     threshold: Annotated[
-        float | None,
-        option(None, "SHARE", "The least share of shingles in common, from 0.1 to 1.", default=0.8),
-    ] = None,
-    shingle: Annotated[
-        int | None, option(None, "N", "The number of words in a shingle.", default=5)
-    ] = None,
-    characters: Annotated[
-        bool, flag(None, "--characters", "Make shingles of characters instead of words.")
-    ] = False,
-    estimate: Annotated[
-        bool, flag(None, "--estimate", "Compare signatures instead of the shingles themselves.")
-    ] = False,
+        float, Option("SHARE", "The least share of shingles in common, from 0.1 to 1.", default=0.8)
+    ]
+    shingle: Annotated[int, Option("N", "The number of words in a shingle.", default=5)]
+    characters: Annotated[bool, Option("", "Make shingles of characters instead of words.")]
+    estimate: Annotated[bool, Option("", "Compare signatures instead of the shingles themselves.")]
     clusters: Annotated[
-        bool, flag(None, "--clusters", "List connected groups, and which document of each to keep.")
-    ] = False,
-    query: Annotated[
-        Text, option(None, "DOC", "List only the neighbours of this id, or of this file.")
-    ] = None,
-    against: Annotated[
-        Texts, option(None, "CORPUS", "Compare the input with this existing corpus. Repeatable.")
-    ] = None,
+        bool, Option("", "List connected groups, and which document of each to keep.")
+    ]
+    query: Annotated[str, Option("DOC", "List only the neighbours of this id, or of this file.")]
+    against: Annotated[Names, Option("CORPUS", "Compare the input with this existing corpus.")]
     deduplicated: Annotated[
-        Text, option(None, "DIR", "Write the input without its near-duplicates to this folder.")
-    ] = None,
+        str, Option("DIR", "Write the input without its near-duplicates to this folder.")
+    ]
     overwrite: Annotated[
-        bool, flag(None, "--overwrite", "Replace the folder that an earlier --deduplicated wrote.")
-    ] = False,
-    seed: Annotated[
-        int | None, option(None, "N", "The seed for hashing.", default=DEFAULT_SEED)
-    ] = None,
-) -> None:
+        bool, Option("", "Replace the folder that an earlier `deduplicated` wrote.")
+    ]
+    seed: Annotated[int, shared("seed", help="The seed for hashing.", panel=None)]
+
+
+def similar(json: Json = False, **options: Unpack[SimilarFlags]) -> None:
     """Find near-duplicates among files, or among the texts of records.
 
     \b
@@ -62,14 +47,9 @@ def similar(
       sketchmill similar pages/ --query about/index.html
       sketchmill similar new.jsonl --field body --against corpus/ --deduplicated kept/
     """
-    result = sm.similar(
-        **keywords(field=field, id_field=id_field, clusters=clusters, query=query),
-        **keywords(threshold=threshold, shingle=shingle, characters=characters),
-        **keywords(against=against or None, deduplicated=deduplicated, overwrite=overwrite),
-        **keywords(inputs, filters, engine, out, estimate=estimate, seed=seed),
-    )
+    result = sm.similar(**options)
     try:
-        print_result(result, out.json, out.output)
+        print_result(result, json, options.get("output"))
     finally:  # An incomplete result ends the command, and its counts are wanted too.
         if counts := result.input.get("deduplicated"):
             say(f"Kept {counted(counts['kept'], 'record')}, and removed {counts['removed']:,}.")

@@ -1,46 +1,39 @@
 """This script runs the sort job."""
 
-from typing import Annotated
+from typing import Annotated, Unpack
 
 import sketchmill as sm
-from jobs.cli import options
 from jobs.cli.application import run
-from jobs.cli.options import OUTPUT, Text, flag, keywords, option
+from jobs.cli.options import InputFlags, Json
 from jobs.cli.printing import print_result
+from sketchmill.options import OUTPUT, Names, Option
 
 
-def sort(
-    inputs: options.InputOptions,
-    filters: options.FilterOptions,
-    engine: options.EngineOptions,
+class SortFlags(InputFlags, total=False):
+    """These are the keywords that the sort command passes on."""
+
     output: Annotated[
-        str, option(OUTPUT, "PATH", "Write a folder of ordered parts here.", "--output")
-    ],
+        str, Option("PATH", "Write a folder of ordered parts here.", OUTPUT, is_required=True)
+    ]
     key: Annotated[
-        options.Texts,
-        option(
-            None,
+        Names,
+        Option(
             "FIELD",
-            "Sort by this field, not by lines; repeat it for more. Add a type (text, number, "
-            "time) and a direction (asc, desc) as in bytes:number:desc.",
-            "--key",
+            "Sort by this field, not by lines. Add a type (text, number, time) and a direction "
+            "(asc, desc) as in bytes:number:desc.",
         ),
-    ] = None,
-    numeric: Annotated[bool, flag(None, "--numeric", "Compare the keys as numbers.")] = False,
-    reverse: Annotated[bool, flag(None, "--reverse", "Put the largest key first.")] = False,
-    unique: Annotated[
-        bool, flag(None, "--unique", "Keep only the first record of each key.")
-    ] = False,
+    ]
+    numeric: Annotated[bool, Option("", "Compare the keys as numbers.")]
+    reverse: Annotated[bool, Option("", "Put the largest key first.")]
+    unique: Annotated[bool, Option("", "Keep only the first record of each key.")]
     memory: Annotated[
-        Text,
-        option(None, "SIZE", "Give each task this much memory for records.", default="100M"),
-    ] = None,
-    single_file: Annotated[
-        bool, flag(OUTPUT, "--single-file", "Write one file, not a folder.")
-    ] = False,
-    overwrite: Annotated[bool, flag(OUTPUT, "--overwrite", "Replace an earlier output.")] = False,
-    json: options.JsonOption = False,
-) -> None:
+        str, Option("SIZE", "Give each task this much memory for records.", default="100M")
+    ]
+    single_file: Annotated[bool, Option("", "Write one file, not a folder.", OUTPUT)]
+    overwrite: Annotated[bool, Option("", "Replace an earlier output.", OUTPUT)]
+
+
+def sort(json: Json = False, **options: Unpack[SortFlags]) -> None:
     """Sort more than fits in memory. The sort is stable, and changes no record.
 
     \b
@@ -49,9 +42,7 @@ def sort(
       sketchmill sort access.log --key path --key bytes:number:desc --output paths
       sketchmill sort ids.txt --unique --memory 500M --output ids
     """
-    order = keywords(key=key, numeric=numeric, reverse=reverse, unique=unique, memory=memory)
-    written = keywords(output=output, single_file=single_file, overwrite=overwrite)
-    print_result(sm.sort(**order, **written, **keywords(inputs, filters, engine)), json)
+    print_result(sm.sort(**options), json)
 
 
 if __name__ == "__main__":

@@ -1,35 +1,31 @@
 """This script runs the svd job."""
 
-from typing import Annotated
+from typing import Annotated, Unpack
 
 import sketchmill as sm
 from jobs.cli.application import run
-from jobs.cli.matrix_options import MatrixOptions, matrix_argument, matrix_output
-from jobs.cli.options import EngineOptions, JsonOption, Text, keywords, option
+from jobs.cli.options import Json, MatrixA, matrix_output
 from jobs.cli.printing import print_result
-from sketchmill.options import DEFAULT_K
+from sketchmill.algorithms.matrices.options import MatrixOptions
+from sketchmill.options import DEFAULT_K, Option
 
 
-def svd(
-    a: Annotated[str, matrix_argument("A")],
-    shared: MatrixOptions,
-    engine: EngineOptions,
-    k: Annotated[
-        int | None,
-        option(None, "N", "Find this many singular values.", "-k", default=f"up to {DEFAULT_K}"),
-    ] = None,
-    output: Annotated[Text, matrix_output("the singular values")] = None,
-    left: Annotated[Text, matrix_output("the left vectors, as columns,")] = None,
-    right: Annotated[Text, matrix_output("the right vectors, as columns,")] = None,
-    json: JsonOption = False,
-) -> None:
+class SvdFlags(MatrixOptions, total=False):
+    """These are the keywords that the svd command passes on."""
+
+    k: Annotated[int, Option("N", "Find this many singular values.", default=f"up to {DEFAULT_K}")]
+    output: Annotated[str, matrix_output("the singular values")]
+    left: Annotated[str, matrix_output("the left vectors, as columns,")]
+    right: Annotated[str, matrix_output("the right vectors, as columns,")]
+
+
+def svd(a: MatrixA, json: Json = False, **options: Unpack[SvdFlags]) -> None:
     """Find the largest singular values of a matrix and their vectors, from a sample.
 
     \b
       sketchmill svd A.npy -k 5 --samples 2000 --left U.npy --right V.npy
     """
-    result = sm.svd(a, **keywords(shared, engine, k=k, output=output, left=left, right=right))
-    print_result(result, json)
+    print_result(sm.svd(a, **options), json)
 
 
 if __name__ == "__main__":

@@ -1,30 +1,28 @@
 """This script checks a store for damage."""
 
-from typing import Annotated
+from typing import Annotated, Unpack
 
 import sketchmill as sm
-from jobs.cli import options
 from jobs.cli.application import run
-from jobs.cli.options import flag, keywords
+from jobs.cli.options import Json, OneStore, OutputFlags
 from jobs.cli.printing import print_result
-from jobs.cli.store_options import StoreArgument
+from sketchmill.options import Option
 
 
-def verify(
-    store: StoreArgument,
-    out: options.OutputOptions,
-    repair: Annotated[
-        bool, flag(None, "--repair", "Rebuild the damaged roll-ups from the stored windows.")
-    ] = False,
-) -> None:
+class VerifyFlags(OutputFlags, total=False):
+    """These are the keywords that the verify command passes on."""
+
+    repair: Annotated[bool, Option("", "Rebuild the damaged roll-ups from the stored windows.")]
+
+
+def verify(store: OneStore, json: Json = False, **options: Unpack[VerifyFlags]) -> None:
     """Check every file and roll-up of a store, and exit with 3 if any damage remains.
 
     \b
       sketchmill verify STORE
       sketchmill verify STORE --repair
     """
-    result = sm.Store(store).verify(**keywords(out, repair=repair))
-    print_result(result, out.json, out.output)
+    print_result(sm.Store(store).verify(**options), json, options.get("output"))
 
 
 if __name__ == "__main__":

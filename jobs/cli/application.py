@@ -1,30 +1,26 @@
 """This module makes Typer commands of the jobs, and turns errors into messages and exit codes."""
 
 import atexit
-import dataclasses
 import functools
 import gc
-import inspect
 import os
+import pkgutil
 import signal
 import sys
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Annotated, Any, NoReturn
 
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from jobs.cli.coercion import skip_pydantic
 from jobs.cli.exit_codes import FAILED, REFUSED
 from jobs.cli.messages import say, separate_standard_error, showing_log
-from jobs.cli.options import keywords
+from jobs.cli.parameters import Command, adjusted, for_typer
 from sketchmill.engines.spark import session
 from sketchmill.errors import SketchmillError, UsageError, cause_of, naming_flags
-
-Command = Callable[..., None]
 
 _HELP = """Answer questions about log archives in one pass, with bounds on the estimates.
 
@@ -36,12 +32,13 @@ _HELP = """Answer questions about log archives in one pass, with bounds on the e
 
 
 def run(
-    commands: Mapping[str, Command],
+    commands: Mapping[str, Command | str],
     arguments: Sequence[str] | None = None,
     headings: Mapping[str, str] | None = None,
 ) -> None:
     """Run one of the commands. If there is only one, the arguments do not name it.
 
+    A command may be given as "module:function", and is then imported only if it is needed.
     Success returns, and anything else raises SystemExit. `headings` gives the heading under which
     the help lists each command.
     """
@@ -74,7 +71,7 @@ def run(
 
 
 def _application(
-    commands: Mapping[str, Command], arguments: Sequence[str], headings: Mapping[str, str]
+    commands: Mapping[str, Command | str], arguments: Sequence[str], headings: Mapping[str, str]
 ) -> typer.Typer:
     # Building a command takes 10 ms, so if the arguments name one, only that one is built.
     named = [name for name in arguments[:1] if name in commands]
@@ -88,8 +85,13 @@ def _application(
     if len(commands) > 1:
         app.callback(help=_HELP)(_top_options)
     for name in named or commands:
-        register = app.command(name, cls=_Command, rich_help_panel=headings.get(name))
-        register(_with_flat_options(commands[name]))
+        given = commands[name]
+        command = pkgutil.resolve_name(given) if isinstance(given, str) else given
+        register = functools.partial(app.command, name, rich_help_panel=headings.get(name))
+        if len(commands) > 1 and list(arguments) in (["--help"], ["-h"], ["--version"]):
+            register(help=command.__doc__)(lambda: None)  # The list of commands shows no flags.
+        else:
+            register(cls=_Command)(for_typer(command))
     return app
 
 
@@ -107,21 +109,12 @@ class _Command(TyperCommand):
         return super().parse_args(ctx, args)
 
     def get_params(self, ctx: Any) -> list[Any]:
-        return _adjusted(super().get_params(ctx))
+        return adjusted(super().get_params(ctx))
 
 
 class _Group(TyperGroup):
     def get_params(self, ctx: Any) -> list[Any]:
-        return _adjusted(super().get_params(ctx))
-
-
-def _adjusted(parameters: list[Any]) -> list[Any]:
-    """Make parameters quick to parse, and keep the help from showing <bool> beside each flag."""
-    for parameter in parameters:
-        skip_pydantic(parameter)
-        if getattr(parameter, "is_flag", False):
-            parameter.metavar = ""
-    return parameters
+        return adjusted(super().get_params(ctx))
 
 
 @contextmanager
@@ -168,29 +161,3 @@ def _top_options(
     ] = False,
 ) -> None:
     """These options come before a job's name."""
-
-
-def _with_flat_options(command: Command) -> Command:
-    """Give Typer one parameter for each option, where a job takes whole classes of options."""
-    flat: list[inspect.Parameter] = []
-    bundles: dict[str, Any] = {}
-    for name, parameter in inspect.signature(command).parameters.items():
-        if dataclasses.is_dataclass(bundle := parameter.annotation):
-            bundles[name] = bundle
-        else:
-            flat.append(parameter)
-    for bundle in bundles.values():
-        flat += inspect.signature(bundle).parameters.values()
-
-    @functools.wraps(command)
-    def flat_command(**options: Any) -> None:
-        properties = keywords(conf=options.get("conf")).get("conf", {})
-        session.start_if_yarn_waits(properties, options.get("verbose", False))
-        for name, bundle in bundles.items():
-            options[name] = bundle(*(options.pop(each.name) for each in dataclasses.fields(bundle)))
-        command(**options)
-
-    by_keyword = [each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in flat]
-    vars(flat_command)["__signature__"] = inspect.Signature(by_keyword)
-    flat_command.__annotations__ = {each.name: each.annotation for each in flat}
-    return flat_command

@@ -12,6 +12,7 @@ from sketchmill.storage.filesystems import open_bytes
 
 MEASURE_TABLES = "sketchmill.measures"
 """Under this key the context keeps the file's [[measure]] tables."""
+_KEYS: dict[str | None, list[str]] = {"source": ["inputs"], "config": []}
 
 
 def load_job_file(context: typer.Context, path: str | None) -> str | None:
@@ -20,10 +21,12 @@ def load_job_file(context: typer.Context, path: str | None) -> str | None:
         return None
     settings = _read(path)
     if context.command.name == "summarize":
-        context.meta[MEASURE_TABLES] = settings.pop("measure", [])
+        tables = context.meta[MEASURE_TABLES] = settings.pop("measure", [])
+        if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+            raise UsageError(f"{path}: write each measure as a [[measure]] table")
     known: dict[str, Any] = {}
     for parameter in context.command.params:
-        names = [name.lstrip("-") for name in parameter.opts] if parameter.name != "config" else []
+        names = _KEYS.get(parameter.name, [name.lstrip("-") for name in parameter.opts])
         known |= dict.fromkeys(names, parameter)
     context.default_map = {}
     for key, value in settings.items():
@@ -57,7 +60,7 @@ def _as_typed(path: str, key: str, value: Any, parameter: Any) -> Any:
         value = list(_properties(value, ""))
     values = value if isinstance(value, list) else [value]
     is_repeatable = parameter.multiple or parameter.nargs != 1
-    takes_list = is_repeatable or parameter.name in ("quantiles", "fields")
+    takes_list = is_repeatable or "," in (parameter.metavar or "")
     if any(isinstance(each, dict | list) for each in values) or (
         len(values) != 1 and not takes_list
     ):
