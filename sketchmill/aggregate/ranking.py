@@ -91,8 +91,9 @@ class Ranking:
                 f"{param('limit')} {len(answered)} gives them all."
             )
         totals = len(answered), int(answered.counts.sum())
-        column = None
+        column: Any = None
         if index is not None:
             ordering = summary.aggregators[index]
-            column = ordering.name, ordering.field or None, self.expression.item
+            where = filter(None, [ordering.row_settings.get("where")])
+            column = ordering.name, ordering.field or None, self.expression.item, *where
         return replace(document, group_order=GroupOrder(self.text, self.limit, *totals, column))

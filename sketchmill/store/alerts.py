@@ -21,8 +21,9 @@ from sketchmill.input.values import clock
 from sketchmill.options import Names, as_texts
 from sketchmill.store.definition import measure_param
 from sketchmill.store.snapshot import TimeRange
-from sketchmill.writers.document import Row
+from sketchmill.writers.document import ESTIMATE_COLUMNS, Row
 from sketchmill.writers.measure_rows import MeasureAnswers, MeasureRows
+from sketchmill.writers.text import format_number, format_share
 
 _SYNTAX = re.compile(
     r"(?P<expression>.*?)(?P<operator>[<>]=?|[=!]=|=)"
@@ -87,8 +88,11 @@ class Alert:
     def _message(self, row: Row) -> str:
         labels = [row["window"], *(f"{name}={value}" for name, value in row["group"].items())]
         where = "".join(f", {label}" for label in labels if label)
-        bounds = f" ({row['lower']:g} to {row['upper']:g})" if row["lower"] < row["upper"] else ""
-        return f"Alert: {self.text.strip()}{where}: it is {row['estimate']:g}{bounds}."
+        # The numbers are in the unit of the test, with enough digits to show that it holds.
+        shown = format_share if self.text.rstrip().endswith("%") else format_number
+        value, lower, upper = (shown(row[key], self.threshold) for key in ESTIMATE_COLUMNS[:3])
+        bounds = f" ({lower} to {upper})" if row["lower"] < row["upper"] else ""
+        return f"Alert: {self.text.strip()}{where}: it is {value}{bounds}."
 
 
 def parse_alerts(fail_if: Names | None, stored: Sequence[Aggregator[Any]]) -> list[Alert]:

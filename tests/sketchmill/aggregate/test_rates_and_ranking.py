@@ -14,7 +14,7 @@ import sketchmill as sm
 from sketchmill.result import document_of
 from sketchmill.writers.screen import Screen
 from sketchmill.writers.tables import tables_of
-from tests.logs import line
+from tests.logs import SAMPLE_LOG, line
 
 ERRORS = sm.Rate("status>=500")
 MEASURES = [sm.Percentiles("latency", quantiles=[0.5]), ERRORS]
@@ -205,3 +205,23 @@ def test_text_of_the_input_stays_text_in_the_table_of_groups(sketchmill, write):
     assert ["[bold]x[/]", "1", "50.0%", "\\x1b[2J", "1", "100%"] in cells(shown)
     assert "by [red]a" in shown
     assert "<i>" not in sm.top(path, by="[red]a", field="b")._repr_html_()
+
+
+def test_a_limit_that_leaves_out_quiet_windows_says_so():
+    keywords = {"measures": sm.Stats("bytes"), "window": "1d"}
+    windows = sm.summarize(SAMPLE_LOG, limit=2, **keywords)
+    [warning] = windows.warnings
+    assert f"kept the 2 of {windows.input['groups']} windows with the most records" in warning
+    assert sm.summarize(SAMPLE_LOG, limit=windows.input["groups"], **keywords).warnings == []
+    assert sm.summarize(SAMPLE_LOG, limit=2, order_by="count", **keywords).warnings == []
+
+
+def test_an_alert_has_the_unit_of_its_test_and_the_digits_that_show_it(write, tmp_path):
+    store = sm.Store(tmp_path / "store")
+    lines = [line(status=status, tail=" 0.9999996") for status in (200, 200, 200, 500)]
+    store.ingest(write(lines), [sm.Rate("status=200"), sm.Stats("latency")])
+    assert store.query(fail_if=["rate < 99.9%", "rate < 0.9", "max(latency) < 1"]).alerts == [
+        "Alert: rate < 99.9%: it is 75.0%.",
+        "Alert: rate < 0.9: it is 0.75.",
+        "Alert: max(latency) < 1: it is 0.9999996.",
+    ]
