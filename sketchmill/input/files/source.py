@@ -10,8 +10,7 @@ from contextlib import closing, contextmanager
 from typing import Any, BinaryIO
 
 from sketchmill.errors import cause_of
-from sketchmill.input.files.compression import codec_of
-from sketchmill.input.files.damage import DamageError, TruncatedError
+from sketchmill.input.files.compression import DamageError, TruncatedError, codec_of
 from sketchmill.input.values.text import (
     check_encoding,  # noqa: F401  # SHIM
     detect_encoding,

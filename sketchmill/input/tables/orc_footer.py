@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import pyarrow as pa
 
-from sketchmill.input.files.damage import CorruptionError
+from sketchmill.input.files.compression import CorruptionError
 
 # These are field numbers in ORC's messages Footer, StripeInformation and StripeFooter.
 _STRIPES, _ROWS, _WRITER_TIMEZONE = 3, 5, 3

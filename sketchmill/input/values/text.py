@@ -135,7 +135,7 @@ def _invalid_positions(data: Bytes) -> Integers:
     needed = data[positions]
     # This replaces each invalid byte with "?", and leaves the others where they are.
     marked = str(needed.data, "utf-8", "surrogateescape").encode(errors="replace")
-    return positions[needed != np.frombuffer(marked, np.uint8)]
+    return positions.compress(needed != np.frombuffer(marked, np.uint8))
 
 
 @kernel

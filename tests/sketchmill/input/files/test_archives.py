@@ -18,7 +18,7 @@ from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
 import sketchmill as sm
-from sketchmill.input.files import archives, cursors, members
+from sketchmill.input.files import archives, members
 from sketchmill.storage.exclusion import NO_EXCLUSION
 from sketchmill.storage.listing import list_files
 from sketchmill.storage.opening import open_input
@@ -110,7 +110,7 @@ def test_members_give_their_bytes_at_any_position(tmp_path_factory, name, sizes,
                 start, size = rng.randrange(3100), rng.randrange(3100)
                 opened.seek(start)
                 assert opened.read(size) == data[start : start + size]
-    cursors.release_cursors()
+    members.release_cursors()
 
 
 @pytest.mark.parametrize("name", ["a.tar", "a.tgz", "a.zip", "lzma.zip"])
@@ -129,7 +129,7 @@ def test_a_mutated_archive_gives_its_bytes_or_an_error(write, name):
             failures += 1
         else:  # A plain tar has no checksum of its data.
             assert contents in ([data], list(files.values())) or name == "a.tar"
-    cursors.release_cursors()
+    members.release_cursors()
     assert failures > 20
 
 
@@ -192,7 +192,7 @@ def test_the_passes_over_a_tar_do_not_grow_with_its_members(
     files = {f"{n}.log": log(f"/{n}", 1 + n) for n in names}
     path = write(tar(files, lambda data: gzip.compress(data, 1)), "a.tgz")
     starts, blocks = Counter(), members.CompressedFile.blocks
-    monkeypatch.setattr(cursors, "_WINDOW_BYTES", 1)
+    monkeypatch.setattr(members, "_WINDOW_BYTES", 1)
     monkeypatch.setattr(
         members.CompressedFile, "blocks", lambda self: starts.update("a") or blocks(self)
     )

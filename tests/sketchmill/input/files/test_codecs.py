@@ -11,8 +11,7 @@ import pytest
 from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
-from sketchmill.input.files.compression import codec_of
-from sketchmill.input.files.damage import DamageError, TruncatedError
+from sketchmill.input.files.compression import DamageError, TruncatedError, codec_of
 from tests.logs import line
 
 TEXT = "".join(f"{line(size=n * 7919)}\n" for n in range(3000)).encode()
