@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Flags, Integers, frozen, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at
 from sketchmill.errors import UsageError
@@ -36,7 +37,6 @@ from sketchmill.input.files.compression import CorruptionError, DamageError, Tru
 from sketchmill.input.files.source import RECORD_LIMIT
 from sketchmill.input.formats import json_lines
 from sketchmill.input.layout import NOT_A_RECORD, Field, Layout, ParsedChunk, Sample
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import decode
 
 _SEARCHED_BYTES = 1 << 20

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 from isal.isal_zlib import crc32
 
-from sketches._core.columns.binary import Pieces, binary_column
+from sketches._core.columns.spans import Spans, binary_column
 from sketches._core.jit.compiled import Bytes, Flags, Integers, frozen, kernel
 from sketches._core.jit.intrinsics import byte_at, word_at
 from sketches._core.sketch_columns.errors import DeclinedError, require
@@ -137,13 +137,13 @@ def _varint(data: bytes, position: int) -> tuple[int, int]:
 class TextColumn(NamedTuple):
     """A TextColumn has the value of each row in a row group, and tells which are not null."""
 
-    values: Pieces
+    values: Spans
     present: Flags
 
     def array(self, start: int, end: int) -> pa.Array:
         """Return some rows as an Arrow array of large strings."""
         present = self.present[start:end]
-        packed = self.values.take(slice(start, end)).packed()
+        packed = self.values.take(slice(start, end)).gathered()
         return binary_column(*packed, None if present.all() else present).view(pa.large_string())
 
 
@@ -214,7 +214,7 @@ def _decoded(data: Bytes, pages: list[_Page], is_optional: bool, rows: int) -> T
             spans[:, own] = 0
             spans[0, own][present[own]], spans[1, own][present[own]] = starts, ends
         row += page.rows
-    return TextColumn(Pieces(data, *spans), present)
+    return TextColumn(Spans(data, *spans), present)
 
 
 def _read_levels(data: Bytes, page: _Page, present: Flags) -> int:

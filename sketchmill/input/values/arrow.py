@@ -15,10 +15,10 @@ from sketches._core.columns.buffers import (
     values_of,
 )
 from sketches._core.columns.items import as_items
+from sketches._core.columns.spans import Spans, arrow_array
 from sketches._core.jit.compiled import Floats, Integers
 from sketchmill.errors import UsageError
 from sketchmill.input.values.calendar import NO_TIME
-from sketchmill.input.values.spans import Spans, arrow_array
 from sketchmill.input.values.text import text_array
 from sketchmill.input.values.times import within_calendar
 from sketchmill.input.values.zones import from_wall_clock

@@ -15,11 +15,11 @@ from contextlib import suppress
 import numpy as np
 import pyarrow as pa
 
+from sketches._core.columns.spans import Spans, arrow_array
 from sketches._core.jit.compiled import Bytes, Integers, kernel
 from sketches._core.jit.intrinsics import byte_at
 from sketchmill.errors import UsageError, param
 from sketchmill.input.byte_search import put_character
-from sketchmill.input.values.spans import Spans, arrow_array
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -5,7 +5,7 @@ import itertools
 import pyarrow as pa
 import pytest
 
-from sketchmill.input.values.spans import Spans
+from sketches._core.columns.spans import Spans
 from sketchmill.input.values.text import as_text, decode, decode_document
 
 
