@@ -29,11 +29,12 @@ from sketchmill.options import (
     check_number,
     given_options,
 )
-from sketchmill.result import Result
+from sketchmill.result import ReportSource, Result
 from sketchmill.storage.filesystems import local_path, real_location
 from sketchmill.storage.listing import InputFile, check_readable
 from sketchmill.writers.document import Document
-from sketchmill.writers.files import EXTENSIONS, check_output, check_writable, write_output
+from sketchmill.writers.files import check_output, check_writable, write_output
+from sketchmill.writers.kinds import EXTENSIONS, is_report
 
 
 class Job:
@@ -156,16 +157,21 @@ class Job:
         stats = None if self.counted_scan is None else self.counted_scan.stats
         return stats is not None and stats.rejected > self.max_rejected * stats.records
 
-    def finish(self, document: Document) -> Result:
-        """Complete a document, write it to `output` unless the job has, and return the result."""
+    def finish(self, document: Document, report: ReportSource | None = None) -> Result:
+        """Complete a document, write it to `output` unless the job has, and return the result.
+
+        `report` is given by a job whose report shows more than its rows.
+        """
         self.add_counters(document)
         if document.group_order:
             document.input["groups"] = document.group_order.groups
         document.warnings += (f"In {file}, {text}." for text, file in self._listing_notices.items())
         if self.output is not None and self.output not in document.written:
+            if report and is_report(self.output) and document.overview is None:
+                document.overview = report.overview()
             write_output(document, self.output)
             document.written.append(self.output)
-        return Result(document)
+        return Result(document, report)
 
     def check_apart(self, files: Iterable[InputFile]) -> None:
         """Refuse an input file that is also one of the outputs."""

@@ -41,8 +41,8 @@ class _Warning(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Answered:
-    """Answered groups have their answers in place of their sketches, and are much smaller."""
+class GroupAnswers:
+    """GroupAnswers are groups with answers in place of their sketches, and are much smaller."""
 
     keys: KeyColumns
     counts: Integers
@@ -52,7 +52,7 @@ class Answered:
     """These include the warning of each measure's first group that has one."""
 
     @classmethod
-    def concat(cls, parts: Sequence["Answered"]) -> "Answered":
+    def concat(cls, parts: Sequence["GroupAnswers"]) -> "GroupAnswers":
         """Return the groups of one or more parts, one part after the other."""
         if len(parts) == 1:
             return parts[0]
@@ -66,14 +66,14 @@ class Answered:
     def __len__(self) -> int:
         return self.keys.size
 
-    def take(self, rows: Integers) -> "Answered":
+    def take(self, rows: Integers) -> "GroupAnswers":
         """Return the groups in some rows."""
         if len(rows) == len(self) and np.array_equal(rows, np.arange(len(rows))):
             return self
         answers = side_by_side(lambda each: each.take(rows), self.answers)
-        return Answered(self.keys.at(rows), self.counts[rows], answers, self.warnings)
+        return GroupAnswers(self.keys.at(rows), self.counts[rows], answers, self.warnings)
 
-    def in_order(self) -> "Answered":
+    def in_order(self) -> "GroupAnswers":
         """Sort the groups by key."""
         return self.take(self.keys.sort_order())
 
@@ -108,7 +108,7 @@ class Summary:
         """Return the sketches of each group, for a caller that merges them further."""
         return SketchFold(self.aggregators, self.group_by, self.max_groups).over(scan)
 
-    def answer_input(self, scan: Scan) -> Answered:
+    def answer_input(self, scan: Scan) -> GroupAnswers:
         """Answer each group. All measures share one pass, and only exact answers take more."""
         collectors = [
             each.first_exact_pass() if self._needs_exact_passes(each) else each
@@ -117,11 +117,11 @@ class Summary:
         fold = SketchFold(collectors, self.group_by, self.max_groups)
         if self.is_single_pass:
             # Each shard is answered where it was merged, so that the driver gets no sketches.
-            return Answered.concat(scan.fold_by_key(fold, lambda part: self.answer(part.groups)))
+            return GroupAnswers.concat(scan.fold_by_key(fold, lambda part: self.answer(part.groups)))
         groups = fold.over(scan)
         return self.answer(groups, ExactPasses(scan, fold, groups.keys))
 
-    def answer(self, groups: Groups, passes: ExactPasses | None = None) -> Answered:
+    def answer(self, groups: Groups, passes: ExactPasses | None = None) -> GroupAnswers:
         """Answer groups that have a sketch for each measure."""
 
         def answer_measure(index: int) -> tuple[Answers, _Warning | None]:
@@ -132,9 +132,9 @@ class Summary:
                 )
                 return aggregator.exact_answers(column, passes), warning
             try:
-                answers = aggregator.answers(column, groups.counts)
+                answers = aggregator.answers(column, groups.passed(index))
             except SketchError as error:
-                raise UsageError(f"{aggregator.name} of {aggregator.field}: {error}") from error
+                raise UsageError(f"{aggregator.name} of {aggregator.subject}: {error}") from error
             # A measure that a store added later must not claim 0 for the time before.
             answers = answers.where(~np.repeat(groups.lacks(index), answers.sizes))
             return answers, _first_warning(aggregator, groups, index)
@@ -144,20 +144,21 @@ class Summary:
         is_serial = passes is not None or groups.byte_size < _MIN_BYTES_FOR_THREADS
         results = list((map if is_serial else side_by_side)(answer_measure, indices))
         warnings = [warning for _, warning in results if warning]
-        return Answered(groups.keys, groups.counts, [each for each, _ in results], warnings)
+        return GroupAnswers(groups.keys, groups.counts, [each for each, _ in results], warnings)
 
-    def document(self, answered: Answered) -> Document:
+    def document(self, answered: GroupAnswers) -> Document:
         """Return the rows of answered groups, in the order in which they are given."""
         leading: Row = {"measure": COUNT_MEASURE, "field": None, "method": "exact"}
         edges, counts = np.arange(len(answered) + 1), [Numbers.of_array(answered.counts)] * 3
         measures = [MeasureAnswers(leading, {}, Answers.of_columns(edges, counts))]
         presentations = {(leading["measure"], leading["field"]): _COUNT_PRESENTATION}
         for each, answers in zip(self.aggregators, answered.answers, strict=True):
+            if each.is_panel:
+                continue
             is_made_exact = self._needs_exact_passes(each) and not each.always_verifies
             method = "exact" if is_made_exact else each.method
             leading = {"measure": each.name, "field": each.field or None, "method": method}
-            trailing = {"weight": each.weight} if each.weight else {}
-            measures.append(MeasureAnswers(leading, trailing, answers))
+            measures.append(MeasureAnswers(leading, each.row_settings, answers))
             has_unit = (each.weight or each.field) not in self.unknown_units
             presentation = replace(each.presentation, has_unit=has_unit)
             presentations[leading["measure"], leading["field"]] = presentation
@@ -173,7 +174,7 @@ class Summary:
         ordered = sorted(found, key=lambda each: in_order(each.key), reverse=True)
         first = {each.measure: each.text for each in ordered}
         return [
-            f"{aggregator.name} {aggregator.field}: {first[index]}{where}; "
+            f"{aggregator.name} {aggregator.subject}: {first[index]}{where}; "
             f"{aggregator.remedy(sizing)}."
             for index, aggregator in enumerate(self.aggregators)
             if index in first
@@ -187,3 +188,6 @@ def _first_warning(aggregator: Aggregator[Any], groups: Groups, index: int) -> _
         if text := aggregator.warning(sketch):
             return _Warning(index, groups.keys.at(np.array([row])).as_keys()[0], text)
     return None
+
+
+Answered = GroupAnswers  # SHIM

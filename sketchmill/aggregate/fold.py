@@ -4,21 +4,25 @@ Beyond a task, what happens to a group depends on that group alone, so groups ca
 number of shards.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from sketches import Sketch
 from sketches._core.sketch_columns.column import SketchColumn
+from sketches._core.jit.compiled import Flags, Integers
+from sketchmill.aggregate.filters import passing
+from sketchmill.aggregate.windows import Window
+from sketchmill.input.values.calendar import NO_TIME
 from sketchmill.aggregate.group_buffer import GroupBuffer
 from sketchmill.aggregate.grouping import GroupBy
 from sketchmill.aggregate.groups import GroupMerger, Groups, OpenGroup
 from sketchmill.aggregate.keys import KeyColumns, KeyIndex
 from sketchmill.errors import UsageError, param
-from sketchmill.input.batch import Batch, ColumnSpec, coalesce_batches
+from sketchmill.input.batch import TIME, Batch, ColumnSpec, coalesce_batches
 from sketchmill.input.datasets.base import Scan
 from sketchmill.options import DEFAULT_MAX_GROUPS
 
@@ -26,10 +30,16 @@ from sketchmill.options import DEFAULT_MAX_GROUPS
 _BATCH_ROWS = 45_000
 # Sorting a batch by group costs some Python, which the batches of small files would not repay.
 _MIN_SORTED_ROWS = 8192
+# This lies between the random streams of two groups, and leaves room for the numbers of tasks.
+_STREAM_STEP = 0x9E377 << 20
 
 
 class Collector(Protocol):
-    """A Collector is anything that keeps one sketch for each group."""
+    """A Collector is anything that keeps one sketch for each group.
+
+    It may also have `tests`, whose passing records are then counted, and `is_panel`, which makes
+    its columns optional.
+    """
 
     @property
     def specs(self) -> list[ColumnSpec]:
@@ -57,6 +67,18 @@ class Partial:
         return self.merger.merged()
 
 
+class Coarsening(NamedTuple):
+    """A Coarsening bounds the number of short windows, when the input's span is not known."""
+
+    window: Window
+    span: int
+    """The longer `window` takes over once its first and last start are this far apart."""
+
+    def applies(self, first: int, last: int) -> bool:
+        """Tell whether records from one time to another go into the longer windows."""
+        return self.window.start(last) - self.window.start(first) >= self.span
+
+
 @dataclass(frozen=True)
 class SketchFold:
     """A SketchFold is the KeyedFold that keeps a sketch of each collector for each group."""
@@ -68,11 +90,28 @@ class SketchFold:
     """This number keeps the random draws of a store's runs independent."""
     only: KeyIndex | None = None
     """If there is an index, the records of all other groups are left out."""
+    salt: int = 0
+    """Unless this is 0, each group draws random numbers of its own, so that samples can merge."""
+    only_labels: KeyIndex | None = None
+    """This is like `only`, but its keys have no window, so all windows of those groups stay."""
+    coarsening: Coarsening | None = None
 
     @property
     def specs(self) -> tuple[ColumnSpec, ...]:
         """The columns that the collectors and the grouping read."""
-        return tuple(dict.fromkeys([*self._value_specs, *self.group_by.specs]))
+        return tuple(dict.fromkeys([*_specs_of(self.collectors), *self.group_by.specs]))
+
+    @property
+    def optional_specs(self) -> frozenset[ColumnSpec]:
+        """The columns that only panels read, which an input need not have."""
+        measures = [each for each in self.collectors if not getattr(each, "is_panel", False)]
+        return frozenset(self.specs).difference(_specs_of(measures), self.group_by.specs)
+
+    @property
+    def shares_random_draws(self) -> bool:
+        """Whether the sketches of different groups draw the same numbers, and must not merge."""
+        is_random = (type(each.prototype).spawn is not Sketch.spawn for each in self.collectors)
+        return not self.salt and any(is_random)
 
     @property
     def has_keys(self) -> bool:
@@ -85,19 +124,15 @@ class SketchFold:
 
     def fold(self, batches: Iterable[Batch], task_number: int) -> Partial:
         """Return the partial result of one task."""
-        stream = self.run_number << 32 | task_number
-        partial = Partial(GroupMerger())
-        if not self.group_by:
-            partial.merger.add(self._sketch_whole(batches, stream))
-            return partial
-        for buffer in self._buffers(batches):
-            partial.merger.add(self._sketch_groups(buffer, stream))
-            self.check_size(len(partial.merger.parts[0]))
-            # Later sketches of the same groups must draw other random numbers.
-            stream += 1 << 52
-        prototypes = [each.prototype for each in self.collectors]
-        partial.merger.add(Groups.blank(self.group_by.as_columns([]), prototypes))
-        return self.flush(partial)
+        sketcher = self.start(task_number)
+        for batch in coalesce_batches(batches, _MIN_SORTED_ROWS if self.group_by else _BATCH_ROWS):
+            sketcher.add(batch)
+        return sketcher.finish()
+
+    def start(self, task_number: int) -> "_WholeSketcher | _GroupSketcher":
+        """Return what takes the batches of one task, for a caller that feeds several folds."""
+        stream = (self.run_number << 32 | task_number) ^ self.salt
+        return _GroupSketcher(self, stream) if self.group_by else _WholeSketcher(self, stream)
 
     def merge(self, partial: Partial, later: Partial) -> Partial:
         """Add the groups of a later partial result, which may wait until the next flush."""
@@ -107,8 +142,17 @@ class SketchFold:
 
     def flush(self, partial: Partial) -> Partial:
         """Merge all groups that wait in a partial result."""
+        partial.merger = GroupMerger([self.coarsened(partial.groups)])
         self.check_size(len(partial.groups), partial.shards)
         return partial
+
+    def coarsened(self, groups: Groups) -> Groups:
+        """Return some groups in the longer windows of `coarsening`, if they span enough time."""
+        if self.coarsening and groups:
+            starts = groups.keys.windows
+            if self.coarsening.applies(int(starts.min()), int(starts.max())):
+                return groups.in_windows(self.coarsening.window)
+        return groups
 
     def count_keys(self, partial: Partial) -> int:
         """Return the number of groups in a partial result."""
@@ -129,47 +173,101 @@ class SketchFold:
                 f"{param('max_groups')}"
             )
 
-    @property
-    def _value_specs(self) -> list[ColumnSpec]:
-        return list(dict.fromkeys(spec for each in self.collectors for spec in each.specs))
 
-    def _sketch_whole(self, batches: Iterable[Batch], stream: int) -> Groups:
-        prototypes = [each.prototype for each in self.collectors]
-        group = OpenGroup(0, [prototype.spawn(stream) for prototype in prototypes])
-        for batch in coalesce_batches(batches, _BATCH_ROWS):
-            group.count += batch.size
-            for sketch, collector in zip(group.sketches, self.collectors, strict=True):
-                with refusing_values():
-                    sketch.update_many(*collector.columns(batch))
-        return Groups.of(KeyColumns(1), prototypes, [group])
+def _specs_of(collectors: Iterable[Collector]) -> list[ColumnSpec]:
+    return list(dict.fromkeys(spec for each in collectors for spec in each.specs))
 
-    def _buffers(self, batches: Iterable[Batch]) -> Iterator[GroupBuffer]:
-        """Yield buffers that are full, and then the last one unless it is empty."""
-        buffer = GroupBuffer(self._value_specs)
-        for batch in coalesce_batches(batches, _MIN_SORTED_ROWS):
-            if self.only is not None:
-                batch = batch.take(
-                    np.flatnonzero(self.only.find(self.group_by.keys_of(batch)) >= 0)
-                )
-            if not batch.size:
-                continue
-            if not buffer.has_room_for(batch):
-                yield buffer
-                buffer.clear()
-            buffer.add(batch, self.group_by.keys_of(batch))
-        if buffer.size:
-            yield buffer
-            buffer.clear()
 
-    def _sketch_groups(self, buffer: GroupBuffer, stream: int) -> Groups:
-        keys, grouping, batch = buffer.contents()
-        self.check_size(keys.size)
+def _count_passing(
+    collectors: Sequence[Collector], batch: Batch, count: Callable[[Flags], Integers]
+) -> dict[int, Integers]:
+    """Count the records that pass the filter of each collector that has one, by its index."""
+    filters = [tuple(getattr(each, "tests", ())) for each in collectors]
+    counts = {tests: count(passing(batch, tests)) for tests in set(filters) if tests}
+    return {index: counts[tests] for index, tests in enumerate(filters) if tests}
+
+
+class _WholeSketcher:
+    """A _WholeSketcher adds the batches of a task without groups straight to single sketches."""
+
+    def __init__(self, fold: SketchFold, stream: int) -> None:
+        self._collectors = fold.collectors
+        self._group = OpenGroup(0, [each.prototype.spawn(stream) for each in fold.collectors])
+        self._passing: dict[int, Integers] = {}
+
+    def add(self, batch: Batch) -> None:
+        self._group.count += batch.size
+        for sketch, collector in zip(self._group.sketches, self._collectors, strict=True):
+            with refusing_values():
+                sketch.update_many(*collector.columns(batch))
+        counts = _count_passing(self._collectors, batch, lambda f: np.array([np.count_nonzero(f)]))
+        self._passing = {key: each + self._passing.get(key, 0) for key, each in counts.items()}
+
+    def finish(self) -> Partial:
+        prototypes = [each.prototype for each in self._collectors]
+        groups = Groups.of(KeyColumns(1), prototypes, [self._group])
+        return Partial(GroupMerger([replace(groups, passing=self._passing)]))
+
+
+class _GroupSketcher:
+    """A _GroupSketcher buffers the batches of a task, and sketches each group of a full buffer."""
+
+    def __init__(self, fold: SketchFold, stream: int) -> None:
+        self._fold, self._stream, self._group_by = fold, stream, fold.group_by
+        self._buffer = GroupBuffer(_specs_of(fold.collectors))
+        self._partial = Partial(GroupMerger())
+        self._span: list[int] = []
+
+    def add(self, batch: Batch) -> None:
+        if not (batch := self._wanted(batch)).size:
+            return
+        if coarsening := self._fold.coarsening:
+            times = batch.columns[TIME]
+            seen = [*self._span, int(times.min()), int(times.max())]
+            self._span = [min(seen), max(seen)]
+            if coarsening.applies(*self._span):
+                self._group_by = replace(self._group_by, window=coarsening.window)
+        if not self._buffer.has_room_for(batch):
+            self._sketch_buffer()
+        self._buffer.add(batch, self._group_by.keys_of(batch))
+
+    def finish(self) -> Partial:
+        if self._buffer.size:
+            self._sketch_buffer()
+        prototypes = [each.prototype for each in self._fold.collectors]
+        self._partial.merger.add(Groups.blank(self._group_by.as_columns([]), prototypes))
+        return self._fold.flush(self._partial)
+
+    def _wanted(self, batch: Batch) -> Batch:
+        only, labels, group_by = self._fold.only, self._fold.only_labels, self._group_by
+        # The reader has rejected the records without a time, unless the time is optional.
+        if group_by.window and not (has_time := batch.columns[TIME] != NO_TIME).all():
+            batch = batch.take(np.flatnonzero(has_time))
+        for index, keys in (only, group_by), (labels, GroupBy(None, group_by.by)):
+            if index is not None and batch.size:
+                batch = batch.take(np.flatnonzero(index.find(keys.keys_of(batch)) >= 0))
+        return batch
+
+    def _sketch_buffer(self) -> None:
+        fold, merger = self._fold, self._partial.merger
+        keys, grouping, batch = self._buffer.contents()
+        fold.check_size(keys.size)
+        streams = self._stream + (np.arange(keys.size) * _STREAM_STEP if fold.salt else 0)
         with refusing_values():
             sketches = [
-                SketchColumn.build(each.prototype, grouping, *each.columns(batch), stream)
-                for each in self.collectors
+                SketchColumn.build(each.prototype, grouping, *each.columns(batch), streams)
+                for each in fold.collectors
             ]
-        return Groups(keys, grouping.sizes, sketches)
+
+        def count(flags: Flags) -> Integers:
+            return np.add.reduceat(flags.take(grouping.order), grouping.edges[:-1], dtype=np.int64)
+
+        passed = _count_passing(fold.collectors, batch, count)
+        merger.add(Groups(keys, grouping.sizes, sketches, passing=passed))
+        fold.check_size(len(merger.parts[0]))
+        self._buffer.clear()
+        # Later sketches of the same groups must draw other random numbers.
+        self._stream += 1 << 52
 
 
 @contextmanager

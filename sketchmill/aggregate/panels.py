@@ -6,7 +6,7 @@ report reads their sketches.
 
 import functools
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -99,9 +99,7 @@ class _RouteTable:
         kept, uppers = order[:capacity], (sums[0] + sums[1])[order[capacity:]]
         routes = keys.at(grouping.first_rows[kept])
         dropped = float(uppers.max(initial=dropped))
-        return replace(
-            self, routes=routes, sums=sums[:, kept], latencies=latencies.take(kept), dropped=dropped
-        )
+        return _RouteTable(routes, sums[:, kept], latencies.take(kept), dropped)
 
 
 class Endpoints(Sketch):
