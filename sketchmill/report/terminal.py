@@ -221,8 +221,8 @@ def _tables(tables: Sequence[ReportTable], screen: Screen) -> Iterator[list[Styl
             continue
         waiting.remove(narrow[1])
         left, right = (_table(each, count, half) for each in narrow[:2])
-        lines = []
-        for one, other in itertools.zip_longest(left, right, fillvalue=[]):
+        lines: list[StyledLine] = []
+        for one, other in itertools.zip_longest(left, right, fillvalue=StyledLine()):
             space = " " * (screen.width - half.width - sum(width_of(text) for text, _ in one))
             lines.append([*one, (space, ""), *other] if other else one)
         yield lines

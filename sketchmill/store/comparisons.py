@@ -70,8 +70,8 @@ def trending(query: Query, baseline: Baseline, field: str | None, k: int) -> Doc
     if scale:
         document.warnings.append(
             f"The store covers {_duration(after)} of the range and {_duration(before)} of the "
-            "baseline. As these lengths differ, compare by `adjusted`, which scales the baseline's "
-            "counts; a row's `estimate` is the change in the raw counts."
+            "baseline. As these lengths differ, the table and each row's `adjusted` compare with a "
+            "baseline that is scaled to the range; `estimate` is the change in the raw counts."
         )
     return document
 

@@ -67,8 +67,8 @@ class Section:
 
     def orders_groups(self, row: Row, order: GroupOrder | None) -> bool:
         """Tell whether a row has the number by which `order_by` has ranked the groups."""
-        column = order and order.column
-        return not self.qualifier and column == (self.measure, self.field, row["item"])
+        own = self.measure, self.field, row["item"], *filter(None, [self.where])
+        return order is not None and not self.weight and order.column == own
 
     def item_label(self, item: str | None) -> str | None:
         """Return an item as people see it, which for the quantile 0.99 is p99."""

@@ -197,10 +197,7 @@ def _trending_table(rows: list[Row]) -> DisplayTable:
     if "scale" in first:
         names = {"before": "before", "expected": "expected", "after": "after", "change": "adjusted"}
         prefix = "adjusted_"
-        notes = [
-            f"Expected is before times {first['scale']:.4g}, for the lengths of the ranges; "
-            "the change is from that."
-        ]
+        notes = [f"The ranges differ in length, so expected = before * {first['scale']:.4g}."]
         groups = itertools.groupby(rows, lambda row: row["group"])
         rows = [row for _, own in groups for row in sorted(own, key=lambda row: -row["adjusted"])]
     if certainty != EXACT:
@@ -227,6 +224,8 @@ def _titled_table(rows: list[Row], total: int) -> DisplayTable:
             columns += [(key, [value[key] for value in values]) for key in first]
         elif name in ("field", "method"):
             title += f" {first}"
+        elif name == "share" and all(isinstance(value, int | float) for value in values):
+            columns.append((name, [Amount(format_share(value)) for value in values]))
         elif name != "measure" and any(value is not None for value in values):
             columns.append((name, values))
     if total == 1:
@@ -260,7 +259,8 @@ def _group_table(document: Document, limit: int | None) -> DisplayTable:
     """
     order, counts = document.group_order, _counts(document)
     first = next(iter(document.rows))
-    is_by_size = not first["window"] and not (order and order.order_by)
+    ordered = f", ordered by {order.order_by}" if order and order.order_by else ""
+    is_by_time, is_by_size = first["window"] and not ordered, not first["window"] and not ordered
     wants_all = limit is None and order is not None and order.limit is not None
     chosen = np.argsort(-counts, kind="stable") if is_by_size else np.arange(len(counts))
     rows = _rows_of(document, chosen if wants_all else chosen[: limit or _MAX_GROUPS])
@@ -287,10 +287,10 @@ def _group_table(document: Document, limit: int | None) -> DisplayTable:
             break
         lines += own
         shown += 1
-    ordered = f", ordered by {order.order_by}" if order and order.order_by else ""
     notes = [*_partial_notes(rows[:shown]), *_accuracy_notes(sections)]
     if order and order.groups > len(counts):
-        notes.append(f"The limit keeps {len(counts):,} of {counted(order.groups, 'group')}.")
+        kept = f"The limit keeps {len(counts):,} of {counted(order.groups, 'group')}"
+        notes.append(f"{kept}: those with the most records." if is_by_time else f"{kept}.")
     return DisplayTable(
         f"by {' and '.join(names)}{ordered}",
         [column.heading for column in columns],
@@ -299,7 +299,7 @@ def _group_table(document: Document, limit: int | None) -> DisplayTable:
         key_columns=len(names),
         attached=frozenset(index for index, each in enumerate(columns) if each.is_attached),
         omitted_groups=len(counts) - shown,
-        limit_for_all=len(counts) if first["window"] and not ordered else None,
+        limit_for_all=len(counts) if is_by_time else None,
     ).cut(limit)
 
 

@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 import pytest
 
 import sketchmill as sm
+from tests.logs import SAMPLE_LOG
 
 START = datetime(2026, 3, 1)
 
@@ -50,6 +51,7 @@ def test_the_hint_to_see_more_windows_hides_no_outage(sketchmill, write):
     hint = sketchmill(*command, json=False).stdout.splitlines()[-2]
     assert hint.startswith("This leaves out 70 later windows; show every window with --limit 120,")
     shown = cells(sketchmill(*command, "--limit", 120, json=False).stdout)
+    assert "those with the most records" in sketchmill(*command, "--limit", 100, json=False).stdout
     assert [row[0][11:16] for row in shown if row[-1] == "100%"] == [
         f"01:{n}" for n in range(10, 15)
     ]
@@ -107,3 +109,16 @@ def test_trending_counts_only_the_time_that_the_store_covers(store, times, scale
     result = store.trending(field="status", **times)
     assert [row.get("scale") for row in result.rows] == [scale]
     assert any("lengths differ" in each for each in result.warnings) == bool(scale)
+
+
+@pytest.mark.parametrize(
+    ("order_by", "heading"),
+    [("p99(latency)", "p99(latency)"), ("sum(bytes)", "sum(bytes)"), ("count", "count")],
+)
+def test_a_table_leads_with_what_orders_it(tmp_path, order_by, heading):
+    measures = [sm.Distinct("client"), sm.Percentiles("latency")]
+    path = tmp_path / "report.html"
+    result = sm.summarize(SAMPLE_LOG, measures, by="route", order_by=order_by, output=path)
+    assert cells(repr(result))[1][:2] == ["route", heading]
+    on_page = {"p99(latency)": "latency p99", "count": "Records"}.get(heading, heading)
+    assert re.findall(r'"col">(.*?)</th>', path.read_text())[:2] == ["route", on_page]

@@ -4,6 +4,7 @@ import json
 import shutil
 from datetime import datetime, timedelta
 
+import pyarrow as pa
 import pytest
 from playwright.sync_api import sync_playwright
 
@@ -201,3 +202,22 @@ def test_markup_stays_text_in_a_notebook(visit, write, tmp_path):
     assert f"by {field}" in notes
     assert any(note.startswith("Warning: ") and field in note for note in notes)
     assert page.locator("img, b, script").count() == 0
+
+
+@pytest.mark.parametrize(
+    ("test", "labels", "tip"),
+    [
+        ("status<500", ["99.85%", "99.9%", "99.95%", "100%"], "99.86%"),
+        ("status>=500", ["0%", "0.05%", "0.1%", "0.15%"], "0.14%"),
+        ("status>0", ["99%", "99.5%", "100%"], "100%"),
+    ],
+)
+def test_percentages_keep_their_digits_on_axes_and_in_tips(visit, tmp_path, test, labels, tip):
+    statuses = [500 if n < failed else 200 for failed in (14, 1, 0) for n in range(10_000)]
+    times = [datetime(2026, 3, day) for day in (2, 9, 16) for _ in range(10_000)]
+    table, path = pa.table({"time": times, "status": statuses}), tmp_path / "report.html"
+    sm.summarize(table, sm.Rate(test), window="1w", output=path)
+    chart = card(visit(path), "Rate of")
+    assert chart.locator("text.y").all_text_contents() == labels
+    chart.locator("svg").press("ArrowRight")
+    assert chart.locator(".tip strong").text_content().strip() == tip
