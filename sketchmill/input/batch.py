@@ -1,17 +1,22 @@
 """A job describes the columns it needs with ColumnSpecs, and receives them in Batches."""
 
 import enum
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.binary import concatenated
+from sketches._core.columns.buffers import to_arrow
 from sketches._core.columns.gathering import gathered
 from sketches._core.columns.items import as_items
 from sketches._core.jit.compiled import Floats, Integers
 from sketchmill.input.values.spans import arrow_array
+
+if TYPE_CHECKING:  # Measures import this module, and need no reader.
+    from sketchmill.input.blocks import Block, OpenFile
+    from sketchmill.input.files.splits import Split
 
 Column: TypeAlias = pa.Array | Floats | Integers
 """A Column holds one field of many records, in the representation that its ColumnType selects."""
@@ -34,7 +39,10 @@ class ColumnType(enum.StrEnum):
     TEST = "test"
     """The field is a condition such as "status>=500", and the column is a NumPy array of flags."""
     ARROW = "arrow"
-    """The column is an Arrow array of the type that `read` chose. Only its reader makes these."""
+    """The column is an Arrow array of the spec's `arrow_type`.
+
+    A value that does not fit that type becomes null, and is counted as an anomaly.
+    """
 
 
 class ColumnSpec(NamedTuple):
@@ -42,12 +50,51 @@ class ColumnSpec(NamedTuple):
 
     field: str
     type: ColumnType
+    arrow_type: pa.DataType | None = None
+    stored_type: pa.DataType | None = None
+    """If an ARROW column keeps its type from Parquet or ORC, this is the type in the files."""
+
+    @classmethod
+    def typed(
+        cls, field: str, arrow_type: pa.DataType, stored_type: pa.DataType | None = None
+    ) -> "ColumnSpec":
+        """Return the spec of an ARROW column."""
+        return cls(field, ColumnType.ARROW, arrow_type, stored_type)
 
 
 TIME = ColumnSpec("", ColumnType.TIME)
 """This column holds each record's time, from whichever field has it."""
 RECORD = ColumnSpec("", ColumnType.TEXT)
 """This column holds each whole record: a line of text, or a table's row as JSON."""
+RAW = ColumnSpec.typed("", pa.large_binary())
+"""This column holds the same records as bytes, which need not be UTF-8.
+
+A record has its envelopes and all of its lines, without the last line break.
+"""
+FILE = ColumnSpec("\0file", ColumnType.TEXT)
+"""This column holds the name of each record's file."""
+POSITION = ColumnSpec("\0position", ColumnType.NUMBER)
+"""This column holds each record's byte offset in the decoded file, or a table's row from 0."""
+LINE = ColumnSpec("\0line", ColumnType.NUMBER)
+"""This column holds each record's line number, or NaN after the first split of a text file."""
+
+
+class Excerpt(NamedTuple):
+    """An Excerpt is the part of a file that a batch comes from, with the rows that it leaves out.
+
+    It is valid only until the next batch is read.
+    """
+
+    opened: "OpenFile"
+    split: "Split"
+    block: "Block | None" = None
+    """This is None in the empty batch that ends each split."""
+    parsed: Integers = np.empty(0, np.int64)
+    """These rows of the block were parsed."""
+    selected: Integers = np.empty(0, np.int64)
+    """These rows also passed the conditions, and are the records of the batch."""
+    stored_values: Mapping[ColumnSpec, pa.Array | None] = {}
+    """For each column that a table stores, these are its values before they were converted."""
 
 
 class Batch(NamedTuple):
@@ -55,6 +102,8 @@ class Batch(NamedTuple):
 
     size: int
     columns: dict[ColumnSpec, Any]
+    excerpt: Excerpt | None = None
+    """This is set only for a verbatim request."""
 
     @classmethod
     def concat(cls, batches: Sequence["Batch"]) -> "Batch":
@@ -63,27 +112,30 @@ class Batch(NamedTuple):
             return batches[0]
         columns = {}
         for spec in batches[0].columns:
-            join: Any = concatenated if spec.type is ColumnType.TEXT else np.concatenate
+            join: Any = pa.concat_arrays if spec.type is ColumnType.ARROW else np.concatenate
+            join = concatenated if spec.type is ColumnType.TEXT else join
             columns[spec] = join([batch.columns[spec] for batch in batches])
         return cls(sum(batch.size for batch in batches), columns)
 
     def take(self, rows: Integers) -> "Batch":
         """Return a batch with a copy of the rows at these indices."""
-        return Batch(
-            len(rows), {spec: take_rows(each, rows) for spec, each in self.columns.items()}
-        )
+        columns = {}
+        for spec, column in self.columns.items():
+            is_typed = spec.type is ColumnType.ARROW
+            columns[spec] = column.take(to_arrow(rows)) if is_typed else take_rows(column, rows)
+        return Batch(len(rows), columns)
 
     @property
     def byte_size(self) -> int:
         """Return the number of bytes that the columns occupy."""
         return sum(
-            column.get_total_buffer_size() if spec.type is ColumnType.TEXT else column.nbytes
-            for spec, column in self.columns.items()
+            column.nbytes if isinstance(column, np.ndarray) else column.get_total_buffer_size()
+            for column in self.columns.values()
         )
 
 
 def take_rows(column: Any, rows: Integers) -> Any:
-    """Return a copy of the rows at these indices, from a column of any ColumnType."""
+    """Return a copy of the rows at these indices, from a NumPy array or a column of text."""
     if isinstance(column, np.ndarray):
         return column.take(rows)
     items, present = as_items(column)

@@ -1,19 +1,20 @@
 """A Converter turns the raw values of a block into the columns that a job asked for."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
 
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.buffers import to_arrow
+from sketches._core.columns.buffers import flags_of, to_arrow, values_of
 from sketches._core.jit.compiled import Flags, Floats, Integers
-from sketchmill.errors import UsageError, param
+from sketchmill.errors import UsageError, cause_of, param
 from sketchmill.input.batch import Column, ColumnSpec, ColumnType
 from sketchmill.input.blocks import WHOLE_RECORD, Block, OpenFile
 from sketchmill.input.files.splits import Split
-from sketchmill.input.layout import Derivation, Field, Layout
+from sketchmill.input.layout import Derivation, Field
 from sketchmill.input.options import ReadOptions
 from sketchmill.input.scan_stats import Anomaly, Occurrences, ScanStats
 from sketchmill.input.values import arrow
@@ -30,9 +31,21 @@ Values = dict[str, Spans | pa.Array]
 ROWS = "\0rows"
 """This key gives Values one entry for each record, even if no raw value was read."""
 
+TYPES = {
+    "string": pa.string(),
+    "integer": pa.int64(),
+    "double": pa.float64(),
+    "timestamp": pa.timestamp("us", "UTC"),
+}
+"""These are the types to which text can be converted, under the names that `read` takes."""
+STRING, INTEGER, DOUBLE, TIMESTAMP = TYPES.values()
+
 # This many records are searched for a date or a number that can be read in only one way.
 _MAX_INFERENCE_RECORDS = 20_000_000
 _EXAMPLE_BYTES = 80
+# A float tells apart all numbers of up to 15 digits, so a shorter text is whole if its float is.
+_EXACT_DIGITS = 15
+_WIDE_INTEGER = pa.decimal128(38, 0)
 
 
 class Converter:
@@ -44,7 +57,7 @@ class Converter:
 
     def __init__(self, opened: OpenFile, options: ReadOptions, stats: ScanStats) -> None:
         self._opened, self._options, self._stats = opened, options, stats
-        self._layout = opened.schema if isinstance(opened.schema, Layout) else None
+        self._schema = opened.schema
         self._zone = parse_zone(options.timezone)
         self._decimal_marks: dict[Field, str] = {}
         self._date_orders: dict[Field, int] = {}
@@ -58,6 +71,8 @@ class Converter:
         """Return a field as the column that a spec asks for, and count its values under `name`."""
         if spec.type is ColumnType.TIME:
             return self._times(values, name, field)
+        if spec.type is ColumnType.ARROW:
+            return self._typed(values, name, field, spec)
         if spec.type is ColumnType.NUMBER:
             numbers = self._numbers(values, name, field)
             self._stats.values[name] += len(numbers) - int(np.count_nonzero(np.isnan(numbers)))
@@ -135,7 +150,7 @@ class Converter:
             narrowed = spans
             for transform in field.transforms:
                 narrowed = transform(narrowed)
-            if self._layout and self._layout.dash_is_missing and raw_name != WHOLE_RECORD:
+            if self._schema.dash_is_missing and raw_name != WHOLE_RECORD:
                 narrowed = narrowed.without_dashes()
             self._narrowed[raw_name, field] = spans, narrowed
         return narrowed
@@ -153,11 +168,12 @@ class Converter:
         if not isinstance(given, Spans) and arrow.is_numeric(given.type):
             numbers = arrow.numbers_of(given)
             if (infinite := np.isinf(numbers)).any():
-                self._count_not_numbers(name, infinite, "infinity")
+                found = Occurrences(int(infinite.sum()), self._opened.file.name, "infinity")
+                self._stats.add_anomaly(Anomaly.NOT_A_NUMBER, name, found)
                 numbers[infinite] = np.nan
             return numbers
         spans = self._raw_spans(values, name, raw_name, field)
-        is_localized = self._layout is not None and self._layout.has_localized_numbers
+        is_localized = self._schema.has_localized_numbers
         decimal = self._options.decimal or self._decimal_marks.get(field)
         numbers, has_marks = as_numbers(
             spans, decimal or ("." if is_localized else None), field.power or 0
@@ -170,7 +186,7 @@ class Converter:
                 self._add_durations(numbers, spans, unreadable, name, field)
                 unreadable &= np.isnan(numbers)
             if unreadable.any():
-                self._count_not_numbers(name, unreadable, _example(spans, unreadable))
+                self._count(Anomaly.NOT_A_NUMBER, name, spans, unreadable)
             if field.dash_is_zero and isinstance(given, Spans):
                 numbers[given.present & ~spans.present] = 0
         if field.negative_is_missing:  # Proxies log -1 for a step that never finished.
@@ -194,10 +210,6 @@ class Converter:
             self._stats.notices.setdefault(notice, self._opened.file.name)
         numbers[rows] = seconds
 
-    def _count_not_numbers(self, name: str, rows: Flags, example: str) -> None:
-        occurrences = Occurrences(int(np.count_nonzero(rows)), self._opened.file.name, example)
-        self._stats.add_anomaly(Anomaly.NOT_A_NUMBER, name, occurrences)
-
     def _times(self, values: Values, name: str, field: Field) -> Integers:
         zone = UTC if field.always_utc else self._zone
         given = typed_values(values, field)
@@ -215,6 +227,99 @@ class Converter:
             times, _ = as_times(spans, zone, self._latest, time_format, self._date_orders[field])
         return times
 
+    def _typed(self, values: Values, name: str, field: Field, spec: ColumnSpec) -> pa.Array:
+        given = typed_values(values, field)
+        if spec.stored_type is not None:
+            # The file lacks the column, derives it, or has its value in the name of a folder.
+            if given is None:
+                given = as_text(self._spans(values, name, field))[0].cast(STRING)
+            return self._stored(given, field, spec)
+        if spec.arrow_type == STRING:
+            return self.text(values, name, field).cast(STRING)
+        if given is not None and given.type == spec.arrow_type:
+            array = given
+        elif spec.arrow_type == INTEGER:
+            array = self._integers(values, name, field)
+        elif spec.arrow_type == DOUBLE:
+            numbers = self._numbers(values, name, field)
+            array = to_arrow(numbers, ~np.isnan(numbers))
+        else:
+            array = self._timestamps(values, name, field)
+        self._stats.values[name] += len(array) - array.null_count
+        return array
+
+    def _stored(self, given: pa.Array, field: Field, spec: ColumnSpec) -> pa.Array:
+        if given.null_count == len(given):
+            return pa.nulls(len(given), spec.arrow_type)
+        if given.type in (STRING, pa.large_string()):
+            given = self._valid_text(given)
+        if field.always_utc and pa.types.is_timestamp(given.type):
+            given = given.view(TIMESTAMP)
+        if given.type == pa.large_string() != spec.stored_type:
+            given = given.cast(STRING)  # Our Parquet decoder gives all text as large strings.
+        if given.type == spec.arrow_type:
+            return given
+        cause = f"the other files have {spec.stored_type}"
+        if common_type([given.type, spec.stored_type]) == spec.stored_type:
+            try:
+                return self._cast(given, spec)
+            except pa.ArrowException as error:
+                cause = cause_of(error)
+        raise UsageError(
+            f'{self._opened.file.name}: the column "{spec.field}" is of type {given.type}, and '
+            f"cannot be read as {spec.arrow_type} ({cause}); give its type in {param('fields')}"
+        )
+
+    def _valid_text(self, given: pa.Array) -> pa.Array:
+        """Return stored strings as UTF-8, which the readers of Parquet and ORC do not verify."""
+        with suppress(pa.ArrowInvalid):
+            if not arrow.is_plain_text(given):
+                given.validate(full=True)
+            return given
+        import pyarrow.compute as compute
+
+        text, repaired = as_text(Spans.of_array(given))
+        found = Occurrences(repaired, self._opened.file.name, "")
+        self._stats.add_anomaly(Anomaly.NOT_UTF8, "", found)
+        return compute.if_else(given.is_valid(), text.fill_null(""), None).cast(given.type)
+
+    def _cast(self, given: pa.Array, spec: ColumnSpec) -> pa.Array:
+        import pyarrow.compute as compute
+
+        try:
+            return given.cast(spec.arrow_type)
+        except pa.ArrowInvalid:
+            options = compute.CastOptions(spec.arrow_type, allow_time_truncate=True)
+            array = given.cast(options=options)
+        found = Occurrences(1, self._opened.file.name, "")
+        self._stats.add_anomaly(Anomaly.NANOSECONDS_DROPPED, spec.field, found)
+        return array
+
+    def _timestamps(self, values: Values, name: str, field: Field) -> pa.Array:
+        times = self._times(values, name, field)
+        if not (known := times != NO_TIME).all():
+            spans = self._spans(values, name, field)
+            self._count(Anomaly.NOT_A_TIME, name, spans, ~known & spans.present)
+        return to_arrow(times, known).view(TIMESTAMP)
+
+    def _integers(self, values: Values, name: str, field: Field) -> pa.Array:
+        numbers = self._numbers(values, name, field)
+        is_number = ~np.isnan(numbers)
+        fits = (numbers == np.floor(numbers)) & (np.abs(numbers) <= 2**53)
+        integers = np.where(fits, numbers, 0).astype(np.int64)
+        first = field if field.derivation else field._replace(sources=field.sources[:1])
+        spans = self._spans(values, name, first)
+        is_long = is_number & (spans.ends - spans.starts > _EXACT_DIGITS)
+        if is_long.any() and not field.power and first == field:
+            integers[is_long], fits[is_long] = _long_integers(spans.take(is_long))
+        self._count(Anomaly.NOT_AN_INTEGER, name, spans, is_number & ~fits)
+        return to_arrow(integers, fits)
+
+    def _count(self, anomaly: Anomaly, name: str, spans: Spans, rows: Flags) -> None:
+        if count := int(np.count_nonzero(rows)):
+            found = Occurrences(count, self._opened.file.name, _example(spans, rows))
+            self._stats.add_anomaly(anomaly, name, found)
+
     def _infer_decimal_mark(self, name: str, field: Field) -> str:
         """Return a field's decimal mark, or raise UsageError if the file does not reveal it."""
         point, example = self._disambiguate(
@@ -222,7 +327,7 @@ class Converter:
         )
         if point is not None:
             return "." if point else ","
-        if hint := self._layout and self._layout.decimal_hint(example):
+        if hint := self._schema.decimal_hint(example):
             return hint
         raise UsageError(
             f'{self._opened.file.name}: "{example}" in the field "{name}" may have a decimal mark '
@@ -293,6 +398,27 @@ def typed_values(values: Values, field: Field) -> pa.Array | None:
     """Return a field's values if they are a column of a table, and else None."""
     given = None if field.derivation else values.get(field.sources[0])
     return given if isinstance(given, pa.Array) else None
+
+
+def common_type(kinds: Iterable[pa.DataType]) -> pa.DataType | None:
+    """Return the type that holds the values of all these types, or None if there is none."""
+    schemas = [pa.schema([("column", kind)]) for kind in kinds]
+    try:
+        return pa.unify_schemas(schemas, promote_options="permissive").field(0).type
+    except pa.ArrowException:
+        return None
+
+
+def _long_integers(spans: Spans) -> tuple[Integers, Flags]:
+    """Parse plain digits exactly, and flag the values that are integers of 64 bits."""
+    import pyarrow.compute as compute
+
+    text = as_text(spans)[0]
+    is_plain = compute.match_substring_regex(text, r"^[+-]?[0-9]{1,38}$")
+    wide = compute.if_else(is_plain, text, "0").cast(_WIDE_INTEGER)
+    narrow = wide.cast(INTEGER, safe=False)
+    fits = compute.and_(is_plain, compute.equal(narrow.cast(_WIDE_INTEGER), wide))
+    return values_of(narrow, np.int64), flags_of(fits)
 
 
 def _example(spans: Spans, rows: Flags) -> str:

@@ -11,7 +11,7 @@ from sketchmill.input.files.splits import Split
 from sketchmill.input.files.text_file import TextFile
 from sketchmill.input.opening import open_file
 from sketchmill.input.options import ReadOptions
-from sketchmill.input.reader import ScanRequest, TaskReader
+from sketchmill.input.reader import Reader, ScanRequest
 from sketchmill.input.scan_stats import ScanStats
 from sketchmill.input.values.zones import parse_zone, to_datetime
 from sketchmill.storage.listing import InputFile
@@ -92,7 +92,7 @@ def _first_time(opened: OpenFile, options: ReadOptions) -> str | None:
 def _first_batch(
     opened: OpenFile, options: ReadOptions, specs: Sequence[ColumnSpec]
 ) -> tuple[dict[ColumnSpec, Any], ScanStats]:
-    reader = TaskReader(ScanRequest(options, tuple(specs)), 0)
+    reader = Reader(ScanRequest(options, tuple(specs)))
     start = Split(opened.file, 0, min(opened.file.size, 1 << 20))
     batch = next(reader.read_opened([(opened, start)]), None)
     return batch.columns if batch else {}, reader.stats

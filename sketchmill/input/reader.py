@@ -1,38 +1,83 @@
-"""A TaskReader reads a task's splits as batches, and counts each record as parsed or rejected."""
+"""A ScanRequest says what to read, and a Reader reads it from the splits of one task as batches.
+
+The options of a request combine with each other, with any conditions, and with the columns of
+`batch`: fields of any type, RAW, FILE, POSITION and LINE.
+"""
 
 import dataclasses
+import enum
 import functools
+import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pyarrow as pa
 
+from sketches._core.columns.buffers import to_arrow
 from sketches._core.jit.compiled import Flags, Integers
 from sketchmill.errors import param
-from sketchmill.input.batch import RECORD, TIME, Batch, ColumnSpec, ColumnType
+from sketchmill.input.batch import (
+    FILE,
+    LINE,
+    POSITION,
+    RAW,
+    RECORD,
+    TIME,
+    Batch,
+    Column,
+    ColumnSpec,
+    ColumnType,
+    Excerpt,
+)
 from sketchmill.input.blocks import WHOLE_RECORD, Block, OpenFile
 from sketchmill.input.conditions import Condition, condition_of
-from sketchmill.input.converter import Converter
+from sketchmill.input.converter import Converter, raw_values_of, typed_values
 from sketchmill.input.derived.registry import needed_names
 from sketchmill.input.derived.resolution import Resolver
-from sketchmill.input.detect.other_files import has_no_requests
+from sketchmill.input.detect.formats import NotRecordsError, check_text
+from sketchmill.input.detect.other_files import has_no_requests, underived
 from sketchmill.input.detect.other_lines import OtherLines
 from sketchmill.input.detect.vocabulary import LogKind, is_documentation
+from sketchmill.input.files.source import Source
 from sketchmill.input.files.splits import Split, Task
 from sketchmill.input.files.text_file import TextFile
 from sketchmill.input.formats import lines
-from sketchmill.input.layout import IGNORED, NOT_A_RECORD, Field, Layout, Schema
+from sketchmill.input.layout import IGNORED, NOT_A_RECORD, Field, Schema, raw_fields
 from sketchmill.input.opening import LayoutCache, open_file
 from sketchmill.input.options import ReadOptions
-from sketchmill.input.rejects import RejectsTarget, RejectsWriter
-from sketchmill.input.scan_stats import MAX_SHOWN_REJECTIONS, Anomaly, Occurrences, ScanStats
-from sketchmill.input.selection import FileColumns, Selection
+from sketchmill.input.rejects import RejectsWriter
+from sketchmill.input.scan_stats import (
+    MAX_SHOWN_REJECTIONS,
+    Anomaly,
+    Occurrences,
+    Rejection,
+    ScanStats,
+)
 from sketchmill.input.values.calendar import NO_TIME
+from sketchmill.input.values.spans import Spans, arrow_array
+from sketchmill.input.values.text import decode, text_array
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import prefetching
+from sketchmill.storage.staged_output import StagedOutput
 
 _SHOWN_BYTES = 200
+_PLACES = (FILE, POSITION, LINE)
+
+
+class RecordUnit(enum.Enum):
+    """A RecordUnit says what one record is."""
+
+    PARSED = enum.auto()
+    """It is a record of the file's format."""
+    LINE = enum.auto()
+    """It is a plain line, unless the request needs a field or describes a format.
+
+    Detection would mistake a first line for a header, or reject lines that do not fit a format.
+    """
+    FILE = enum.auto()
+    """It is a whole file, whose text is the column RECORD."""
 
 
 @dataclass(frozen=True)
@@ -42,18 +87,33 @@ class ScanRequest:
     options: ReadOptions
     specs: tuple[ColumnSpec, ...]
     conditions: tuple[Condition, ...] = ()
-    rejects: RejectsTarget | None = None
+    rejects: StagedOutput | None = None
     """If this is set, every rejected record is saved there."""
-    new_reader: "Callable[[ScanRequest, int], TaskReader] | None" = None
-    """This creates the reader for a job that needs something else than parsed records."""
+    optional: frozenset[ColumnSpec] = frozenset()
+    """These of the `specs` are supplied where they can be, and change nothing else in the run.
+
+    They reject no record, skip no file, and are counted in no warning.
+    """
+    unit: RecordUnit = RecordUnit.PARSED
+    is_verbatim: bool = False
+    """If this is true, each block gives a batch with an Excerpt, for a job that copies the input.
+
+    An empty batch ends each split. Lines of another format than their file's are rejected.
+    """
+    skips_nothing: bool = False
+    """If this is true, files that are blank, or binary and named, are read as lines.
+
+    Without conditions, the records of a file that lacks a field are then rejected, not skipped.
+    """
+    keeps_whole: Callable[[Schema], bool] | None = None
+    """If this is true of a file, its first split reads all of it and the others read nothing."""
+    counts_files: bool = False
+    """If this is true, the statistics also count the records of each file."""
+    new_reader: object = None  # SHIM
     has_request_clients: bool = False
     """If this is true, an error log's `client` is read only with another of its fields."""
     layouts: LayoutCache = dataclasses.field(default_factory=LayoutCache, compare=False, repr=False)
     """All requests of a run share this, so that the format of each file is detected once."""
-
-    def open(self, file: InputFile, stats: ScanStats) -> OpenFile | None:
-        """Open a file, or record in `stats` why it has no readable records and return None."""
-        return open_file(file, self.options, stats, self.layouts)
 
     def with_own_names(self, names: Iterable[str]) -> Self:
         """Return the request with these names among those that are never derived."""
@@ -61,39 +121,95 @@ class ScanRequest:
         derived = replace(derived, own_names=frozenset([*(derived.own_names or ()), *names]))
         return replace(self, options=replace(self.options, derived=derived))
 
-    def reader(self, task_number: int) -> "TaskReader":
-        """Return a new reader for the task with this number."""
-        return (self.new_reader or TaskReader)(self, task_number)
-
     @functools.cached_property
     def tests(self) -> dict[ColumnSpec, Condition]:
-        """Return the condition of each requested column that holds the outcome of one."""
+        """The condition of each requested column that holds the outcome of one."""
         return {spec: test for spec in self.specs if (test := condition_of(spec, self.options))}
 
-    @property
+    @functools.cached_property
     def all_specs(self) -> list[ColumnSpec]:
-        """Return the requested columns and those that the conditions test, each once."""
-        plain = (spec for spec in self.specs if spec not in self.tests)
-        tested = (each.spec for each in (*self.tests.values(), *self.conditions))
-        return list(dict.fromkeys([*plain, *tested]))
+        """The columns that the input must supply, including those that the conditions test."""
+        required = [spec for spec in self.specs if spec not in self.optional]
+        return list(dict.fromkeys([*self._inputs(required), *(c.spec for c in self.conditions)]))
+
+    @functools.cached_property
+    def optional_specs(self) -> list[ColumnSpec]:
+        """The columns that the input may supply besides."""
+        inputs = self._inputs([spec for spec in self.specs if spec in self.optional])
+        return [spec for spec in dict.fromkeys(inputs) if spec not in self.all_specs]
+
+    def _inputs(self, specs: list[ColumnSpec]) -> list[ColumnSpec]:
+        plain = (spec for spec in specs if spec not in self.tests and spec not in _PLACES)
+        tested = (self.tests[spec].spec for spec in specs if spec in self.tests)
+        return [*(RECORD if spec == RAW else spec for spec in plain), *tested]
 
     @property
     def names(self) -> list[str]:
-        """Return the names of the fields that the columns, the conditions and the options name."""
+        """The names of the fields that the columns, the conditions and the options name."""
         names = [*(spec.field for spec in self.all_specs), self.options.time_field]
         return list(dict.fromkeys(filter(None, names)))
 
     @functools.cached_property
     def reads_client(self) -> bool:
-        """Return whether `client` is read, or a field that is derived from it."""
+        """Whether `client` is read, or a field that is derived from it."""
         names = needed_names(self.names, self.options.derived)
         return any(name.casefold() == "client" for name in names)
 
-    def name_in(self, schema: Schema, spec: ColumnSpec) -> str | None:
-        """Return the name of the field for a column, or None if no time field is known."""
+    @functools.cached_property
+    def is_plain(self) -> bool:
+        """Whether text is read as plain lines, without parsing them into fields."""
+        options = self.options
+        described = options.log_format, options.pattern, options.separator, options.header_line
         return (
-            (self.options.time_field or schema.default_time_field()) if spec == TIME else spec.field
+            self.unit is RecordUnit.LINE
+            and set(self.all_specs) <= {RECORD}
+            and options.format in (None, lines.NAME)
+            and all(option is None for option in described)
         )
+
+    @functools.cached_property
+    def text_options(self) -> ReadOptions:
+        """The options with which text is opened."""
+        return replace(self.options, format=lines.NAME) if self.is_plain else self.options
+
+    def open(self, file: InputFile, stats: ScanStats) -> OpenFile | None:
+        """Open a file, or record in `stats` why it has no readable records and return None.
+
+        A file that holds no records raises NotRecordsError if the user named it.
+        """
+        if self.unit is RecordUnit.FILE:
+            from sketchmill.input.documents import DocumentFile
+
+            return DocumentFile(file, self.options)
+        opened = open_file(file, self.text_options, stats, self.layouts)
+        if opened is None:
+            if self.skips_nothing and not (
+                file.name in stats.skipped or file.name in stats.damaged
+            ):
+                blank = lines.LinesLayout(format=lines.NAME, fields=raw_fields(["line"]))
+                return TextFile(Source(file, self.options.encoding), blank)
+        elif self.is_plain and self.options.format is None and isinstance(opened, TextFile):
+            try:
+                check_text(file.name, opened.source.head)
+            except NotRecordsError as error:
+                if not file.named:
+                    stats.skipped[file.name] = str(error)
+                    return None
+                if not self.skips_nothing:
+                    raise
+        return opened
+
+    def name_in(self, schema: Schema, spec: ColumnSpec) -> str | None:
+        """Return the name of the field for a column, or None if no time field is known.
+
+        The typed column `time` is the time field too, unless a file has a column of that name.
+        """
+        if spec == TIME:
+            return self.options.time_field or schema.default_time_field()
+        is_time = spec.type is ColumnType.ARROW and spec.field == "time"
+        if is_time and (schema.has_requests or not schema.has_sampled_field("time")):
+            return self.name_in(schema, TIME) or "time"
+        return spec.field
 
     def field_in(self, schema: Schema, spec: ColumnSpec) -> Field | None:
         """Return the field that supplies a column, or None if the schema has no such field."""
@@ -101,6 +217,11 @@ class ScanRequest:
             return Field.of(WHOLE_RECORD)
         name = self.name_in(schema, spec)
         return self.resolver(schema).field(name) if name else None
+
+    def raw_names_in(self, schema: Schema) -> list[str]:
+        """Return the raw values that are read from a file. WHOLE_RECORD stands for all of them."""
+        fields = (self.field_in(schema, spec) for spec in [*self.all_specs, *self.optional_specs])
+        return _raw_names(fields) + [WHOLE_RECORD] * self.is_verbatim
 
     def resolver(self, schema: Schema) -> Resolver:
         """Return what finds the fields of a schema, the derived ones included."""
@@ -111,180 +232,322 @@ class ScanRequest:
             hides_incidental = all(each.is_incidental for each in fields if each)
         return Resolver(schema, self.options.derived, hides_incidental)
 
-    def columns_in(self, opened: OpenFile, stats: ScanStats) -> FileColumns:
-        """Return how a file supplies the columns, and record the notices about them in `stats`."""
-        schema = opened.schema
-        names = {spec: self.name_in(schema, spec) or "" for spec in self.all_specs}
-        resolver, used = self.resolver(schema), list(filter(None, names.values()))
-        for notice in resolver.notices(used):
-            stats.notices.setdefault(notice, opened.file.name)
-        for name in resolver.unexpected_names(used):
-            stats.add_own_name(name, opened.file.name)
-        if self.reads_client and not self.has_request_clients:
-            if schema.has_request_clients:
-                stats.client_kinds.add(LogKind.REQUESTS)
-            elif schema.kind is LogKind.SERVER_ERRORS:
-                stats.client_kinds.add(schema.kind)
-        fields = {spec: self.field_in(schema, spec) for spec in names}
-        return FileColumns(fields, names, self.converter(opened, stats))
 
-    def missing_fields(self, fields: dict[ColumnSpec, Field | None]) -> str | None:
-        """Describe what a file lacks if that leaves nothing to measure in it, or return None."""
-        named = {spec.field: field for spec, field in fields.items() if spec.field}
-        found = [field for field in named.values() if field]
-        is_about_requests = len(found) < len(named) and all(each.is_incidental for each in found)
-        if is_about_requests:
-            return "field " + " or ".join(f'"{name}"' for name in named)
-        return "time field" if TIME in fields and fields[TIME] is None else None
+class _ColumnSource(NamedTuple):
+    """A _ColumnSource says how the records of one file in one format supply a column."""
 
-    def converter(self, opened: OpenFile, stats: ScanStats) -> Converter:
-        """Return a new converter for the fields of one file."""
-        return Converter(opened, self.options, stats)
+    name: str
+    field: Field | None
+    converter: Converter
 
 
-class TaskReader:
-    """A TaskReader reads the records of one task, and collects statistics about them in `stats`."""
+_ColumnSources = dict[ColumnSpec, _ColumnSource]
 
-    def __init__(self, request: ScanRequest, task_number: int) -> None:
-        self.stats = ScanStats()
+
+class _BlockColumns:
+    """_BlockColumns track the rows of a block that have not been rejected or filtered out.
+
+    Columns are converted on first use, so rows that were dropped before then cost nothing.
+    """
+
+    def __init__(self, file: InputFile, block: Block, sources: _ColumnSources) -> None:
+        self.rows = np.arange(len(block.error_codes))
+        self.values = raw_values_of(block)
+        self._file, self._origin, self._sources = file, block.origin, sources
+        self._columns: dict[ColumnSpec, Column] = {}
+
+    def column(self, spec: ColumnSpec) -> Column:
+        """Return a column for the remaining rows."""
+        if spec not in self._sources:
+            return self._special_column(spec)
+        if spec not in self._columns:
+            values, (name, field, converter) = self.values, self._sources[spec]
+            if field is None:
+                values, field = {"none": Spans.missing(len(self.rows))}, Field.of("none")
+            self._columns[spec] = converter.column(values, name, field, spec)
+        return self._columns[spec]
+
+    def stored_values(self, spec: ColumnSpec) -> pa.Array | None:
+        """Return the unconverted values of a column if a table stores them, and else None."""
+        field = self._sources[spec].field
+        return typed_values(self.values, field) if field else None
+
+    def passing(self, condition: Condition) -> Flags:
+        """Return which of the remaining rows satisfy a condition."""
+        exact = condition.for_values(self.stored_values(condition.spec))
+        return exact.passes(self.column(condition.spec))
+
+    def keep(self, kept: Flags) -> None:
+        """Drop each remaining row whose flag in `kept` is false."""
+        if not kept.all():
+            self.rows = self.rows[kept]
+            self.values = {name: _filtered(each, kept) for name, each in self.values.items()}
+            self._columns = {spec: _filtered(each, kept) for spec, each in self._columns.items()}
+
+    def _special_column(self, spec: ColumnSpec) -> Column:
+        count = len(self.rows)
+        if spec == RAW:
+            records = self.values[WHOLE_RECORD]
+            spans = records if isinstance(records, Spans) else Spans.of_array(records)
+            return arrow_array(*spans.gathered(), pa.large_binary())
+        if spec == FILE:
+            name = Spans.of_array(text_array([decode(os.fsencode(self._file.name))]))
+            return arrow_array(*name.take(np.zeros(count, np.int64)).gathered(), pa.large_string())
+        numbers = (self._origin.positions if spec == POSITION else self._origin.lines)(self.rows)
+        return np.full(count, np.nan) if numbers is None else numbers.astype(np.float64)
+
+
+class Reader:
+    """A Reader reads the records of one task, and counts each as parsed or rejected in `stats`."""
+
+    def __init__(
+        self, request: ScanRequest, task_number: int = 0, stats: ScanStats | None = None
+    ) -> None:
+        self.request = request
+        self.stats = ScanStats() if stats is None else stats
         self.guessed_starts: set[str] = set()
         """These are the files in which the task had to guess the state at a split's start."""
-        self._request = request
         self._rejects = request.rejects and RejectsWriter(request.rejects, task_number)
 
     def read(self, task: Task) -> Iterator[Batch]:
         """Open the task's files one after another, and yield their records in batches."""
-        return self.read_opened(
-            (self._request.open(split.file, self.stats), split)
-            for split in prefetching(task.splits)
-        )
+        is_whole = self.request.unit is RecordUnit.FILE
+        splits = prefetching(each for each in task.splits if not (is_whole and each.start))
+        return self.read_opened((self.request.open(each.file, self.stats), each) for each in splits)
 
     def read_opened(self, splits: Iterable[tuple[OpenFile | None, Split]]) -> Iterator[Batch]:
-        """Yield the batches of splits whose files are already open.
-
-        None stands for an empty file.
-        """
+        """Yield the batches of splits whose files are already open, or None if they are empty."""
+        request, stats = self.request, self.stats
         for opened, split in splits:
             if opened is None:
                 continue
-            layout = opened.schema
-            if split.start and isinstance(layout, Layout) and not layout.can_start_at_any_line:
+            if request.keeps_whole and request.keeps_whole(opened.schema):
+                if split.start:
+                    continue
+                split = Split.whole(split.file)
+            if split.start and not opened.schema.can_start_at_any_line:
                 self.guessed_starts.add(opened.file.location)
+            parsed, rejected, ignored = stats.parsed, stats.rejected, stats.ignored
             yield from self._read_split(opened, split)
+            if request.counts_files or request.new_reader:
+                stats.parsed_in[split.file.location] += stats.parsed - parsed
+                stats.rejected_in[split.file.location] += stats.rejected - rejected
+                stats.ignored_in[split.file.location] += stats.ignored - ignored
+            if request.is_verbatim:
+                yield Batch(0, {}, Excerpt(opened, split))
         if self._rejects:
             self._rejects.finish()
 
     def _read_split(self, opened: OpenFile, split: Split) -> Iterator[Batch]:
-        request, schema, file = self._request, opened.schema, opened.file
+        request, schema, file = self.request, opened.schema, opened.file
         fields = {spec: request.field_in(schema, spec) for spec in request.all_specs}
-        missing = request.missing_fields(fields)
-        if isinstance(opened, TextFile) and has_no_requests(opened, fields, self.stats):
-            missing = request.missing_fields(dict.fromkeys(spec for spec in fields if spec.field))
+        lacking = [spec for spec, field in fields.items() if field is None]
+        if lacking and request.skips_nothing and not request.conditions:
+            return self._reject_split(opened, split, f'field "{lacking[0].field or "time"}"')
+        text = opened if isinstance(opened, TextFile) and not request.is_verbatim else None
+        missing = _missing_fields(fields)
+        if text and has_no_requests(text, fields, self.stats):
+            missing = _missing_fields(dict.fromkeys(spec for spec in fields if spec.field))
         if missing:
             # A file of another known format, such as an error log among access logs, is skipped. A
             # file of no known format may be a damaged log, so its records are rejected.
-            if not file.named and (schema.format != lines.NAME or is_documentation(file.name)):
-                reason = f"{file.name} ({schema.format_label}) has no {missing}"
-                self.stats.skipped[file.name] = reason
-                return
-            for block in opened.blocks(split, (), self.stats):
-                reason = f"its file, read as {schema.format_label}, has no {missing}"
-                self._reject_all(block, reason)
-            return
-        for name in {spec.field for spec, field in fields.items() if field is None}:
-            self.stats.add_anomaly(
-                Anomaly.MISSING_FIELD, name, Occurrences(not split.start, file.name, "")
-            )
-        others = None
-        if isinstance(opened, TextFile):
-            others = OtherLines(opened, request.options, self.stats)
-            if schema.format == lines.NAME and not (fields or request.options.format):
-                self.stats.notices.setdefault(_unrecognized_notice(), file.name)
-        yield from self._read_blocks(opened, split, others)
+            if file.named or (schema.format == lines.NAME and not is_documentation(file.name)):
+                return self._reject_split(opened, split, missing)
+            self.stats.skipped[file.name] = f"{file.name} ({schema.format_label}) has no {missing}"
+            return iter(())
+        for name in {spec.field for spec in lacking}:
+            found = Occurrences(not split.start, file.name, "")
+            self.stats.add_anomaly(Anomaly.MISSING_FIELD, name, found)
+        if text and schema.format == lines.NAME and not (fields or request.options.format):
+            self.stats.notices.setdefault(_unrecognized_notice(), file.name)
+        others = text and OtherLines(text, request.options, self.stats)
+        return self._read_blocks(opened, split, others)
+
+    def _reject_split(self, opened: OpenFile, split: Split, missing: str) -> Iterator[Batch]:
+        reason = f"its file, read as {opened.schema.format_label}, has no {missing}"
+        for block in opened.blocks(split, (), self.stats, self.request.is_verbatim):
+            self._count_errors(opened.file, block, block.error_codes < IGNORED, reason)
+            if self.request.is_verbatim:
+                yield Batch(0, {}, Excerpt(opened, split, block))
 
     def _read_blocks(
         self, opened: OpenFile, split: Split, others: OtherLines | None
     ) -> Iterator[Batch]:
-        request = self._request
-        own = request.columns_in(opened, self.stats)
-        if opened.schema.has_dynamic_fields:
-            own = own._replace(keyed_file=opened.file.name)
-        readers: dict[int, FileColumns] = {}
-        for block in opened.blocks(split, own.raw_names, self.stats):
+        own, raw_names = self._sources_in(opened)
+        by_format: dict[int, tuple[_ColumnSources, list[str]]] = {}
+        for block in opened.blocks(split, raw_names, self.stats, self.request.is_verbatim):
             parts = [(own, block)]
             if others is not None and block.error_codes.any():
                 for other, records, rows in others.take_requests(block):
-                    if id(other) not in readers:
-                        readers[id(other)] = request.columns_in(other, self.stats)
-                    columns = readers[id(other)]
-                    found = other.block_of(records.take(rows), columns.raw_names, self.stats)
-                    parts.append((columns, _taken_from(block, rows, found)))
+                    if id(other) not in by_format:
+                        by_format[id(other)] = self._sources_in(other)
+                    sources, names = by_format[id(other)]
+                    found = other.block_of(records.take(rows), names, self.stats)
+                    block.error_codes[rows] = NOT_A_RECORD
+                    assert block.text is not None
+                    parts.append((sources, found._replace(origin=block.text.take(rows))))
                 others.ignore_known_kinds(block)
-            for columns, part in parts:
-                if (batch := self._convert(part, Selection(part, columns))).size:
+            for sources, part in parts:
+                has_keys = sources is own and opened.schema.has_dynamic_fields
+                batch = self._convert(opened, split, part, sources, has_keys)
+                if batch.size or batch.excerpt:
                     yield batch
 
-    def _convert(self, block: Block, selection: Selection) -> Batch:
-        if block.error_codes.any():
-            self._reject(block, (block.error_codes != 0) & (block.error_codes < IGNORED), None)
-            self._count_ignored(block)
-            selection.keep(block.error_codes == 0)
-        for spec in self._request.all_specs:
-            if (
-                spec.type is ColumnType.TIME
-                and (untimed := selection.column(spec) == NO_TIME).any()
-            ):
-                rows = np.zeros(len(block.error_codes), bool)
-                rows[selection.rows[untimed]] = True
-                reason = f"its time cannot be read; give its format with {param('time_format')}"
-                self._reject(block, rows, reason)
-                selection.keep(~untimed)
-        self.stats.parsed += len(selection.rows)
-        parsed = len(selection.rows)
-        conditions = self._request.conditions
-        # A measured field counts only after the filters, which may select the records that have it.
-        selection.record_presence((each.spec for each in conditions), self.stats)
-        for condition in sorted(conditions, key=lambda each: selection.is_costly(each.spec)):
-            selection.keep(_passing(condition, selection))
-        self.stats.filtered += parsed - len(selection.rows)
-        tests = self._request.tests
-        measured = (tests[spec].spec if spec in tests else spec for spec in self._request.specs)
-        selection.record_presence(measured, self.stats)
-        columns = {
-            spec: _passing(tests[spec], selection) if spec in tests else selection.column(spec)
-            for spec in self._request.specs
+    def _sources_in(self, opened: OpenFile) -> tuple[_ColumnSources, list[str]]:
+        """Return how a file supplies the columns, and the raw values that they need."""
+        request, schema = self.request, opened.schema
+        sources = self._sources_of(opened, request.all_specs, self.stats)
+        if request.optional_specs:
+            uncounted = ScanStats(notices=self.stats.optional_notices)
+            sources |= self._sources_of(opened, request.optional_specs, uncounted)
+        if request.reads_client and not request.has_request_clients:
+            if schema.has_request_clients:
+                self.stats.client_kinds.add(LogKind.REQUESTS)
+            elif schema.kind is LogKind.SERVER_ERRORS:
+                self.stats.client_kinds.add(schema.kind)
+        return sources, _raw_names(source.field for source in sources.values())
+
+    def _sources_of(
+        self, opened: OpenFile, specs: list[ColumnSpec], stats: ScanStats
+    ) -> _ColumnSources:
+        request, schema = self.request, opened.schema
+        names = {spec: request.name_in(schema, spec) or "" for spec in specs}
+        resolver, used = request.resolver(schema), list(filter(None, names.values()))
+        for notice in resolver.notices(used):
+            stats.notices.setdefault(notice, opened.file.name)
+        for name in resolver.unexpected_names(used):
+            stats.add_own_name(name, opened.file.name)
+        converter = Converter(opened, request.options, stats)
+        return {
+            spec: _ColumnSource(name, request.field_in(schema, spec), converter)
+            for spec, name in names.items()
         }
-        return Batch(len(selection.rows), columns)
 
-    def _count_ignored(self, block: Block) -> None:
-        rows = np.flatnonzero(block.error_codes == IGNORED)
-        self.stats.ignored += len(rows)
-        if len(rows) and self.stats.first_ignored is None:
-            first = block.rejection(int(rows[0]), "")
-            self.stats.first_ignored = first._replace(text=first.text[:_SHOWN_BYTES])
+    def _convert(
+        self, opened: OpenFile, split: Split, block: Block, sources: _ColumnSources, has_keys: bool
+    ) -> Batch:
+        """Return the columns of a block's records that are parsed and pass the conditions."""
+        request, file, codes = self.request, opened.file, block.error_codes
+        found = _BlockColumns(file, block, sources)
+        if codes.any():
+            self._count_errors(file, block, (codes != 0) & (codes < IGNORED), None)
+            found.keep(codes == 0)
+        for spec in request.all_specs:
+            if spec.type is ColumnType.TIME and (untimed := found.column(spec) == NO_TIME).any():
+                reason = f"its time cannot be read; give its format with {param('time_format')}"
+                self._reject(file, block, found.rows[untimed], reason)
+                found.keep(~untimed)
+        parsed, conditions = found.rows, request.conditions
+        # A measured field counts only after the filters, which may select the records that have it.
+        tested = _keys_of([each.spec for each in conditions], sources) if has_keys else {}
+        self._record_presence(file, block, found, tested)
+        for condition in sorted(conditions, key=lambda each: _is_costly(sources[each.spec].field)):
+            found.keep(found.passing(condition))
+        self.stats.parsed += len(parsed)
+        self.stats.filtered += len(parsed) - len(found.rows)
+        if has_keys:
+            keys = _keys_of(request.all_specs, sources)
+            self._record_presence(file, block, found, {n: keys[n] for n in keys if n not in tested})
+        tests = request.tests
+        columns = {
+            spec: found.passing(tests[spec]) if spec in tests else found.column(spec)
+            for spec in request.specs
+        }
+        if not request.is_verbatim:
+            return Batch(len(found.rows), columns)
+        stored = {spec: found.stored_values(spec) for spec in request.all_specs}
+        excerpt = Excerpt(opened, split, block, parsed, found.rows, stored)
+        return Batch(len(found.rows), columns, excerpt)
 
-    def _reject_all(self, block: Block, reason: str) -> None:
-        self._reject(block, block.error_codes < IGNORED, reason)
-        self._count_ignored(block)
+    def _record_presence(
+        self, file: InputFile, block: Block, found: _BlockColumns, keys: dict[str, Field]
+    ) -> None:
+        """Record which remaining rows have some fields, to notice a key that was renamed."""
+        if keys and block.text is not None and len(found.rows):
+            from sketchmill.input.field_gaps import Presence
 
-    def _reject(self, block: Block, rejected: Flags, reason: str | None) -> None:
-        """Count the flagged rows as rejected. If `reason` is None, their error codes supply it."""
-        rows, shown = np.flatnonzero(rejected), self.stats.rejections
+            for name, field in keys.items():
+                flags = np.logical_or.reduce([found.values[raw].present for raw in field.sources])
+                presence = Presence.of(flags, found.rows, block.text.contents)
+                self.stats.add_presence(name, file.name, presence)
+
+    def _count_errors(
+        self, file: InputFile, block: Block, rejected: Flags, reason: str | None
+    ) -> None:
+        """Count the flagged rows as rejected, and the lines of other kinds as ignored."""
+        self._reject(file, block, np.flatnonzero(rejected), reason)
+        ignored = np.flatnonzero(block.error_codes == IGNORED)
+        self.stats.ignored += len(ignored)
+        if len(ignored) and self.stats.first_ignored is None:
+            self.stats.first_ignored = _shortened(_rejections(file, block, ignored[:1], "")[0])
+
+    def _reject(self, file: InputFile, block: Block, rows: Integers, reason: str | None) -> None:
+        shown = self.stats.rejections
+        room = MAX_SHOWN_REJECTIONS - len(shown)
         self.stats.rejected += len(rows)
-        wanted = rows if self._rejects else rows[: MAX_SHOWN_REJECTIONS - len(shown)]
-        rejections = [
-            block.rejection(row, reason or block.reasons[block.error_codes[row] - 1])
-            for row in wanted.tolist()
-        ]
-        for rejection in rejections[: MAX_SHOWN_REJECTIONS - len(shown)]:
-            shown.append(rejection._replace(text=rejection.text[:_SHOWN_BYTES]))
-        if self._rejects and rejections:
-            self._rejects.write(rejections)
+        if len(wanted := rows if self._rejects else rows[:room]):
+            rejections = _rejections(file, block, wanted, reason)
+            shown += map(_shortened, rejections[:room])
+            if self._rejects:
+                self._rejects.write(rejections)
 
 
-def _passing(condition: Condition, selection: Selection) -> Flags:
-    exact = condition.for_values(selection.raw_values(condition.spec))
-    return exact.passes(selection.column(condition.spec))
+def _missing_fields(fields: dict[ColumnSpec, Field | None]) -> str | None:
+    """Describe what a file lacks if that leaves nothing to measure in it, or return None."""
+    named = {spec.field: field for spec, field in fields.items() if spec.field}
+    if len(named) > 1 and any(spec.type is ColumnType.ARROW for spec in fields):
+        named.pop("time", None)  # An error log has a time too, but its lines are not requests.
+    found = [field for field in named.values() if field]
+    if len(found) < len(named) and all(each.is_incidental for each in found):
+        return "field " + " or ".join(f'"{name}"' for name in named)
+    return "time field" if TIME in fields and fields[TIME] is None else None
+
+
+def _raw_names(fields: Iterable[Field | None]) -> list[str]:
+    return list(dict.fromkeys(name for field in fields if field for name in field.sources))
+
+
+def _keys_of(specs: Iterable[ColumnSpec], sources: _ColumnSources) -> dict[str, Field]:
+    """Return the fields of the records that some columns read, or are derived from."""
+    named = underived((spec.field, sources[spec].field) for spec in specs if spec.field)
+    return {name: field for name, field in named if field and WHOLE_RECORD not in field.sources}
+
+
+def _is_costly(field: Field | None) -> bool:
+    return field is not None and field.is_costly
+
+
+def _filtered(column: Any, kept: Flags) -> Any:
+    if isinstance(column, pa.Array):
+        return column.filter(to_arrow(kept))
+    return column.take(kept) if isinstance(column, Spans) else column[kept]
+
+
+def _rejections(
+    file: InputFile, block: Block, rows: Integers, reason: str | None
+) -> list[Rejection]:
+    """Describe some rows of a block. If `reason` is None, their error codes supply it."""
+    origin, numbers = block.origin, block.origin.lines(rows)
+    places = zip(
+        rows.tolist(),
+        origin.positions(rows).tolist(),
+        [None] * len(rows) if numbers is None else numbers.tolist(),
+        strict=True,
+    )
+    return [
+        Rejection(
+            file.name,
+            position,
+            line,
+            block.reasons[block.error_codes[row] - 1] if reason is None else reason,
+            origin.bytes_at(row),
+        )
+        for row, position, line in places
+    ]
+
+
+def _shortened(rejection: Rejection) -> Rejection:
+    return rejection._replace(text=rejection.text[:_SHOWN_BYTES])
 
 
 def _unrecognized_notice() -> str:
@@ -294,7 +557,4 @@ def _unrecognized_notice() -> str:
     )
 
 
-def _taken_from(block: Block, rows: Integers, found: Block) -> Block:
-    """Remove these rows from a block, and return `found`, which has their records instead."""
-    block.error_codes[rows] = NOT_A_RECORD
-    return found._replace(rejection=lambda row, why: block.rejection(int(rows[row]), why))
+TaskReader = Reader  # SHIM

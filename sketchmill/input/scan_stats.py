@@ -72,6 +72,10 @@ class ScanStats:
     ignored: int = 0
     """This counts the lines of another known kind than their file's, which are not records."""
     first_ignored: Rejection | None = None
+    parsed_in: Counter[str] = field(default_factory=Counter)
+    """If the request asks for it, this and the next two count by the location of each file."""
+    rejected_in: Counter[str] = field(default_factory=Counter)
+    ignored_in: Counter[str] = field(default_factory=Counter)
     damaged: dict[str, str] = field(default_factory=dict)
     """This maps the name of each file that could not be read to its end to the cause."""
     skipped: dict[str, str] = field(default_factory=dict)
@@ -84,6 +88,8 @@ class ScanStats:
     """The keys are the names of a field and of a file in which each record has its own keys."""
     notices: dict[str, str] = field(default_factory=dict)
     """This maps each sentence about a guess to the name of the first file that it concerns."""
+    optional_notices: dict[str, str] = field(default_factory=dict)
+    """These are the notices about optional columns, which matter only if those are shown."""
     boundaries: dict[str, SplitBoundary] = field(default_factory=dict)
     formats: dict[str, dict[str | None, object]] = field(default_factory=dict)
     """For each file's location, this has the fields of each format that begins within it."""
@@ -111,6 +117,11 @@ class ScanStats:
             f"{param('where')}, {param('from_')} and {param('to')}. Text must match exactly, "
             "in upper and lower case too."
         )
+
+    def excess_of_rejected(self, max_rejected: float, allowance: float = 1) -> float:
+        """Return the share of rejected records if it is above a limit times a factor, or else 0."""
+        is_above = self.rejected > max_rejected * self.records * allowance
+        return self.rejected / self.records if is_above else 0
 
     def add_anomaly(self, anomaly: Anomaly, field: str, found: Occurrences) -> None:
         """Add occurrences of an anomaly in a field, keeping the earliest example."""
@@ -162,10 +173,15 @@ class ScanStats:
         self.rejections = (self.rejections + later.rejections)[:MAX_SHOWN_REJECTIONS]
         self.ignored += later.ignored
         self.first_ignored = self.first_ignored or later.first_ignored
+        self.parsed_in.update(later.parsed_in)
+        self.rejected_in.update(later.rejected_in)
+        self.ignored_in.update(later.ignored_in)
         self.damaged = later.damaged | self.damaged
         self.skipped |= later.skipped
         for notice, file in later.notices.items():
             self.notices.setdefault(notice, file)
+        for notice, file in later.optional_notices.items():
+            self.optional_notices.setdefault(notice, file)
         self.values.update(later.values)
         self.misaligned |= later.misaligned
         self.own_names |= later.own_names

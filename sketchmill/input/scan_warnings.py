@@ -74,6 +74,11 @@ def warnings_of(stats: ScanStats) -> Iterator[str]:
             files = counted(found.total, "file")
             yield f'The field "{name}" is missing from {files}. The first is {found.file}.'
     yield from (f"In {file}, {notice}." for notice, file in sorted(stats.notices.items()))
+    if len(stats.client_kinds) > 1:  # A job repeats such a pass, but `read` cannot.
+        yield (
+            "The clients of an error log are among those of requests; "
+            f"leave that file out with {param('exclude')}."
+        )
     if stats.presences:
         from sketchmill.input.field_gaps import gap_warnings
 

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, Unpack, overload
 
 from sketchmill.engines.selection import Engines
 from sketchmill.errors import UsageError
+from sketchmill.input.datasets.opening import paths_of
 from sketchmill.job import Job
 from sketchmill.options import FormatOptions, Names, Path, Paths, ScanOptions, Time, given_options
-from sketchmill.reading.plan import plan_for_spark, plan_stream
+from sketchmill.reading.plan import plan_read
 from sketchmill.reading.stream import STREAM_SPLIT_SIZE, open_stream
 
 if TYPE_CHECKING:
@@ -79,11 +80,11 @@ def read(
     keywords: dict[str, Any] = dict(given_options(options, ReadKeywords))
     if spark is not None:
         with Job(keywords | {"spark": spark}, ScanOptions) as job:
-            from sketchmill.reading.dataframe import make_dataframe
+            from sketchmill.reading.dataframe import make_dataframe, plan_for_spark
 
             return make_dataframe(*plan_for_spark(job, source, fields))
     with Job({"engine": "inline", "split_size": STREAM_SPLIT_SIZE} | keywords, ScanOptions) as job:
-        plan, dataset = plan_stream(job, source, fields)
+        plan, dataset = plan_read(job, paths_of(source), fields)
         return open_stream(plan, dataset.tasks, job.cleanup.pop_all())
 
 

@@ -11,29 +11,20 @@ import pyarrow.compute as compute
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType
 from sketchmill.input.blocks import OpenFile
-from sketchmill.input.detect.vocabulary import REQUEST_FIELDS
+from sketchmill.input.converter import DOUBLE, INTEGER, STRING, TIMESTAMP, TYPES, common_type
+from sketchmill.input.detect.vocabulary import REQUEST_FIELDS, LogKind
 from sketchmill.input.files.splits import Split
 from sketchmill.input.formats import application, lines, logfmt
 from sketchmill.input.layout import Field, Sample, Schema
-from sketchmill.input.reader import TaskReader
-from sketchmill.input.tables.files import TableFile
+from sketchmill.input.reader import Reader, ScanRequest
+from sketchmill.input.survey import MAX_SEARCHED_RECORDS
 from sketchmill.options import as_fields, check_field
-from sketchmill.reading.conversion import (
-    DOUBLE,
-    INTEGER,
-    STRING,
-    TIMESTAMP,
-    TYPES,
-    Column,
-    TypedRequest,
-    common_type,
-)
 
 _APPLICATION_FIELDS = ("time", "level", "message")
 _FALLBACK_FORMATS = (application.NAME, lines.NAME)
 _TYPES_BY_NAME = {"time": TIMESTAMP, "status": INTEGER, "bytes": INTEGER, "latency": DOUBLE}
-# The keys of JSON and logfmt are collected in Python, from this many records of all files.
-_SEARCHED_RECORDS = 20_000
+# The keys of JSON and logfmt are collected in Python, which is far slower than a kernel's search.
+_SEARCHED_RECORDS = MAX_SEARCHED_RECORDS // 100
 _JSON_DEPTH = 8
 
 
@@ -51,7 +42,7 @@ def parse_fields(fields: object) -> dict[str, pa.DataType | None]:
 
 
 def default_fields(
-    files: Sequence[OpenFile], request: TypedRequest, are_all_files: bool
+    files: Sequence[OpenFile], request: ScanRequest, are_all_files: bool
 ) -> tuple[list[str], bool]:
     """Return the fields to read if none were named, and whether the input may have others."""
     # A folder of access logs may also hold an error log, and a folder of tables a README.
@@ -60,7 +51,7 @@ def default_fields(
     schemas = [each.schema for each in known]
     if web := [schema for schema in schemas if schema.has_requests]:
         return _present(REQUEST_FIELDS, web), False
-    if all(schema.format == "error-log" for schema in schemas):
+    if all(schema.kind is LogKind.SERVER_ERRORS for schema in schemas):
         return _present(_APPLICATION_FIELDS, schemas), False
     if schemas[0].format == application.NAME:
         has_error = any(schema.fields["time"].time_error for schema in schemas)
@@ -82,12 +73,12 @@ def default_fields(
     return list(names), not is_complete
 
 
-def choose_column(name: str, files: Sequence[OpenFile], request: TypedRequest) -> Column:
+def choose_column(name: str, files: Sequence[OpenFile], request: ScanRequest) -> ColumnSpec:
     """Return a column with the type that its format, its name or its table gives it."""
-    spec = Column(name, STRING).spec
+    spec = ColumnSpec.typed(name, STRING)
     found = [(each, field) for each in files if (field := request.field_in(each.schema, spec))]
     if name == request.options.time_field:
-        return Column(name, TIMESTAMP)
+        return ColumnSpec.typed(name, TIMESTAMP)
     is_renamed = any(request.name_in(each.schema, spec) != name for each, _ in found)
     stored = [_stored_type(opened, field) for opened, field in found]
     if stored and None not in stored and not is_renamed:
@@ -97,23 +88,27 @@ def choose_column(name: str, files: Sequence[OpenFile], request: TypedRequest) -
                 f'the column "{name}" has the types {kinds} in different files; '
                 f"give its type in {param('fields')}, such as {{{name!r}: 'string'}}"
             )
-        return Column(name, kind, kind)
+        return ColumnSpec.typed(name, kind, kind)
     expected = _TYPES_BY_NAME.get(name.casefold())
     if not found or is_renamed:
-        return Column(name, expected or STRING)
+        return ColumnSpec.typed(name, expected or STRING)
     opened, field = next((each for each in found if each[0].schema.has_requests), found[0])
     if field.power is not None:  # The format says that this is a size or a duration.
-        return Column(name, INTEGER if field.dash_is_zero else DOUBLE)
+        return ColumnSpec.typed(name, INTEGER if field.dash_is_zero else DOUBLE)
     if expected is None:
-        return Column(name, STRING)
+        return ColumnSpec.typed(name, STRING)
     is_fixed = opened.schema.has_requests or (expected == TIMESTAMP and request.options.time_format)
-    column = Column(name, expected)
-    return column if is_fixed or _mostly_fits(column, opened, request) else Column(name, STRING)
+    column = ColumnSpec.typed(name, expected)
+    return (
+        column
+        if is_fixed or _mostly_fits(column, opened, request)
+        else ColumnSpec.typed(name, STRING)
+    )
 
 
-def first_batches(opened: OpenFile, request: TypedRequest) -> Iterator[Batch]:
+def first_batches(opened: OpenFile, request: ScanRequest) -> Iterator[Batch]:
     """Yield the batches of a file from its start, without filtering or saving any records."""
-    reader = TaskReader(replace(request, conditions=(), rejects=None), 0)
+    reader = Reader(replace(request, conditions=(), rejects=None))
     return reader.read_opened([(opened, Split.whole(opened.file))])
 
 
@@ -122,26 +117,24 @@ def _present(names: Sequence[str], schemas: Sequence[Schema]) -> list[str]:
 
 
 def _stored_type(opened: OpenFile, field: Field) -> pa.DataType | None:
-    if field.derivation or not isinstance(opened, TableFile):
-        return None
-    kind = opened.types.get(field.sources[0])
+    kind = None if field.derivation else opened.types.get(field.sources[0])
     return TIMESTAMP if kind is not None and field.always_utc else kind
 
 
-def _mostly_fits(column: Column, opened: OpenFile, request: TypedRequest) -> bool:
+def _mostly_fits(column: ColumnSpec, opened: OpenFile, request: ScanRequest) -> bool:
     """Tell whether a type suits a column's first values. A `status` may well be "active"."""
-    text_spec = ColumnSpec(column.name, ColumnType.TEXT)
-    both = replace(request, columns=(column,), specs=(column.spec, text_spec))
+    text_spec = ColumnSpec(column.field, ColumnType.TEXT)
+    both = replace(request, specs=(column, text_spec))
     if (batch := next(first_batches(opened, both), None)) is None:
         return True
-    typed, text = batch.columns[column.spec], batch.columns[text_spec].drop_null()
+    typed, text = batch.columns[column], batch.columns[text_spec].drop_null()
     is_code = compute.any(compute.match_substring_regex(text, "^0[0-9]+$")).as_py()
-    if is_code and column.type != TIMESTAMP:
+    if is_code and column.arrow_type != TIMESTAMP:
         return False
     return not len(text) or 2 * len(typed.drop_null()) > len(text)
 
 
-def _keys(opened: OpenFile, records: list[str], request: TypedRequest) -> list[str]:
+def _keys(opened: OpenFile, records: list[str], request: ScanRequest) -> list[str]:
     """Return the keys in some records of JSON or logfmt, in the order of their appearance."""
     if opened.schema.format not in ("json", "logfmt"):
         return list(opened.schema.fields)

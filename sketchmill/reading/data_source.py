@@ -13,7 +13,7 @@ from pyspark.sql.types import StructType
 if TYPE_CHECKING:
     import pyarrow
 
-    from sketchmill.reading.source_plan import SourcePlan
+    from sketchmill.reading.dataframe import SourcePlan
 
 
 class SketchmillDataSource(DataSource):
@@ -29,14 +29,14 @@ class SketchmillDataSource(DataSource):
 
     def schema(self) -> StructType:
         """List the input, and return its columns. Spark skips this if it was given a schema."""
-        from sketchmill.reading.source_plan import SourcePlan
+        from sketchmill.reading.dataframe import SourcePlan
 
         self._plan = SourcePlan.of(self.options, None)
         return self._plan.schema
 
     def reader(self, schema: StructType) -> DataSourceReader:
         """Return the reader of these columns."""
-        from sketchmill.reading.source_plan import SourcePlan
+        from sketchmill.reading.dataframe import SourcePlan
 
         return _Reader(self._plan or SourcePlan.of(self.options, schema))
 

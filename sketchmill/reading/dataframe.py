@@ -1,51 +1,154 @@
-"""This module builds the lazy Spark DataFrame that `read` returns, from Arrow batches."""
+"""This module reads on Spark: as the lazy DataFrame of `read`, and for the data source."""
 
+import json
 import math
+import os
 import warnings
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, cast
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 import pyarrow as pa
 from pyspark.accumulators import AccumulatorParam
 from pyspark.sql.pandas.types import from_arrow_schema
+from pyspark.sql.types import StructType
 
-from sketchmill.engines.spark.session import translating_errors
-from sketchmill.errors import InputWarning
+from sketchmill.engines.spark.session import is_connect, translating_errors
+from sketchmill.errors import InputWarning, JobError, UsageError, param, suggestion
 from sketchmill.garbage import freeze_loaded_objects
+from sketchmill.input.batch import Batch, ColumnSpec
+from sketchmill.input.blocks import OpenFile
+from sketchmill.input.converter import STRING, TIMESTAMP
 from sketchmill.input.datasets.files import FileDataset
+from sketchmill.input.datasets.opening import paths_of
+from sketchmill.input.files.splits import Task
 from sketchmill.input.scan_stats import ScanStats
-from sketchmill.reading.plan import ReadPlan
-from sketchmill.reading.problems import Problems
+from sketchmill.job import Job
+from sketchmill.options import FormatOptions, ScanOptions
+from sketchmill.reading.plan import ReadingPlan, guesses_starts, plan_read
+from sketchmill.storage.filesystems import local_path
+from sketchmill.storage.listing import STANDARD_INPUT
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
-    from pyspark.sql.types import StructType
 
     from sketchmill.engines.spark.engine import SparkEngine
     from sketchmill.engines.spark.shuffle import SparkTasks
-    from sketchmill.input.files.splits import Task
 
 _BYTES_PER_NUMBER = 64
+# Above this size, checking the splits of a CSV file in parallel beats reading it in one task.
+_MAX_UNSPLIT_BYTES = 1 << 30
+
+_OPTIONS = (
+    *("path", "paths", "fields", "where", "from", "from_", "to"),
+    *("rejects", "max_rejected", "split_size", *FormatOptions.__annotations__),
+)
+_TYPE_NAMES = {"string": "string", "long": "integer", "double": "double", "timestamp": "timestamp"}
+
+_MAX_DECIMAL_DIGITS = 38
+_UNCHANGED = (
+    pa.types.is_boolean,
+    pa.types.is_signed_integer,
+    pa.types.is_float32,
+    pa.types.is_float64,
+    pa.types.is_string,
+    pa.types.is_binary,
+)
+_REPLACEMENTS = (
+    (pa.types.is_uint8, pa.int16()),
+    (pa.types.is_uint16, pa.int32()),
+    (pa.types.is_uint32, pa.int64()),
+    (pa.types.is_uint64, pa.decimal128(20, 0)),
+    (pa.types.is_float16, pa.float32()),
+    (pa.types.is_date, pa.date32()),
+    (pa.types.is_duration, pa.duration("us")),
+    (pa.types.is_large_binary, pa.binary()),
+    (pa.types.is_binary_view, pa.binary()),
+    (pa.types.is_fixed_size_binary, pa.binary()),
+    (pa.types.is_large_string, STRING),
+    (pa.types.is_string_view, STRING),
+    (pa.types.is_time, STRING),
+    (pa.types.is_null, STRING),
+)
+_LISTS = (pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list)
 
 _StatsByTask = dict[int, ScanStats]
 
 
-def spark_schema(plan: ReadPlan) -> "StructType":
+def plan_for_spark(job: Job, source: object, fields: object) -> tuple[ReadingPlan, FileDataset]:
+    """Open a source, and plan tasks that Spark may run later and any number of times.
+
+    No code runs on the driver after an action. So if rejected records are to be saved, or the
+    splits of a large file need to be checked, a first pass does that now. So it does on
+    Spark Connect, which has no accumulators to bring the counters of an action to the driver.
+    """
+    paths = paths_of(source)
+    for path in filter(_is_pipe, paths):
+        raise UsageError(
+            f"{path} is a pipe, but a DataFrame reads its input again for each action; "
+            "save it to a file first"
+        )
+    plan, dataset = plan_read(job, paths, fields)
+    specs = tuple(spec._replace(arrow_type=_spark_type(spec)) for spec in plan.request.specs)
+    request = replace(plan.request, specs=specs)
+    if not (
+        request.rejects
+        or is_connect(job.options.get("spark"))
+        or any(map(_needs_checked_splits, dataset.survey))
+    ):
+        return replace(plan, request=request), dataset
+    scan = job.scan(
+        replace(dataset, request=replace(request, keeps_whole=None)), checks_fields=False
+    )
+    scan.fold(_CountingFold(specs))
+    plan.conclude(scan.stats)
+    plan = replace(plan, request=replace(scan.dataset.request_for(specs), rejects=None))
+    return replace(plan, is_checked=True), replace(dataset, unsplit=scan.dataset.unsplit)
+
+
+def _is_pipe(path: str) -> bool:
+    local = local_path(path) or ""
+    is_special = os.path.exists(local) and not (os.path.isfile(local) or os.path.isdir(local))
+    return is_special or path == STANDARD_INPUT
+
+
+def _needs_checked_splits(opened: OpenFile) -> bool:
+    is_large = opened.file.size > _MAX_UNSPLIT_BYTES
+    return is_large and opened.is_splittable and guesses_starts(opened.schema)
+
+
+@dataclass(frozen=True)
+class _CountingFold:
+    """This fold reads the columns and keeps nothing, so that only the counters remain."""
+
+    specs: tuple[ColumnSpec, ...]
+
+    def fold(self, batches: Iterable[Batch], task_number: int) -> Any:
+        """Read all the batches of a task."""
+        for _ in batches:
+            pass
+
+    def merge(self, state: Any, later: Any, /) -> Any:
+        """Return the empty state."""
+        return state
+
+
+def spark_schema(plan: ReadingPlan) -> StructType:
     """Return the schema of a plan in Spark's types."""
     return from_arrow_schema(plan.schema, prefer_timestamp_ntz=True)
 
 
-def make_dataframe(plan: ReadPlan, dataset: FileDataset) -> "DataFrame":
+def make_dataframe(plan: ReadingPlan, dataset: FileDataset) -> "DataFrame":
     """Return the DataFrame that reads the tasks of a dataset."""
     engine, tasks = cast("SparkEngine", dataset.engine), dataset.tasks
     partitions = cast("SparkTasks[Task]", engine.tasks(tasks, dataset.decompressed_size)).partitions
     counters = None
     if not plan.is_checked:
-        counters = engine.spark.sparkContext.accumulator({}, _Announcer(plan.problems, len(tasks)))
+        counters = engine.spark.sparkContext.accumulator({}, _Announcer(plan, len(tasks)))
     # Spark estimates the size of the result from that of the range. With one number for each task
     # it would take any input for tiny, and broadcast it in a join. So the range grows with the
     # input, and a filter, which does not lower the estimate, leaves one number for each task.
-    stride = 2 ** round(math.log2(plan.problems.mean_task_cost / _BYTES_PER_NUMBER))
+    stride = 2 ** round(math.log2(plan.mean_task_cost / _BYTES_PER_NUMBER))
 
     def read_partition(numbers: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for number in [number for batch in numbers for number in batch.column(0).to_pylist()]:
@@ -68,8 +171,8 @@ class _Announcer(AccumulatorParam[_StatsByTask]):
     problem is announced at once, and the totals follow when every task has run.
     """
 
-    def __init__(self, problems: Problems | None, task_count: int) -> None:
-        self._problems, self._task_count = problems, task_count
+    def __init__(self, plan: ReadingPlan | None, task_count: int) -> None:
+        self._plan, self._task_count = plan, task_count
         self._seen: set[int] = set()
         self._has_warned = False
 
@@ -83,27 +186,145 @@ class _Announcer(AccumulatorParam[_StatsByTask]):
 
     def addInPlace(self, collected: _StatsByTask, added: _StatsByTask) -> _StatsByTask:
         """Add the statistics of the tasks that have not been counted yet."""
-        if self._problems is None:
+        if self._plan is None:
             return collected | added
         if not (new := sorted(added.keys() - self._seen)):
             return collected
         self._seen.update(new)
         collected |= {number: added[number] for number in new}
         if len(self._seen) == self._task_count:
-            self._announce(self._problems, collected, is_whole=True)
+            self._announce(self._plan, collected, is_whole=True)
             collected.clear()  # PySpark keeps every accumulator until the process ends.
         elif not self._has_warned:
-            self._announce(self._problems, {number: added[number] for number in new}, False)
+            self._announce(self._plan, {number: added[number] for number in new}, False)
         return collected
 
-    def _announce(self, problems: Problems, by_task: _StatsByTask, is_whole: bool) -> None:
+    def _announce(self, plan: ReadingPlan, by_task: _StatsByTask, is_whole: bool) -> None:
         stats = ScanStats()
         for number in sorted(by_task):
             stats.merge(by_task[number])
         try:
-            self._has_warned = problems.announce(stats, is_whole)
+            self._has_warned = plan.announce(stats, is_whole)
         except InputWarning as warning:
             # A filter has made the warning an error. This is PySpark's accumulator thread, where
             # an exception would not reach the caller, and would cut off every other accumulator.
             self._has_warned = True
-            warnings.showwarning(warning, InputWarning, *problems.caller[:2])
+            warnings.showwarning(warning, InputWarning, *plan.caller[:2])
+
+
+class SourcePlan(NamedTuple):
+    """A SourcePlan is a ReadingPlan with its tasks, for a data source that has no way to warn.
+
+    Spark runs a data source in worker processes, even while it plans, and sends nothing but rows
+    and errors back to the caller. So whatever `read` would warn of is an error, unless an option
+    shows that the caller expects bad input.
+    """
+
+    plan: ReadingPlan
+    tasks: list[Task]
+    is_strict: bool
+
+    @classmethod
+    def of(cls, options: Mapping[str, str], schema: StructType | None) -> Self:
+        """Plan the reading that the options ask for. `schema` is one that the caller gave."""
+        keywords = _keywords(options)
+        paths = [*keywords.pop("paths", []), *filter(None, [keywords.pop("path", None)])]
+        fields = keywords.pop("fields", None)
+        if schema is not None:
+            if fields is not None:
+                raise UsageError(f"give either a schema or the option {param('fields')}")
+            fields = {each.name: _TYPE_NAMES.get(each.dataType.typeName()) for each in schema}
+        with Job(keywords | {"engine": "inline"}, ScanOptions) as job:
+            plan, dataset = plan_for_spark(job, paths, fields)
+        for given, found in zip(schema or (), spark_schema(plan), strict=False):
+            if given.dataType != found.dataType:
+                raise UsageError(
+                    f'the schema gives "{given.name}" the type {given.dataType.simpleString()}; '
+                    f"give it one of {', '.join(_TYPE_NAMES)}, and cast it afterwards"
+                )
+        return cls(plan, dataset.tasks, not keywords.keys() & {"max_rejected", "rejects"})
+
+    @property
+    def schema(self) -> StructType:
+        """The columns in Spark's types."""
+        return spark_schema(self.plan)
+
+    def batches(self, task: Task) -> Iterator[pa.RecordBatch]:
+        """Yield the records of a task, and then fail or warn if anything went wrong."""
+        stats = ScanStats()
+        yield from self.plan.checked_batches(task, stats)
+        freeze_loaded_objects()
+        if self.is_strict and (message := self.plan.describe(stats, is_whole=False)):
+            raise JobError(
+                "the input has problems, and a data source cannot warn of them; to accept them, "
+                f'set the option "max_rejected" to a share such as 0.1\n{message}'
+            )
+        self.plan.announce(stats, is_whole=False)
+
+
+def _keywords(options: Mapping[str, str]) -> dict[str, Any]:
+    parsers: dict[str, tuple[Callable[[str], object], str]] = {
+        "paths": (json.loads, "a JSON array"),
+        "where": (_texts, "one test, or a JSON array of tests"),
+        "route": (_texts, "one template, or a JSON array of templates"),
+        "derive": (_texts, "one definition, or a JSON array of definitions"),
+        "trusted_proxy": (_texts, "networks with commas between them, or a JSON array"),
+        "fields": (_fields, "names with commas between them, or JSON"),
+        "max_rejected": (float, "a number"),
+        "header_line": (int, "a whole number"),
+        "year": (int, "a whole number"),
+    }
+    keywords = {}
+    for name, text in options.items():
+        if name not in _OPTIONS:
+            raise UsageError(f'there is no option "{name}"; {suggestion(name, _OPTIONS)}')
+        parse, expected = parsers.get(name, (str, "text"))
+        try:
+            keywords["from_" if name == "from" else name] = parse(text)
+        except ValueError:
+            raise UsageError(f'the option "{name}" is "{text}"; give {expected}') from None
+    return keywords
+
+
+def _texts(text: str) -> object:
+    return json.loads(text) if text.lstrip().startswith("[") else text
+
+
+def _fields(text: str) -> object:
+    """Parse "time, id:integer", or a JSON array or object for names that have such marks."""
+    if text.lstrip().startswith(("[", "{")):
+        return json.loads(text)
+    pairs = (each.partition(":") for each in text.split(","))
+    return {name.strip(): kind.strip() or None for name, _, kind in pairs}
+
+
+def _spark_type(spec: ColumnSpec) -> pa.DataType:
+    """Return the nearest Arrow type that Spark has for a column, or raise UsageError."""
+
+    def convert(kind: pa.DataType) -> pa.DataType:
+        if any(test(kind) for test in _UNCHANGED):
+            return kind
+        for test, replacement in _REPLACEMENTS:
+            if test(kind):
+                return replacement
+        if pa.types.is_timestamp(kind):
+            return TIMESTAMP if kind.tz else pa.timestamp("us")
+        if pa.types.is_decimal(kind):
+            fits = 0 <= kind.scale <= kind.precision <= _MAX_DECIMAL_DIGITS
+            return pa.decimal128(kind.precision, kind.scale) if fits else STRING
+        if pa.types.is_dictionary(kind):
+            return convert(kind.value_type)
+        if isinstance(kind, pa.BaseExtensionType):
+            return convert(kind.storage_type)
+        if pa.types.is_map(kind):
+            return pa.map_(convert(kind.key_type), convert(kind.item_type))
+        if any(test(kind) for test in _LISTS):
+            return pa.list_(pa.field("element", convert(kind.value_type)))
+        if pa.types.is_struct(kind):
+            return pa.struct([(member.name, convert(member.type)) for member in kind])
+        raise UsageError(
+            f'the column "{spec.field}" is of type {spec.arrow_type}, which Spark does not have; '
+            f"name the other columns in {param('fields')}"
+        )
+
+    return convert(spec.arrow_type)

@@ -1,120 +1,129 @@
-"""A ReadPlan is what the stream, the DataFrame and the data source of `read` have in common."""
+"""A ReadingPlan is what the stream, the DataFrame and the data source of `read` have in common."""
 
-import dataclasses
-import os
-from collections.abc import Iterable, Iterator
+import inspect
+import warnings
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import pyarrow as pa
 
-from sketchmill.engines.spark.session import is_connect
-from sketchmill.errors import UsageError, param
-from sketchmill.input.batch import Batch, ColumnSpec
-from sketchmill.input.blocks import OpenFile
+from sketchmill.errors import InputWarning, JobError, UsageError, counted, param
+from sketchmill.input.batch import ColumnSpec
+from sketchmill.input.converter import STRING
 from sketchmill.input.datasets.files import FileDataset
-from sketchmill.input.datasets.opening import paths_of
 from sketchmill.input.derived.registry import names_with_rules
 from sketchmill.input.files.splits import Task
-from sketchmill.input.files.text_file import TextFile
+from sketchmill.input.layout import Schema
+from sketchmill.input.reader import Reader, ScanRequest
 from sketchmill.input.scan_stats import ScanStats
-from sketchmill.input.survey import FileSample
+from sketchmill.input.scan_warnings import input_counters, warnings_of
 from sketchmill.job import Job
 from sketchmill.reading.columns import choose_column, default_fields, first_batches, parse_fields
-from sketchmill.reading.conversion import STRING, Column, TypedRequest, guesses_starts
-from sketchmill.reading.problems import Problems, check_damage
-from sketchmill.reading.spark_types import spark_compatible
-from sketchmill.storage.filesystems import local_path
-from sketchmill.storage.listing import STANDARD_INPUT
+from sketchmill.writers.text import format_share, printable
 
-# Above this size, checking the splits of a CSV file in parallel beats reading it in one task.
-_MAX_UNSPLIT_BYTES = 1 << 30
+_MAX_NAME_LENGTH = 200
 
 
 @dataclass(frozen=True)
-class ReadPlan:
-    """A ReadPlan says how to read any task of an input. It is sent to the executors."""
+class ReadingPlan:
+    """A ReadingPlan says how to read any task of an input, and what to tolerate in it.
 
-    request: TypedRequest
-    problems: Problems
+    It is sent to the executors, so it has the totals of the input without its list of files.
+    """
+
+    request: ScanRequest
+    name: str
+    file_count: int
+    size: int
+    mean_task_cost: float
+    max_rejected: float
+    has_named_fields: bool
+    """A column without any value deserves a warning only if the caller named it."""
+    caller: tuple[str, int, str]
+    """These are the file, line and module of the call, which has returned when most is read."""
     is_checked: bool = False
     """If this is true, a first pass has already counted and announced the input's problems."""
 
     @property
     def schema(self) -> pa.Schema:
         """The names and the Arrow types of the columns."""
-        return pa.schema([(column.name, column.type) for column in self.request.columns])
+        return pa.schema([(spec.field, spec.arrow_type) for spec in self.request.specs])
 
     def batches(self, task: Task, stats: ScanStats) -> Iterator[pa.RecordBatch]:
         """Yield the records of a task, and count them in `stats`."""
-        reader, schema = self.request.reader(task.number), self.schema
-        reader.stats = stats
-        for batch in reader.read(task):
+        schema = self.schema
+        for batch in Reader(self.request, task.number, stats).read(task):
             yield pa.record_batch([batch.columns[spec] for spec in self.request.specs], schema)
 
     def checked_batches(self, task: Task, stats: ScanStats) -> Iterator[pa.RecordBatch]:
-        """Yield the same batches, and then fail if the task alone exceeds what is tolerated."""
+        """Yield the same batches, and then fail if the task alone exceeds what is tolerated.
+
+        A task does not know the totals. A small one may reject as many records as one of average
+        size, so that one stray file does not fail a large input.
+        """
         yield from self.batches(task, stats)
-        check_damage(stats)
+        _check_damage(stats)
         if not self.is_checked:
-            self.problems.check_task(stats, task)
+            self._check_share(stats, max(self.mean_task_cost / task.cost, 1), is_whole=False)
 
-
-def plan_stream(job: Job, source: object, fields: object) -> tuple[ReadPlan, FileDataset]:
-    """Open a source, and choose its columns."""
-    plan, dataset, _ = _plan(job, paths_of(source), fields)
-    return plan, dataset
-
-
-def plan_for_spark(job: Job, source: object, fields: object) -> tuple[ReadPlan, FileDataset]:
-    """Open a source, and plan tasks that Spark may run later and any number of times.
-
-    No code runs on the driver after an action. So if rejected records are to be saved, or the
-    splits of a large file need to be checked, a first pass does that now. So it does on
-    Spark Connect, which has no accumulators to bring the counters of an action to the driver.
-    """
-    paths = paths_of(source)
-    for path in filter(_is_pipe, paths):
-        raise UsageError(
-            f"{path} is a pipe, but a DataFrame reads its input again for each action; "
-            "save it to a file first"
+    def describe(self, stats: ScanStats, is_whole: bool) -> str | None:
+        """Describe what went wrong in the input or in a part of it, or return None."""
+        if not (is_whole and self.has_named_fields):
+            stats = replace(stats, values=Counter(), presences={})
+        details = list(warnings_of(stats))
+        if is_whole and (warning := stats.empty_selection_warning()):
+            details.append(warning)
+        if not details:
+            return None
+        where = self.name if is_whole else f"a part of {self.name}"
+        summary = (
+            f"Read {counted(stats.records, 'record')} from {where}: "
+            f"{stats.parsed:,} parsed, {stats.rejected:,} rejected."
         )
-    plan, dataset, sample = _plan(job, paths, fields)
-    request = plan.request.with_columns(
-        column._replace(type=spark_compatible(column)) for column in plan.request.columns
-    )
-    if not (
-        request.rejects
-        or is_connect(job.options.get("spark"))
-        or any(map(_needs_checked_splits, sample))
-    ):
-        return replace(plan, request=request), dataset
-    request = replace(request, has_checked_splits=True)
-    scan = job.scan(replace(dataset, request=request), checks_fields=False)
-    scan.fold(_Discard(request.specs))
-    plan.problems.conclude(scan.stats)
-    dataset = replace(dataset, unsplit=scan.dataset.unsplit)
-    return ReadPlan(replace(request, rejects=None), plan.problems, is_checked=True), dataset
+        return "\n".join(map(printable, [summary, *details]))
+
+    def announce(self, stats: ScanStats, is_whole: bool) -> bool:
+        """Issue a warning if anything went wrong, and tell whether it did."""
+        if message := self.describe(stats, is_whole):
+            counters = input_counters(stats, self.file_count, self.size)
+            _warn(InputWarning(message, counters), self.caller)
+        return message is not None
+
+    def conclude(self, stats: ScanStats) -> None:
+        """Raise an error or issue a warning, if the statistics of the whole input call for one."""
+        _check_damage(stats)
+        self._check_share(stats, 1, is_whole=True)
+        self.announce(stats, is_whole=True)
+
+    def _check_share(self, stats: ScanStats, allowance: float, is_whole: bool) -> None:
+        if share := stats.excess_of_rejected(self.max_rejected, allowance):
+            raise JobError(
+                f"{format_share(share)} of the records{'' if is_whole else ' of one task'} were "
+                f"rejected, more than {param('max_rejected')}, which is {self.max_rejected:g}; "
+                "raise that limit, or see how they are read with sketchmill.inspect\n"
+                f"{self.describe(stats, is_whole)}"
+            )
 
 
-def _plan(
-    job: Job, paths: list[str], fields: object
-) -> tuple[ReadPlan, FileDataset, list[OpenFile]]:
-    kinds = None if fields is None else parse_fields(fields)
+def plan_read(job: Job, paths: list[str], fields: object) -> tuple[ReadingPlan, FileDataset]:
+    """Open some paths, and choose their columns from the survey."""
+    kinds, caller = None if fields is None else parse_fields(fields), _caller()
     dataset = job.open(paths)
     assert isinstance(dataset, FileDataset)
-    survey, given = dataset.survey, dataset.request
-    request = TypedRequest(
-        **{each.name: getattr(given, each.name) for each in dataclasses.fields(given)}
-    )
+    survey = dataset.survey
     if not (sample := list(survey)):
-        assert isinstance(survey.sample, FileSample)
-        check_damage(survey.sample.stats)
-    request = replace(request, has_request_clients=survey.has_request_clients)
-    named = request.with_columns(Column(name, STRING) for name in kinds or ())
-    if derivable := names_with_rules(named.names, named.options.derived):
+        _check_damage(dataset.sample.stats)
+    # A job repeats its pass after a wrong guess, but rows that were handed out cannot be taken
+    # back. So no split guesses its start, and the survey searches for names as well as it can.
+    request = replace(
+        dataset.request,
+        specs=tuple(ColumnSpec.typed(name, STRING) for name in kinds or ()),
+        keeps_whole=guesses_starts,
+        has_request_clients=survey.has_request_clients,
+    )
+    if derivable := names_with_rules(request.names, request.options.derived):
         request = request.with_own_names(survey.own_names(derivable))
-    problems = Problems.of(dataset, job.max_rejected, has_named_fields=kinds is not None)
     if kinds is None:
         names, may_have_more = default_fields(sample, request, survey.sample.is_whole)
         if not names:
@@ -123,47 +132,51 @@ def _plan(
                 f"name them in {param('fields')}"
             )
         if may_have_more:
-            problems.warn(
+            message = (
                 f"The columns of {dataset.name} were found in a sample of its records, so a field "
                 f"that only other records have is left out; name the columns in {param('fields')}."
             )
-        kinds = dict.fromkeys(names)
-        request = request.with_own_names(names)
-        survey.check_fields(request)
-    else:
-        survey.check_fields(replace(named, options=request.options))
-    request = request.with_columns(
-        choose_column(name, sample, request) if kind is None else Column(name, kind)
+            _warn(InputWarning(printable(message)), caller)
+        kinds, request = dict.fromkeys(names), request.with_own_names(names)
+    survey.check_fields(request)
+    specs = tuple(
+        choose_column(name, sample, request) if kind is None else ColumnSpec.typed(name, kind)
         for name, kind in kinds.items()
     )
+    request = replace(request, specs=specs)
     # Most errors show in the first batch, and local Spark workers then find the kernels compiled.
     for opened in sample[:1]:
         next(first_batches(opened, request), None)
-    return ReadPlan(request, problems), dataset, sample
+    name = dataset.name[:_MAX_NAME_LENGTH] + "..." * (len(dataset.name) > _MAX_NAME_LENGTH)
+    totals = dataset.file_count, dataset.size, dataset.decompressed_size / len(dataset.tasks)
+    return ReadingPlan(
+        request, name, *totals, job.max_rejected, fields is not None, caller
+    ), dataset
 
 
-def _is_pipe(path: str) -> bool:
-    local = local_path(path) or ""
-    is_special = os.path.exists(local) and not (os.path.isfile(local) or os.path.isdir(local))
-    return is_special or path == STANDARD_INPUT
+def guesses_starts(schema: Schema) -> bool:
+    """Tell whether a split of a file has to guess where its first record begins."""
+    return not schema.can_start_at_any_line
 
 
-def _needs_checked_splits(opened: OpenFile) -> bool:
-    is_splittable = isinstance(opened, TextFile) and opened.source.seekable
-    return is_splittable and guesses_starts(opened) and opened.file.size > _MAX_UNSPLIT_BYTES
+def _warn(warning: InputWarning, caller: tuple[str, int, str]) -> None:
+    # Without a registry, Python does not hide the warning of a second call as a repetition.
+    warnings.warn_explicit(warning, InputWarning, *caller)
 
 
-@dataclass(frozen=True)
-class _Discard:
-    """This fold reads the columns and keeps nothing, so that only the counters remain."""
+def _check_damage(stats: ScanStats) -> None:
+    """Raise a JobError if a file could not be read to its end."""
+    if stats.damaged:
+        (name, cause), *others = sorted(stats.damaged.items())
+        more = f" (and {counted(len(others), 'more file')})" if others else ""
+        raise JobError(
+            printable(f"{name}{more} is damaged: {cause}; restore it, or leave it out of the input")
+        )
 
-    specs: tuple[ColumnSpec, ...]
 
-    def fold(self, batches: Iterable[Batch], task_number: int) -> Any:
-        """Read all the batches of a task."""
-        for _ in batches:
-            pass
-
-    def merge(self, state: Any, later: Any, /) -> Any:
-        """Return the empty state."""
-        return state
+def _caller() -> tuple[str, int, str]:
+    frame = inspect.currentframe()
+    assert frame is not None
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("sketchmill."):
+        frame = frame.f_back
+    return frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", "")

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from sketchmill.input.files.splits import Task
 from sketchmill.input.scan_stats import ScanStats
-from sketchmill.reading.plan import ReadPlan
+from sketchmill.reading.plan import ReadingPlan
 from sketchmill.threads import MAX_THREADS, core_count
 
 STREAM_SPLIT_SIZE = 16 << 20
@@ -27,28 +27,34 @@ class _Step(NamedTuple):
     outcome: Future[tuple[list[pa.RecordBatch], bool]]
 
 
-def open_stream(plan: ReadPlan, tasks: Sequence[Task], cleanup: ExitStack) -> pa.RecordBatchReader:
+def open_stream(
+    plan: ReadingPlan, tasks: Sequence[Task], cleanup: ExitStack
+) -> pa.RecordBatchReader:
     """Return the stream of the tasks' records. `cleanup` runs when it ends or is dropped."""
     batches = _batches(plan, tasks, cleanup)
     weakref.finalize(batches, cleanup.close)  # A generator that never started runs no code.
     return pa.RecordBatchReader.from_batches(plan.schema, batches)
 
 
-def _batches(plan: ReadPlan, tasks: Sequence[Task], cleanup: ExitStack) -> Iterator[pa.RecordBatch]:
+def _batches(
+    plan: ReadingPlan, tasks: Sequence[Task], cleanup: ExitStack
+) -> Iterator[pa.RecordBatch]:
     totals = ScanStats()
     # The finalizer runs first when a stream is dropped, and must not clean up under the threads.
     with cleanup.pop_all():
         try:
             yield from _in_order(plan, tasks, totals)
         except GeneratorExit:
-            plan.problems.announce(totals, is_whole=False)
+            plan.announce(totals, is_whole=False)
             raise
         if plan.request.rejects:
             plan.request.rejects.join_parts()
-    plan.problems.conclude(totals)
+    plan.conclude(totals)
 
 
-def _in_order(plan: ReadPlan, tasks: Sequence[Task], totals: ScanStats) -> Iterator[pa.RecordBatch]:
+def _in_order(
+    plan: ReadingPlan, tasks: Sequence[Task], totals: ScanStats
+) -> Iterator[pa.RecordBatch]:
     """Yield the batches of the tasks in order, and add the statistics of each to `totals`."""
     threads = min(core_count(), MAX_THREADS)
     pool = ThreadPoolExecutor(threads)

@@ -1,41 +1,28 @@
 """This module opens the input and the corpus, so that each file or each record is a document."""
 
-import functools
+import itertools
 import os
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any, cast
 
-from sketchmill.algorithms.similar.signing import FILE_NAME, FirstChannels
+from sketchmill.algorithms.similar.signing import FirstChannels, id_of
 from sketchmill.engines.blocks import bucket_count
 from sketchmill.errors import UsageError, counted, param
-from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType
-from sketchmill.input.blocks import OpenFile
+from sketchmill.input.batch import RECORD, ColumnSpec, ColumnType
 from sketchmill.input.datasets.base import Dataset
 from sketchmill.input.datasets.opening import is_spark_frame, is_table, open_dataset, paths_of
-from sketchmill.input.documents import FILE_ID, DocumentReader, common_folder, id_of
-from sketchmill.input.files.splits import Split
-from sketchmill.input.reader import TaskReader
+from sketchmill.input.reader import RecordUnit
 from sketchmill.input.scan_stats import ScanStats
 from sketchmill.input.scan_warnings import input_counters, warnings_of
-from sketchmill.input.values.text import decode
 from sketchmill.job import Job
 from sketchmill.options import ScanOptions, Source, check_field
-from sketchmill.storage.filesystems import real_location
-from sketchmill.storage.listing import check_readable
+from sketchmill.storage.filesystems import local_path, real_location
+from sketchmill.storage.listing import InputFile, check_readable
 from sketchmill.writers.document import Document
 
 _RECORD_OPTIONS = ("format", "pattern", "log_format", "where", "from_", "to", "table")
 _INPUT_ONLY_OPTIONS = ("where", "from_", "to", "table")
-
-
-class NamingReader(TaskReader):
-    """A NamingReader adds the entry FILE_NAME to each batch."""
-
-    def _read_split(self, opened: OpenFile, split: Split) -> Iterator[Batch]:
-        name = {FILE_NAME: decode(os.fsencode(opened.file.name))}
-        for batch in super()._read_split(opened, split):
-            yield Batch(batch.size, batch.columns | name)
 
 
 @dataclass(frozen=True)
@@ -48,6 +35,7 @@ class Inputs:
     id: ColumnSpec | None
     folder: str | None = None
     """If each file is one document, the ids of the input are the paths below this folder."""
+    corpus_folder: str | None = None
 
     @classmethod
     def open(
@@ -65,16 +53,11 @@ class Inputs:
             _check_disjoint(dataset, corpus)
             # Both must run on one engine, and once either has started Spark, the other uses it.
             _ = corpus.engine
-        inputs = cls(dataset, corpus, text, ids)
-        if field is None:
-            folder = common_folder(paths, dataset.files)
-            if corpus:
-                corpus = _as_documents(corpus, common_folder([*paths, *corpus_paths], corpus.files))
-            return cls(_as_documents(dataset, folder), corpus, text, ids, folder)
-        if inputs.names_files:
-            corpus = corpus and corpus.with_reader([text], NamingReader)
-            return replace(inputs, dataset=dataset.with_reader([text], NamingReader), corpus=corpus)
-        return inputs
+        if field is not None:
+            return cls(dataset, corpus, text, ids)
+        folder = _common_folder(paths, dataset.files)
+        corpus_folder = corpus and _common_folder([*paths, *corpus_paths], corpus.files)
+        return cls(_whole(dataset), corpus and _whole(corpus), text, None, folder, corpus_folder)
 
     @property
     def names_files(self) -> bool:
@@ -123,7 +106,7 @@ class Inputs:
         document.warnings += [f"In the corpus: {warning}" for warning in warnings_of(stats)]
         if not stats.parsed:
             document.warnings.append("The corpus has no documents, so nothing resembles it.")
-        if stats.damaged or stats.rejected > max_rejected * stats.records:
+        if stats.damaged or stats.excess_of_rejected(max_rejected):
             document.is_complete = False
             document.warnings.append(
                 "Part of the corpus could not be read, so copies of that part were not found."
@@ -148,7 +131,7 @@ def _columns(
                 f"{param(name)} is for records, and without {param('field')} each file is one "
                 "document; name the field that has the text"
             )
-    return RECORD, FILE_ID
+    return RECORD, None
 
 
 def _corpus_paths(against: Source) -> list[str]:
@@ -184,6 +167,19 @@ def _check_disjoint(dataset: Dataset, corpus: Dataset) -> None:
             )
 
 
-def _as_documents(dataset: Dataset, folder: str) -> Dataset:
-    """Make each file one record, whose id is its path below a folder."""
-    return dataset.with_reader([RECORD, FILE_ID], functools.partial(DocumentReader, folder))
+def _whole(dataset: Dataset) -> Dataset:
+    # Only a verbatim batch has the file's location, from which its id is made.
+    return dataset.with_request(unit=RecordUnit.FILE, is_verbatim=True)
+
+
+def _common_folder(inputs: Iterable[str], files: Iterable[InputFile]) -> str:
+    """Return the deepest folder that contains all the inputs, with a trailing slash."""
+    folders = [file.location for file in files if not file.is_temporary]
+    for given in inputs if folders else ():
+        path = local_path(given)
+        location = given if path is None else os.path.abspath(os.path.expanduser(path))
+        if given != "-" and not location.startswith("/dev/"):
+            folders.append(location.rstrip("/") + "/")
+    levels = zip(*(folder.split("/")[:-1] for folder in folders), strict=False)
+    shared = itertools.takewhile(lambda names: len(set(names)) == 1, levels)
+    return "".join(f"{names[0]}/" for names in shared)

@@ -118,7 +118,7 @@ def similar(
         that are in none. They keep their format and their columns; a table becomes Parquet.
     overwrite: Whether `deduplicated` may replace the folder that an earlier run wrote.
     seed: The seed for hashing.
-    output: A .json, .jsonl, .csv, .parquet or .html file to write the rows to.
+    output: A file to write the result to; see `Result.write`.
     options: The keywords of `ScanOptions`, such as `where`, `format` and `spark`.
 
     Pairs have the columns `a`, `b` and `similarity`, and the most similar come first. At least 99%
@@ -157,13 +157,14 @@ def similar(
         file = _large_file(job, schema)
 
         signer = Signer(similarity, inputs.text, inputs.id, inputs.channels(), name, kind is _PAIRS)
-        has_fields = inputs.folder is None
-        scan = deduplication.scan if deduplication else job.scan(dataset, has_fields)
-        corpus_scan = Scan(inputs.corpus, checks_fields=has_fields) if inputs.corpus else None
+        signer = replace(signer, names_files=inputs.names_files, folder=inputs.folder)
+        scan = deduplication.scan if deduplication else job.scan(dataset)
+        corpus_scan = inputs.corpus and Scan(inputs.corpus)
         first = deduplication.read(signer) if deduplication else FirstPass.over(scan, signer)
         corpus = None
         if corpus_scan is not None:
-            corpus = FirstPass.over(corpus_scan, replace(signer, is_corpus=True))
+            corpus_signer = replace(signer, folder=inputs.corpus_folder, is_corpus=True)
+            corpus = FirstPass.over(corpus_scan, corpus_signer)
         collection = Collection(dataset.engine, signer, first, corpus)
         warnings = list(inputs.warnings(first.empty, has_query=name is not None))
         stage: LastStage | None

@@ -1,5 +1,7 @@
 """The first pass numbers the documents, and sends them and their band keys separately."""
 
+import itertools
+import os
 import re
 from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -17,16 +19,15 @@ from sketchmill.algorithms.similar.repeated_ids import id_channel, send_ids
 from sketchmill.algorithms.similar.shingles import Shingling, without_markup
 from sketchmill.algorithms.wordcount.tokenizer import Words, in_pieces
 from sketchmill.engines.base import Block
-from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType
+from sketchmill.input.batch import FILE, RECORD, Batch, ColumnSpec
 from sketchmill.input.values.spans import Spans, arrow_array
-from sketchmill.input.values.text import text_array
+from sketchmill.input.values.text import decode, text_array
+from sketchmill.storage.listing import InputFile
 
 TASK_SHIFT = 40
 """A document's number is its task's number, shifted by this, plus its index in the task."""
 CORPUS = 1 << 62
 """This is added to the numbers of a corpus, so that its documents come after the input's."""
-FILE_NAME = ColumnSpec("/file", ColumnType.TEXT)
-"""If a batch has this entry, it is the name of the one file that all its records come from."""
 
 DOCUMENTS = pa.schema(
     {
@@ -44,6 +45,7 @@ _KEYS = pa.schema({"key": pa.int64(), "number": pa.int64()})
 _PIECE_BYTES, _MAX_BUFFERED_KEYS, _MAX_BUFFERED_IDS = 2 << 20, 1 << 20, 1 << 16
 # Runs of 256 documents travel together, which makes blocks of a good size without buffering.
 _RUN_BITS = 8
+_FILE_BATCH_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -114,18 +116,22 @@ class Signer:
     """The id to look for. A query is compared with every document, so no band keys are sent."""
     keeps_keys: bool = True
     """Whether a document carries its band keys, which only the search for all pairs needs."""
+    names_files: bool = False
+    """Whether each document carries the name of the file that it is a record of."""
+    folder: str | None = None
+    """If each file is one document, its id is its path below this folder."""
     is_corpus: bool = False
     """Whether the documents are those of the corpus that the input is compared against."""
 
     @property
     def checks_ids(self) -> bool:
         """Whether the ids are sent to be checked. Those of whole files cannot repeat."""
-        return self.id is not None and self.text != RECORD and not self.is_corpus
+        return self.id is not None and not self.is_corpus
 
     @property
     def specs(self) -> list[ColumnSpec]:
         """The columns that the pass reads."""
-        return list(dict.fromkeys([self.text, self.id or self.text]))
+        return list(dict.fromkeys([self.text, self.id or self.text, *[FILE] * self.names_files]))
 
     def send(
         self, batches: Iterable[Batch], task_number: int
@@ -168,16 +174,41 @@ class Signer:
 
     def _pieces(self, batches: Iterable[Batch]) -> Iterator[tuple[pa.Array, pa.Array, Spans]]:
         """Yield the ids, file names and texts of a few documents at a time."""
-        for batch in batches:
-            file = text_array([batch.columns.get(FILE_NAME, "")])
-            column = batch.columns[self.text]
-            column = column if self.text == RECORD else without_markup(column)
-            ids = batch.columns[self.id] if self.id else pa.nulls(batch.size, pa.large_string())
+        found = self._records(batches) if self.folder is None else _files(batches, self.folder)
+        for ids, files, column in found:
             # Each text also takes the room of its signature.
             for texts in in_pieces(Spans.of_array(column), _PIECE_BYTES, 8 * SIGNATURE_SIZE):
                 count = len(texts.starts)
-                yield ids[:count], file.take(to_arrow(np.zeros(count, np.int64))), texts
-                ids = ids[count:]
+                yield ids[:count], files[:count], texts
+                ids, files = ids[count:], files[count:]
+
+    def _records(self, batches: Iterable[Batch]) -> Iterator[tuple[pa.Array, pa.Array, pa.Array]]:
+        for size, columns, _ in batches:
+            if size:
+                missing = pa.nulls(size, pa.large_string())
+                ids = columns[self.id] if self.id else missing
+                yield ids, columns.get(FILE, missing), without_markup(columns[self.text])
+
+
+def _files(batches: Iterable[Batch], folder: str) -> Iterator[tuple[pa.Array, pa.Array, pa.Array]]:
+    """Gather whole files, which come one to a batch, into columns like those of records."""
+    ids: list[str] = []
+    texts: list[pa.Array] = []
+    size = 0
+    for batch in itertools.chain(batches, [None]):
+        if batch and batch.size and batch.excerpt:
+            ids.append(id_of(batch.excerpt.opened.file, folder))
+            texts.append(batch.columns[RECORD])
+            size += texts[-1].get_total_buffer_size()
+        if ids and (batch is None or size > _FILE_BATCH_BYTES):
+            yield text_array(ids), pa.nulls(len(ids), pa.large_string()), pa.concat_arrays(texts)
+            ids, texts, size = [], [], 0
+
+
+def id_of(file: InputFile, folder: str) -> str:
+    """Return a document's id: its path relative to `folder`, or its name if it came from a pipe."""
+    name = file.name if file.is_temporary else file.location.removeprefix(folder)
+    return decode(os.fsencode(name))
 
 
 class Numbering(NamedTuple):

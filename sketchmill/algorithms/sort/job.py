@@ -6,12 +6,12 @@ from typing import Unpack
 
 from sketchmill.algorithms.sort.entries import Order
 from sketchmill.algorithms.sort.key_choice import choose_key, plain_line_warnings
-from sketchmill.algorithms.sort.keys import KeyReader
 from sketchmill.algorithms.sort.stages import SortSettings, SortTotals, sort_records
 from sketchmill.errors import UsageError, param
 from sketchmill.input.datasets.base import Dataset
 from sketchmill.input.datasets.opening import is_table
 from sketchmill.input.formats import lines
+from sketchmill.input.reader import RecordUnit
 from sketchmill.job import Job
 from sketchmill.options import Path, ScanOptions, Source, as_path, as_size, check_flag, check_text
 from sketchmill.result import Result
@@ -70,21 +70,22 @@ def sort(
         check_replaceable(target, check_flag("overwrite", overwrite))
         job.reserve(target)
 
-        dataset = job.open(source)
+        dataset = job.open(source).with_request(
+            unit=RecordUnit.LINE, is_verbatim=True, skips_nothing=True
+        )
         _check_not_within(dataset, absolute(target))
         sort_key, is_reversed = choose_key(dataset, keys, numeric, reverse)
         order = order._replace(reverse=is_reversed)
         warnings = [] if keys else plain_line_warnings(dataset)
         settings = SortSettings(sort_key, order, budget, single_file)
         staged = StagedOutput.create(target, job.cleanup)
-        scan = job.scan(dataset.with_reader(sort_key.specs, KeyReader))
-        totals = sort_records(scan, settings, staged)
+        totals = sort_records(job.scan(dataset), settings, staged)
         (staged.publish_file if single_file else staged.publish_folder)(totals.parts, overwrite)
 
         document = Document([totals._asdict()], columns=SortTotals._fields, written=[target])
         document.warnings += warnings
         job.add_counters(document)
-        if document.input["rejected"] and not dataset.request.conditions:
+        if document.input["rejected"] and sort_key.keeps_unparsed:
             document.warnings.append("The rejected records are at the end of the output.")
         return job.finish(document)
 

@@ -10,11 +10,7 @@ from sketchmill.errors import UsageError, param
 from sketchmill.input.batch import TIME, ColumnSpec, ColumnType
 from sketchmill.input.blocks import OpenFile
 from sketchmill.input.datasets.base import Dataset
-from sketchmill.input.files.text_file import TextFile
-from sketchmill.input.formats.csv_table import CsvLayout
 from sketchmill.input.layout import find_name
-from sketchmill.input.plain import is_plain
-from sketchmill.input.tables.files import TableFile
 from sketchmill.input.values.arrow import is_numeric
 
 _KEY = re.compile(r"(.+?)(?::(text|number|time))?(?::(asc|desc))?", re.DOTALL)
@@ -25,7 +21,8 @@ def choose_key(
 ) -> tuple[SortKey, bool]:
     """Return the sort key, and whether its bytes must be sorted in reverse."""
     parts = [_part(dataset, key, numeric) for key in keys]
-    key = SortKey(tuple(KeyPart(spec, descends != reverse) for spec, descends in parts))
+    directed = tuple(KeyPart(spec, descends != reverse) for spec, descends in parts)
+    key = SortKey(directed, keeps_unparsed=not dataset.request.conditions)
     # Several keys encode their own directions, so that a missing one comes last in either.
     return key, key.parts[0].is_descending if len(parts) == 1 else reverse and not parts
 
@@ -33,7 +30,7 @@ def choose_key(
 def plain_line_warnings(dataset: Dataset) -> list[str]:
     """Warn if a sort without keys takes for plain lines what has a header or longer records."""
     request = dataset.request
-    if request.options.format or not is_plain(request):
+    if request.options.format or not request.is_plain:
         return []
     try:
         files = list(dataset.survey.unlike_files())
@@ -41,9 +38,9 @@ def plain_line_warnings(dataset: Dataset) -> list[str]:
         return []
     for opened in files:
         schema = opened.schema
-        if isinstance(schema, CsvLayout) and schema.dialect.header:
+        if schema.column_header:
             kind, harm = "CSV", "its header is among the rows, and a quoted line break splits a row"
-        elif isinstance(opened, TextFile) and schema.format in ("application", "error-log"):
+        elif schema.format in ("application", "error-log"):
             kind, harm = "an application log", "a stack trace does not stay with its record"
         else:
             continue
@@ -83,7 +80,7 @@ def _default_spec(dataset: Dataset, key: str) -> ColumnSpec:
 
 
 def _has_numbers(opened: OpenFile, name: str) -> bool:
-    kind = opened.types.get(name) if isinstance(opened, TableFile) else None
+    kind = opened.types.get(name)
     if kind is not None and pa.types.is_dictionary(kind):
         kind = kind.value_type
     return kind is not None and is_numeric(kind)

@@ -6,7 +6,7 @@ shared out among ranges as any others are, and still keep their order.
 
 import heapq
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,9 +15,9 @@ import numpy as np
 from sketches._core.jit.compiled import Bytes, Integers
 from sketchmill.algorithms.sort.entries import PADDING, KeyedRecords, Order
 from sketchmill.algorithms.sort.keys import SortKey
-from sketchmill.input.batch import Batch, ColumnSpec
+from sketchmill.input.batch import Batch, ColumnSpec, Excerpt
+from sketchmill.input.layout import NOT_A_RECORD
 from sketchmill.input.values.spans import Spans
-from sketchmill.input.verbatim import HEADERS
 
 # The start of a key is as good a boundary as all of it, except within a run of equal keys.
 _SAMPLED_KEY_BYTES = 4096
@@ -99,9 +99,11 @@ class KeySampler:
         """Return the sample of one task."""
         sample, random = KeySample(), np.random.default_rng(task_number)
         for batch in batches:
-            sample.headers = sample.headers | batch.columns.get(HEADERS, {}) | sample.headers
-            if batch.size:
-                self._draw(sample, self.key.of(batch), random, first_position(task_number))
+            assert batch.excerpt is not None
+            for line in _headers(batch.excerpt):
+                sample.headers.setdefault(line, batch.excerpt.opened.file.name)
+            if (keyed := self.key.of(batch)) is not None:
+                self._draw(sample, keyed, random, first_position(task_number))
         return sample
 
     def merge(self, sample: KeySample, later: KeySample) -> KeySample:
@@ -135,3 +137,15 @@ class KeySampler:
         del drawn[self.sample_size :]
         sample.records += len(sizes)
         sample.size += int(sizes.sum())
+
+
+def _headers(excerpt: Excerpt) -> Iterator[bytes]:
+    """Yield the lines that name columns: the header of CSV, and each #Fields of W3C."""
+    if (block := excerpt.block) is None:
+        yield from filter(None, [excerpt.opened.header])
+    elif len(rows := np.flatnonzero(block.error_codes == NOT_A_RECORD)):
+        lines = block.origin.written.take(rows)
+        lines = lines.take(lines.present)
+        for row in np.flatnonzero(lines.data[lines.starts] == ord("#")).tolist():
+            if (line := lines.bytes_at(row)).lower().startswith(b"#fields:"):
+                yield line

@@ -15,27 +15,14 @@ from sketches._core.jit.compiled import Bytes, Integers, frozen, kernel
 from sketches._core.jit.intrinsics import byte_at
 from sketchmill.algorithms.sort.entries import PADDING, KeyedRecords
 from sketchmill.algorithms.sort.number_keys import number_keys
-from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType
-from sketchmill.input.blocks import Block
-from sketchmill.input.selection import Selection
+from sketchmill.input.batch import Batch, ColumnSpec, ColumnType, Excerpt
+from sketchmill.input.layout import NOT_A_RECORD
 from sketchmill.input.values.spans import Spans
-from sketchmill.input.verbatim import PARSED, VerbatimReader
 
 _SIGN = np.uint64(1 << 63)
 _PRESENT, _MISSING = 0, 1
 _NANOSECOND_KEY = np.dtype([("micros", ">u8"), ("nanos", ">u2")])
 _TIMESTAMP_WIDTH = len("2000-01-01 00:00:00.000000000")
-_TYPED = ColumnSpec("/typed", ColumnType.ARROW)
-"""This column maps each other column to its values as a table stores them, or to None."""
-
-
-class KeyReader(VerbatimReader):
-    """A KeyReader also gives a table's own values, whose order their text does not always keep."""
-
-    def _convert(self, block: Block, selection: Selection) -> Batch:
-        batch = super()._convert(block, selection)
-        batch.columns[_TYPED] = {spec: selection.raw_values(spec) for spec in self._request.specs}
-        return batch
 
 
 class KeyPart(NamedTuple):
@@ -50,40 +37,63 @@ class SortKey(NamedTuple):
     """A SortKey takes the key of each record from some columns, or without any from its text."""
 
     parts: tuple[KeyPart, ...] = ()
+    keeps_unparsed: bool = True
+    """Whether blank lines and rejected records are sorted too. They would fail any filter."""
 
     @property
     def specs(self) -> tuple[ColumnSpec, ...]:
         """Return the columns to read. A number is also read as text, for its exact digits."""
         specs = [part.spec for part in self.parts]
         digits = [_as_text(spec) for spec in specs if spec.type is ColumnType.NUMBER]
-        return tuple(dict.fromkeys([RECORD, *specs, *digits]))
+        return tuple(dict.fromkeys([*specs, *digits]))
 
     def keyed(self, batches: Iterable[Batch]) -> Iterator[KeyedRecords]:
-        """Yield the records and keys of each batch that is not empty."""
-        return (self.of(batch) for batch in batches if batch.size)
+        """Yield the records and keys of each verbatim batch that has records."""
+        return (keyed for keyed in map(self.of, batches) if keyed is not None)
 
-    def of(self, batch: Batch) -> KeyedRecords:
-        """Return the records of a batch with their keys. A record that was not parsed has none."""
-        records, parsed = batch.columns[RECORD], batch.columns[PARSED]
+    def of(self, batch: Batch) -> KeyedRecords | None:
+        """Return the records of a verbatim batch, if it has any. Unparsed ones have no key."""
+        assert batch.excerpt is not None
+        records, parsed = self._records(batch.excerpt)
+        if not (count := len(records.starts)):
+            return None
         if not self.parts:
-            has_key = np.zeros(batch.size, bool)
+            has_key = np.zeros(count, bool)
             has_key[parsed] = True
             return KeyedRecords(records, None, has_key)
-        keys = Spans.missing(batch.size)
+        keys = Spans.missing(count)
         if len(parsed):
-            columns = [_encoded(part.spec, batch.columns) for part in self.parts]
+            stored = batch.excerpt.stored_values
+            columns = [_encoded(each.spec, batch.columns, stored[each.spec]) for each in self.parts]
             found = columns[0] if len(columns) == 1 else _joined(columns, self.parts)
             keys.starts[parsed], keys.ends[parsed] = found.starts, found.ends
             keys = keys._replace(data=found.data)
         return KeyedRecords(records, keys, keys.present)
+
+    def _records(self, excerpt: Excerpt) -> tuple[Spans, Integers]:
+        """Return the records to sort as they are written, and the indices of the parsed ones."""
+        block, parsed = excerpt.block, excerpt.selected
+        if block is None:
+            return Spans.missing(0), parsed
+        records = block.origin.written
+        if not self.keeps_unparsed:
+            return records.take(parsed), np.arange(len(parsed))
+        if len(parsed) == len(block.error_codes):
+            return records, parsed
+        blank = block.origin.is_blank
+        kept = (block.error_codes != NOT_A_RECORD) | blank
+        if not self.parts:  # When no field is needed, a blank line counts as parsed.
+            parsed = np.flatnonzero((block.error_codes == 0) | blank)
+        return records.take(kept), (np.cumsum(kept) - 1)[parsed]
 
 
 def _as_text(spec: ColumnSpec) -> ColumnSpec:
     return spec._replace(type=ColumnType.TEXT)
 
 
-def _encoded(spec: ColumnSpec, columns: dict[ColumnSpec, Any]) -> Spans:
-    column, typed = columns[spec], columns.get(_TYPED, {}).get(spec)
+def _encoded(spec: ColumnSpec, columns: dict[ColumnSpec, Any], typed: pa.Array | None) -> Spans:
+    """Encode a column. `typed` has a table's own values, whose order their text may not keep."""
+    column = columns[spec]
     if spec.type is ColumnType.NUMBER:
         return number_keys(column, Spans.of_array(columns[_as_text(spec)]))
     if spec.type is ColumnType.TIME:

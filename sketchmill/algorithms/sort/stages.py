@@ -15,7 +15,6 @@ from sketchmill.engines.base import Block, Received
 from sketchmill.errors import UsageError
 from sketchmill.input.batch import Batch
 from sketchmill.input.datasets.base import Scan, input_changed
-from sketchmill.input.datasets.files import FileDataset
 from sketchmill.storage.staged_output import StagedOutput
 from sketchmill.threads import interruptible
 
@@ -60,10 +59,9 @@ def sort_records(scan: Scan, settings: SortSettings, output: StagedOutput) -> So
 
 
 def _sample_keys(scan: Scan, settings: SortSettings) -> tuple[KeySample, Boundaries]:
-    sample_size, part_size = _MAX_SAMPLE, None
-    if isinstance(dataset := scan.dataset, FileDataset):
-        wanted = max(_SAMPLE_PER_TASK * len(dataset.tasks), _MIN_SAMPLE)
-        sample_size, part_size = min(wanted, _MAX_SAMPLE), dataset.split_size
+    sample_size, part_size = _MAX_SAMPLE, scan.dataset.split_size
+    if (task_count := scan.dataset.task_count) is not None:
+        sample_size = min(max(_SAMPLE_PER_TASK * task_count, _MIN_SAMPLE), _MAX_SAMPLE)
     sample = scan.fold(KeySampler(settings.key, sample_size))
     # Blank lines are sorted too, although the counters do not take them for records.
     if not sample.records:

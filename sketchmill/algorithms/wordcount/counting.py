@@ -47,7 +47,7 @@ class WordCounter:
     max_keys: int = 1 << 20
     max_key_bytes: int = 32 << 20
     paragraphs: bool = False
-    """If this is true, the batches must come from a ParagraphReader."""
+    """If this is true, the batches must be verbatim ones of plain lines."""
 
     @property
     def specs(self) -> tuple[ColumnSpec]:

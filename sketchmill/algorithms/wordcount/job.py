@@ -9,14 +9,13 @@ import pyarrow as pa
 from sketches import Estimate
 from sketchmill.algorithms.ordering import Ordering, order_exchange
 from sketchmill.algorithms.wordcount.counting import COUNTS, WordCounter, WordSketcher, add_up
-from sketchmill.algorithms.wordcount.paragraphs import ParagraphReader
+from sketchmill.algorithms.wordcount.paragraphs import not_plain_text
 from sketchmill.algorithms.wordcount.rows import WordRows
 from sketchmill.algorithms.wordcount.stopwords import load_stopwords
 from sketchmill.engines.blocks import bucket_count
 from sketchmill.errors import UsageError, param
 from sketchmill.input.datasets.base import Dataset, Scan
-from sketchmill.input.datasets.files import FileDataset
-from sketchmill.input.plain import PlainReader
+from sketchmill.input.reader import RecordUnit
 from sketchmill.job import Job
 from sketchmill.options import (
     DEFAULT_K,
@@ -84,14 +83,15 @@ def wordcount(
             load_stopwords(stopwords),
             paragraphs=check_flag("paragraphs", paragraphs),
         )
-        reader = ParagraphReader if paragraphs else PlainReader
-        dataset = _with_few_tasks(job.open(source).with_reader(counter.specs, reader))
-        return job.finish(count(job, job.scan(dataset), counter, k))
+        dataset = job.open(source).with_request(unit=RecordUnit.LINE, is_verbatim=paragraphs)
+        if paragraphs and not replace(dataset.request, specs=counter.specs).is_plain:
+            raise not_plain_text(dataset.name)
+        return job.finish(count(job, job.scan(_with_few_tasks(dataset)), counter, k))
 
 
 def _with_few_tasks(dataset: Dataset) -> Dataset:
     # Each task sends nearly the whole vocabulary, so fewer tasks than usual do less work in all.
-    if isinstance(dataset, FileDataset) and dataset.split_size is None:
+    if dataset.files and dataset.split_size is None:
         share = -(-dataset.size // _WANTED_TASKS)
         if _MIN_TASK_BYTES < share < _MAX_TASK_BYTES:
             return replace(dataset, split_size=share)

@@ -1,4 +1,4 @@
-"""These classes let runs of words cross the line breaks of a paragraph.
+"""This module lets runs of words cross the line breaks of a paragraph.
 
 A blank line or the end of a file ends a paragraph. A run belongs to the split in which it begins,
 so a task reads on past its split for the few words that complete its last runs.
@@ -6,78 +6,47 @@ so a task reads on past its split for the few words that complete its last runs.
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from sketches._core.columns.items import Items
-from sketches._core.jit.compiled import Flags
 from sketchmill.algorithms.wordcount.tokenizer import Words, in_pieces, tokenize
 from sketchmill.errors import UsageError, param
-from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType
-from sketchmill.input.blocks import Block, OpenFile
+from sketchmill.input.batch import RECORD, Batch, Excerpt
 from sketchmill.input.files.splits import Split
-from sketchmill.input.files.text_file import TextFile
-from sketchmill.input.plain import PlainReader, is_plain
-from sketchmill.input.reader import ScanRequest
-from sketchmill.input.selection import Selection
+from sketchmill.input.formats import lines
+from sketchmill.input.options import ReadOptions
+from sketchmill.input.reader import Reader, ScanRequest
 from sketchmill.input.values.spans import Spans
-from sketchmill.input.verbatim import VerbatimFile
-
-_BEGINS = ColumnSpec("/begins", ColumnType.TEST)
-"""This column flags each line that follows a blank one."""
-_FOLLOWING = ColumnSpec("/following", ColumnType.TEXT)
-"""An empty batch with this column ends a split. It iterates over the batches after the split."""
 
 
-class ParagraphReader(PlainReader):
-    """A ParagraphReader reads plain lines, and says where paragraphs begin and splits end."""
-
-    _follows_blank = False
-
-    def _read_split(self, opened: OpenFile, split: Split) -> Iterator[Batch]:
-        if not (isinstance(opened, TextFile) and is_plain(self._request)):
-            raise UsageError(
-                f"{param('paragraphs', True)} joins the lines of plain text, but "
-                f"{opened.file.name} is read as records; leave it out, or leave out "
-                f"{param('field')}, filters and format options"
-            )
-        yield from self._lines(opened, split)
-        yield Batch(0, {_FOLLOWING: self._following(self._request, opened, split)})
-
-    def _lines(self, opened: OpenFile, split: Split) -> Iterator[Batch]:
-        self._follows_blank = False
-        return super()._read_split(VerbatimFile(opened), split)
-
-    def _following(self, request: ScanRequest, opened: OpenFile, split: Split) -> Iterator[Batch]:
-        if split.end < opened.file.size and not self._follows_blank:
-            # Another reader keeps these lines out of this task's counters.
-            reader = ParagraphReader(replace(request, rejects=None), 0)
-            yield from reader._lines(opened, Split(split.file, split.end, opened.file.size))
-
-    def _convert(self, block: Block, selection: Selection) -> Batch:
-        batch = super()._convert(block, selection)
-        rows = selection.rows
-        begins = np.diff(rows, prepend=-1 - self._follows_blank) > 1
-        self._follows_blank = not len(rows) or bool(rows[-1] < len(block.error_codes) - 1)
-        return Batch(batch.size, batch.columns | {_BEGINS: begins})
+def not_plain_text(name: str) -> UsageError:
+    """Return the error for an input that has records instead of paragraphs."""
+    return UsageError(
+        f"{param('paragraphs', True)} joins the lines of plain text, but {name} is read as "
+        f"records; leave it out, or leave out {param('field')}, filters and format options"
+    )
 
 
 class ParagraphRuns:
-    """ParagraphRuns finds the runs of `length` words in the batches of a ParagraphReader."""
+    """ParagraphRuns finds the runs of `length` words in verbatim batches of plain lines."""
 
     def __init__(self, length: int, keep_case: bool) -> None:
         self._length, self._keep_case = length, keep_case
         self._tail: list[bytes] = []
         """These are the last words of the open paragraph, which are too few for a run."""
+        self._follows_blank = False
 
     def runs(self, batch: Batch) -> Iterator[Items]:
         """Yield the runs that end in a batch, or at the end of a split those that end after it."""
-        if _FOLLOWING in batch.columns:
+        excerpt = batch.excerpt
+        assert excerpt is not None
+        if excerpt.opened.schema.format != lines.NAME:
+            raise not_plain_text(excerpt.opened.file.name)
+        if excerpt.block is None:
             if self._tail:
-                yield self._crossing(self._first_words(batch.columns[_FOLLOWING]))
-            self._tail = []
-            return
+                yield self._crossing(self._first_words(self._following(excerpt)))
+            self._tail, self._follows_blank = [], False
         for words in self._paragraphs(batch):
             if self._tail:
                 yield self._crossing(self._head(words))
@@ -89,12 +58,25 @@ class ParagraphRuns:
 
     def _paragraphs(self, batch: Batch) -> Iterator[Words]:
         """Yield Words whose texts are paragraphs. The first, maybe empty, continues an open one."""
-        begins: Flags = batch.columns[_BEGINS]
-        for lines in in_pieces(Spans.of_array(batch.columns[RECORD])):
-            words, count = tokenize(lines, self._keep_case), len(lines.starts)
+        if batch.excerpt is None or batch.excerpt.block is None:
+            return
+        rows, row_count = batch.excerpt.selected, len(batch.excerpt.block.error_codes)
+        begins = np.diff(rows, prepend=-1 - self._follows_blank) > 1
+        self._follows_blank = not len(rows) or bool(rows[-1] < row_count - 1)
+        for texts in in_pieces(Spans.of_array(batch.columns[RECORD])) if batch.size else ():
+            words, count = tokenize(texts, self._keep_case), len(texts.starts)
             firsts = np.concatenate(([0], words.firsts[:-1][begins[:count]], words.firsts[-1:]))
             yield words._replace(firsts=firsts)
             begins = begins[count:]
+
+    def _following(self, excerpt: Excerpt) -> Iterator[Batch]:
+        """Yield the lines after a split. A reader of their own keeps them out of the counters."""
+        opened, split = excerpt.opened, excerpt.split
+        if split.end < opened.file.size and not self._follows_blank:
+            reader = Reader(ScanRequest(ReadOptions(), (RECORD,), is_verbatim=True))
+            yield from reader.read_opened(
+                [(opened, Split(split.file, split.end, opened.file.size))]
+            )
 
     def _head(self, words: Words) -> list[bytes]:
         return _listed(words, 0, min(int(words.firsts[1]), self._length - 1))

@@ -22,7 +22,7 @@ from sketchmill.input.datasets.passes import (
     merge_results,
 )
 from sketchmill.input.derived.registry import names_with_rules
-from sketchmill.input.reader import ScanRequest, TaskReader
+from sketchmill.input.reader import ScanRequest
 from sketchmill.input.scan_stats import ScanStats
 from sketchmill.input.survey import InputSample, Survey
 from sketchmill.storage.listing import InputFile
@@ -102,12 +102,6 @@ class Dataset(ABC):
     def with_request(self, **changes: Any) -> Self:
         """Return the same input with some attributes of its request replaced."""
         return replace(self, request=replace(self.request, **changes))
-
-    def with_reader(
-        self, specs: Sequence[ColumnSpec], new_reader: Callable[[ScanRequest, int], TaskReader]
-    ) -> Self:
-        """Read with a subclass of TaskReader, for a job that takes its input in another shape."""
-        return self.with_request(new_reader=new_reader)
 
     def request_for(self, specs: Sequence[ColumnSpec]) -> ScanRequest:
         """Return the request of a pass that reads these columns."""

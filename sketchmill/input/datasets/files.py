@@ -12,7 +12,7 @@ from sketchmill.input.blocks import OpenFile
 from sketchmill.input.datasets.base import Dataset, Pass
 from sketchmill.input.datasets.passes import TaskRunner
 from sketchmill.input.files.splits import Split, Task, plan_tasks
-from sketchmill.input.reader import ScanRequest, TaskReader
+from sketchmill.input.reader import Reader, ScanRequest
 from sketchmill.input.survey import FileSample
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import prefetching
@@ -23,6 +23,8 @@ _TRIAL_BYTES = 1 << 18
 @dataclass(frozen=True, kw_only=True)
 class FileDataset(Dataset):
     """A FileDataset cuts files into splits, and groups the splits into tasks."""
+
+    sample: FileSample
 
     @functools.cached_property
     def tasks(self) -> list[Task]:
@@ -67,7 +69,7 @@ class FileDataset(Dataset):
 
     def new_pass(self, request: ScanRequest) -> Pass[Task]:
         tasks = self.engine.tasks(self.tasks, self.decompressed_size)
-        return Pass(tasks, TaskRunner(request, _read))
+        return Pass(tasks, TaskRunner(request, Reader.read))
 
     def try_start(
         self, request: ScanRequest, work: Callable[[TaskRunner[Any], Any], object]
@@ -79,11 +81,6 @@ class FileDataset(Dataset):
                 work(TaskRunner(replace(request, rejects=None), _read_first_batch), opened)
 
 
-def _read(reader: TaskReader, task: Task) -> Iterator[Batch]:
-    # Passing `TaskReader.read` instead would bypass the subclasses that override it.
-    return reader.read(task)
-
-
-def _read_first_batch(reader: TaskReader, opened: OpenFile) -> Iterator[Batch]:
+def _read_first_batch(reader: Reader, opened: OpenFile) -> Iterator[Batch]:
     start = Split(opened.file, 0, min(opened.file.size, _TRIAL_BYTES))
     return itertools.islice(reader.read_opened([(opened, start)]), 1)

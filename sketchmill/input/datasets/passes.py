@@ -10,7 +10,7 @@ from sketchmill.engines.base import Block, Input, Output, State
 from sketchmill.errors import UsageError
 from sketchmill.garbage import keep_freed_memory
 from sketchmill.input.batch import Batch, ColumnSpec
-from sketchmill.input.reader import ScanRequest, TaskReader
+from sketchmill.input.reader import Reader, ScanRequest
 from sketchmill.input.scan_stats import ScanStats
 from sketchmill.threads import interruptible
 
@@ -77,7 +77,7 @@ class TaskRunner(Generic[Input]):
     """A TaskRunner reads the input of one task as batches, and hands them to a job's work."""
 
     request: ScanRequest
-    read: Callable[[TaskReader, Input], Iterator[Batch]]
+    read: Callable[[Reader, Input], Iterator[Batch]]
 
     def fold(self, fold: Fold[State], number: int, task_input: Input) -> TaskResult[State]:
         """Run a fold over one task."""
@@ -96,7 +96,7 @@ class TaskRunner(Generic[Input]):
         self, number: int, task_input: Input
     ) -> Iterator[tuple[ScanStats, Iterator[Batch]]]:
         keep_freed_memory()
-        reader = self.request.reader(number)
+        reader = Reader(self.request, number)
         try:
             yield reader.stats, interruptible(self.read(reader, task_input))
         except UsageError as error:

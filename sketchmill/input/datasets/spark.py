@@ -18,7 +18,7 @@ from sketchmill.engines.spark.engine import SparkEngine
 from sketchmill.engines.spark.session import spark_cause, spark_errors, translating_errors
 from sketchmill.engines.spark.settings import sql_settings
 from sketchmill.errors import UsageError, param
-from sketchmill.input.batch import Batch, ColumnSpec
+from sketchmill.input.batch import Batch
 from sketchmill.input.blocks import OpenFile
 from sketchmill.input.datasets.base import Dataset, Pass
 from sketchmill.input.datasets.passes import TaskRunner
@@ -26,10 +26,7 @@ from sketchmill.input.datasets.tables import TableSample, read_batches, used_col
 from sketchmill.input.detect.formats import COLUMNAR_FORMATS
 from sketchmill.input.files.splits import Split
 from sketchmill.input.files.table_folders import refuse_table_files
-from sketchmill.input.formats import lines
-from sketchmill.input.options import ReadOptions
-from sketchmill.input.plain import is_plain
-from sketchmill.input.reader import ScanRequest, TaskReader
+from sketchmill.input.reader import Reader, ScanRequest
 from sketchmill.input.scan_stats import ScanStats
 from sketchmill.input.spark_lines import open_lines
 from sketchmill.storage.filesystems import local_path
@@ -78,19 +75,9 @@ class SparkDataset(Dataset):
     def on(self, engines: Engines) -> Self:
         return replace(self, engines=engines, sample=replace(self.sample, engines=engines))
 
-    def with_reader(
-        self, specs: Sequence[ColumnSpec], new_reader: Callable[[ScanRequest, int], TaskReader]
-    ) -> Self:
-        dataset = super().with_reader(specs, new_reader)
-        # Spark's lines reach the reader already opened, too late for it to choose plain lines.
-        if self.sample.is_text and is_plain(self.request_for(specs)):
-            dataset = dataset.with_request(options=replace(self.request.options, format=lines.NAME))
-            return replace(dataset, sample=replace(self.sample, request=dataset.request))
-        return dataset
-
     def new_pass(self, request: ScanRequest) -> Pass[Iterator[pa.RecordBatch]]:
         rows, is_text = self.sample.rows, self.sample.is_text
-        read = functools.partial(_read_lines, request.options)
+        read: Callable[[Reader, Iterator[pa.RecordBatch]], Iterator[Batch]] = _read_lines
         if not is_text:
             names = used_columns(request, next(iter(self.sample)).schema, rows.columns)
             rows = rows.select(*("`" + name.replace("`", "``") + "`" for name in names))
@@ -219,10 +206,8 @@ class SparkInput:
                 raise UsageError(f"Spark cannot read {self.name}: {cause}") from error
 
 
-def _read_lines(
-    options: ReadOptions, reader: TaskReader, batches: Iterable[pa.RecordBatch]
-) -> Iterator[Batch]:
-    files = open_lines(batches, options, reader.stats)
+def _read_lines(reader: Reader, batches: Iterable[pa.RecordBatch]) -> Iterator[Batch]:
+    files = open_lines(batches, reader.request.text_options, reader.stats)
     return reader.read_opened((opened, Split.whole(opened.file)) for opened in files)
 
 

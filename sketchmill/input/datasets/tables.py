@@ -9,13 +9,13 @@ import pyarrow as pa
 
 from sketchmill.engines.base import Engine
 from sketchmill.errors import UsageError, cause_of
-from sketchmill.input.batch import RECORD, Batch
-from sketchmill.input.blocks import OpenFile
+from sketchmill.input.batch import Batch
+from sketchmill.input.blocks import WHOLE_RECORD, OpenFile
 from sketchmill.input.datasets.base import Dataset, Pass
 from sketchmill.input.datasets.passes import TaskRunner
 from sketchmill.input.files.splits import Split
 from sketchmill.input.layout import Schema
-from sketchmill.input.reader import ScanRequest, TaskReader
+from sketchmill.input.reader import Reader, ScanRequest
 from sketchmill.input.tables.files import StreamedTable
 
 # Some sketches depend on where batches end, so that must not depend on the table's own chunks.
@@ -100,17 +100,13 @@ def as_arrow(source: Any) -> pa.Table:
 
 def used_columns(request: ScanRequest, schema: Schema, columns: Sequence[str]) -> list[str]:
     """Return the top-level columns that a request reads, or else one, to count the rows by."""
-    if RECORD in request.all_specs:
+    if WHOLE_RECORD in (sources := request.raw_names_in(schema)):
         return list(columns)
-    fields = filter(None, (request.field_in(schema, spec) for spec in request.all_specs))
-    sources = [source for field in fields for source in field.sources]
     used = [name for name in columns if any(f"{each}.".startswith(f"{name}.") for each in sources)]
     return used or list(columns[:1])
 
 
-def read_batches(
-    name: str, reader: TaskReader, batches: Iterable[pa.RecordBatch]
-) -> Iterator[Batch]:
+def read_batches(name: str, reader: Reader, batches: Iterable[pa.RecordBatch]) -> Iterator[Batch]:
     """Read Arrow batches as the rows of one table, with the conversions that files get."""
     rest = iter(batches)
     tables = [

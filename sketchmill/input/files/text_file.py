@@ -1,21 +1,33 @@
 """A TextFile reads the splits of a text file as blocks of parsed records."""
 
 import copy
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.jit.compiled import frozen
-from sketchmill.input.blocks import WHOLE_RECORD, Block
+from sketches._core.jit.compiled import Bytes, Integers, frozen, kernel
+from sketches._core.jit.intrinsics import byte_at
+from sketchmill.errors import UsageError
+from sketchmill.input.blocks import WHOLE_RECORD, Block, RecordText
+from sketchmill.input.byte_search import NEWLINE, RETURN
 from sketchmill.input.envelopes.copying import Coding, Copier
-from sketchmill.input.files.chunks import Chunk, ChunkReader, Framer
-from sketchmill.input.files.source import Source
+from sketchmill.input.files.chunks import (
+    CHUNK_BYTES,
+    PADDING,
+    Chunk,
+    ChunkReader,
+    Framer,
+    is_blank,
+    line_framer,
+    record_end,
+    record_start,
+)
+from sketchmill.input.files.source import RECORD_LIMIT, Source
 from sketchmill.input.files.splits import Split
 from sketchmill.input.layout import NOT_A_RECORD, Layout, ParsedChunk, new_span_table
-from sketchmill.input.record_text import RecordText
-from sketchmill.input.scan_stats import Anomaly, Occurrences, Rejection, ScanStats, SplitBoundary
+from sketchmill.input.scan_stats import Anomaly, Occurrences, ScanStats, SplitBoundary
 from sketchmill.input.values.spans import Spans
 from sketchmill.storage.listing import InputFile
 
@@ -29,25 +41,42 @@ class TextFile:
 
     @property
     def file(self) -> InputFile:
-        """Return the file as it was listed."""
         return self.source.file
 
-    def blocks(self, split: Split, raw_names: Sequence[str], stats: ScanStats) -> Iterator[Block]:
+    @property
+    def types(self) -> Mapping[str, pa.DataType]:
+        return {}
+
+    @property
+    def header(self) -> bytes:
+        line = self.schema.column_header
+        return line + b"\r" if line and line + b"\r\n" in self.source.head else line
+
+    @property
+    def is_splittable(self) -> bool:
+        return self.source.seekable and self.schema.is_splittable
+
+    def blocks(
+        self, split: Split, raw_names: Sequence[str], stats: ScanStats, is_verbatim: bool = False
+    ) -> Iterator[Block]:
         """Yield the records of a split, with the values of the given raw names.
 
-        Damage to the file and the state at the split's boundaries are recorded in `stats`.
+        Verbatim blocks have a row for each blank line, and raise a UsageError for a record that
+        could not be kept whole.
         """
-        is_splittable = self.source.seekable and self.schema.is_splittable
-        if split.start and not is_splittable:
+        if split.start and not self.is_splittable:
             return  # The first split reads the whole file.
+        parse = self._verbatim_block if is_verbatim else self._block
         layout = copy.copy(self.schema)  # A layout may change its state as it parses.
         if 0 < split.start == split.file.first:
             for notice in layout.notices_on_resuming(self._new_bytes):
                 stats.notices.setdefault(notice, self.file.name)
-        is_whole = not is_splittable or split == Split.whole(self.file)
+        is_whole = not self.is_splittable or split == Split.whole(self.file)
         has_lookback = split.start > 0 and layout.lookback_bytes > 0
         # A record begins at the split's start only if the byte before that ends a line.
-        position = self._first_record(split) if has_lookback else max(split.start - 1, 0)
+        position = max(split.start - 1, 0)
+        if has_lookback:
+            position = self._first_record(split, self._framer(self.schema, is_verbatim))
         with self.source.open(position) as stream:
             reader = ChunkReader(stream, position, None if is_whole else split.end, layout.newline)
             if split.start and not has_lookback:
@@ -57,9 +86,8 @@ class TextFile:
             has_boundary = not is_whole and (
                 reader.position < split.end or split.end == self.file.size
             )
-            fields = [name for name in raw_names if name != WHOLE_RECORD]
-            for chunk in reader.chunks(self._framer(layout)):
-                block = self._block(layout, chunk, fields, WHOLE_RECORD in raw_names, stats)
+            for chunk in reader.chunks(self._framer(layout, is_verbatim)):
+                block = parse(layout, chunk, raw_names, stats)
                 first, last = split.file.first - chunk.offset, split.file.last - chunk.offset
                 if chunk.starts[0] < first or chunk.starts[-1] >= last:
                     block.error_codes[(chunk.starts < first) | (chunk.starts >= last)] = (
@@ -75,9 +103,7 @@ class TextFile:
 
     def block_of(self, records: Spans, raw_names: Sequence[str], stats: ScanStats) -> Block:
         """Return the block of some records that were taken from a block in another layout."""
-        fields = [name for name in raw_names if name != WHOLE_RECORD]
-        chunk = Copier().copy(records, Coding.PLAIN)
-        return self._block(self.schema, chunk, fields, WHOLE_RECORD in raw_names, stats)
+        return self._block(self.schema, Copier().copy(records, Coding.PLAIN), raw_names, stats)
 
     def _new_bytes(self, size: int) -> bytes:
         """Return up to `size` bytes from where a store resumes the file."""
@@ -87,7 +113,7 @@ class TextFile:
                 filled += count
         return bytes(buffer[:filled])
 
-    def _first_record(self, split: Split) -> int:
+    def _first_record(self, split: Split, frame: Framer) -> int:
         """Return where the previous split ends, which is found by framing its last lines."""
         layout = self.schema
         position = max(split.start - layout.lookback_bytes, 0)
@@ -95,53 +121,117 @@ class TextFile:
             reader = ChunkReader(stream, position, split.start, layout.newline)
             if position:
                 reader.skip_line()
-            for _ in reader.chunks(self._framer(layout)):
+            for _ in reader.chunks(frame):
                 pass
             return reader.position
 
-    def _framer(self, layout: Layout) -> Framer:
-        return layout.framer()
-
     def _block(
-        self,
-        layout: Layout,
-        chunk: Chunk,
-        raw_names: list[str],
-        wants_record: bool,
-        stats: ScanStats,
+        self, layout: Layout, chunk: Chunk, raw_names: Sequence[str], stats: ScanStats
     ) -> Block:
+        fields = [name for name in raw_names if name != WHOLE_RECORD]
         if chunk.error:
-            table, error_codes = new_span_table(chunk, raw_names)
-            parsed, reasons = (
-                ParsedChunk.of(chunk, error_codes + 1, raw_names, table),
-                [chunk.error],
-            )
+            table, error_codes = new_span_table(chunk, fields)
+            parsed, reasons = ParsedChunk.of(chunk, error_codes + 1, fields, table), [chunk.error]
         else:
-            parsed, reasons = layout.parse(chunk, raw_names), list(layout.reasons)
+            parsed, reasons = layout.parse(chunk, fields), list(layout.reasons)
         for notice in parsed.notices:
             stats.notices.setdefault(notice, self.file.name)
         if parsed.repaired:
             stats.add_anomaly(
                 Anomaly.NOT_UTF8, "", Occurrences(parsed.repaired, self.file.name, "")
             )
-        rows = Spans(frozen(chunk.data), chunk.starts, chunk.ends)
-        text = RecordText(rows, parsed.content_spans, parsed.owners)
+        text = RecordText(chunk, layout.newline, parsed.content_spans, parsed.owners)
         values: dict[str, Spans | pa.Array] = dict(parsed.spans)
-        if wants_record:
+        if WHOLE_RECORD in raw_names:
             values[WHOLE_RECORD] = text.records
-        # Lines are counted incrementally. This holds the last position and its line number.
-        counted = [0, chunk.first_line or 0]
+        return Block(values, parsed.error_codes, reasons, text, None if chunk.error else text)
 
-        def rejection(row: int, reason: str) -> Rejection:
-            """Return the Rejection of the record in a row, with its position and line number."""
-            start = int(chunk.starts[row])
-            if start < counted[0]:
-                counted[:] = 0, chunk.first_line or 0
-            between = np.count_nonzero(chunk.data[counted[0] : start] == layout.newline)
-            counted[:] = start, counted[1] + int(between)
-            line = counted[1] if chunk.first_line else None
-            return Rejection(
-                self.file.name, chunk.offset + start, line, reason, text.records.bytes_at(row)
+    def _framer(self, layout: Layout, is_verbatim: bool) -> Framer:
+        if not is_verbatim:
+            return layout.framer()
+        find_rows = layout.verbatim_framer() or line_framer(layout.newline, is_verbatim=True)
+        return _LosslessFramer(self.file.name, find_rows)
+
+    def _verbatim_block(
+        self, layout: Layout, chunk: Chunk, raw_names: Sequence[str], stats: ScanStats
+    ) -> Block:
+        """Parse the rows that are not blank, as `_block` would see them, and restore the others."""
+        data, filled = chunk.data, chunk.scratch - PADDING
+        untrimmed = Spans(frozen(data), chunk.starts, chunk.ends.copy())
+        if chunk.error:  # Damage has cut the record off, so keep all that is left of it.
+            untrimmed.ends[:] = filled
+        starts, ends = np.empty((2, len(chunk.starts)), np.int64)
+        _trim(data, untrimmed.starts, untrimmed.ends, filled, layout.newline, starts, ends)
+        blank = ends == starts
+        rows = np.flatnonzero(~blank)
+        trimmed = replace(chunk, starts=starts[rows], ends=ends[rows])
+        # A block needs at least one row. Marking it as an error keeps it from the parser.
+        if not len(rows):
+            trimmed = replace(chunk, starts=starts[:1], ends=ends[:1], error="it is blank")
+        values, error_codes, reasons, _, parsed = self._block(layout, trimmed, raw_names, stats)
+        chunk = replace(chunk, starts=starts, ends=ends)
+        contents = parsed.contents if parsed else Spans.missing(1)
+        owners = None
+        if parsed and parsed.owners is not None:
+            owners = np.arange(len(blank))
+            owners[rows] = np.where(parsed.owners < 0, -1, rows[parsed.owners])
+            # A line with nothing in its envelope is kept, as a blank one is.
+            empty = rows[(error_codes == NOT_A_RECORD) & (owners[rows] == rows)]
+            ends[empty] = starts[empty]
+        if len(rows) < len(blank):
+            indices = np.maximum(np.cumsum(~blank) - 1, 0)
+            error_codes = np.where(blank, np.uint8(NOT_A_RECORD), error_codes[indices])
+            values = {name: spans.take(indices) for name, spans in values.items()}
+            contents = contents.take(indices)
+        text = RecordText(chunk, layout.newline, contents, owners, untrimmed)
+        return Block(values, error_codes, reasons, text, parsed and text)
+
+
+@dataclass(frozen=True)
+class _LosslessFramer:
+    """A _LosslessFramer wraps a Framer, and raises UsageError if a record cannot be kept whole."""
+
+    name: str
+    find_rows: Framer
+
+    @property
+    def damage(self) -> object:
+        """The damage that the other Framer has found, if it frames a container."""
+        return getattr(self.find_rows, "damage", None)
+
+    def __call__(
+        self, data: Bytes, position: int, stop: int, filled: int, final: bool,
+        starts: Integers, ends: Integers,
+    ) -> tuple[int, int]:  # fmt: skip
+        count, after = self.find_rows(data, position, stop, filled, final, starts, ends)
+        # The chunk reader is about to shorten this record, or to leave it out.
+        pending = filled - position if after == position and position < stop else 0
+        if pending >= CHUNK_BYTES and not data[position : position + 2].any():
+            raise UsageError(
+                f"{self.name} has megabytes of NUL bytes, which log rotation can leave; "
+                "remove them first, for example with the shell command tr -d '\\0'"
             )
+        if pending >= RECORD_LIMIT:
+            raise UsageError(
+                f"{self.name} has a record longer than the limit of "
+                f"{RECORD_LIMIT >> 20} MiB; split or remove it first"
+            )
+        return count, after
 
-        return Block(values, parsed.error_codes, reasons, rejection, None if chunk.error else text)
+
+@kernel
+def _trim(
+    data: Bytes, whole_starts: Integers, whole_ends: Integers, filled: int, newline: int,
+    starts: Integers, ends: Integers,
+) -> None:  # fmt: skip
+    """Write to `starts` and `ends` the part of each record that a parser should see.
+
+    That part is empty for a blank line. `whole_ends` is extended over trailing carriage returns.
+    """
+    for row in range(len(starts)):
+        end = whole_ends[row]
+        while end < filled and byte_at(data, end) == RETURN and newline != RETURN:
+            end += 1  # The CSV framer has left these out.
+        whole_ends[row] = end
+        start = starts[row] = record_start(data, whole_starts[row], end)
+        ends[row] = start if is_blank(data, start, end, NEWLINE) else record_end(data, start, end)

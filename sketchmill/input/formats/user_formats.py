@@ -28,7 +28,7 @@ from sketchmill.input.formats.nesting import matching_rows
 from sketchmill.input.layout import Sample
 from sketchmill.input.opening import open_file
 from sketchmill.input.options import ReadOptions
-from sketchmill.input.reader import ScanRequest, TaskReader
+from sketchmill.input.reader import Reader, ScanRequest
 from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.zones import to_datetime
 from sketchmill.storage.listing import list_files
@@ -107,7 +107,7 @@ def mismatch(example: Example, options: ReadOptions) -> str | None:
         else ColumnSpec(name, ColumnType.TEXT if isinstance(value, str) else ColumnType.NUMBER)
         for name, value in example.expected.items()
     }
-    reader = TaskReader(ScanRequest(options, tuple(specs.values())), 0)
+    reader = Reader(ScanRequest(options, tuple(specs.values())))
     with ExitStack() as cleanup:
         folder = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="sketchmill-"))
         Path(path := os.path.join(folder, "sample")).write_text(example.text + "\n", "utf-8")

@@ -5,6 +5,7 @@ here. Arrow passes over some damage without an error, so the rows that it gives 
 compared with the number in the file's footer.
 """
 
+import functools
 import itertools
 import re
 import zlib
@@ -12,18 +13,20 @@ import zoneinfo
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote, unquote
 
 import numpy as np
 import pyarrow as pa
 
+from sketches._core.jit.compiled import Flags, Integers
 from sketchmill.errors import cause_of, param
 from sketchmill.input.blocks import WHOLE_RECORD, Block
 from sketchmill.input.files.damage import CorruptionError
 from sketchmill.input.files.splits import Split
 from sketchmill.input.layout import NOT_A_RECORD, TABLE_FORMAT, Field, Schema, raw_fields
-from sketchmill.input.scan_stats import Rejection, ScanStats
+from sketchmill.input.scan_stats import ScanStats
 from sketchmill.input.tables.orc_footer import stripe_rows, writer_zone
 from sketchmill.input.tables.parquet_text import TextColumn, has_readable_metadata, read_text
 from sketchmill.input.values.arrow import plain_column, plain_type, rows_as_json
@@ -41,12 +44,45 @@ _Part = Iterator[tuple[int, pa.RecordBatch]]
 """A _Part yields each batch of a row group or stripe, with the number of its first row."""
 
 
+@dataclass
+class _TableRows:
+    """_TableRows are the Origin of a block of a table."""
+
+    table: "TableFile"
+    batch: pa.RecordBatch
+    first_row: int
+
+    def positions(self, rows: Integers) -> Integers:
+        return self.first_row + rows
+
+    def lines(self, rows: Integers) -> Integers:
+        return self.first_row + 1 + rows
+
+    def bytes_at(self, row: int) -> bytes:
+        return Spans.of_array(rows_as_json(self.batch.slice(row, 1))).bytes_at(0)
+
+    @functools.cached_property
+    def written(self) -> Spans:
+        return Spans.of_array(rows_as_json(self.batch))
+
+    @property
+    def is_blank(self) -> Flags:
+        return np.zeros(self.batch.num_rows, np.bool_)
+
+    @functools.cached_property
+    def stored(self) -> pa.RecordBatch:
+        return self.table.copy_of(self.batch)
+
+
 class TableFile(ABC):
     """A TableFile is an OpenFile with typed columns.
 
     The members of a struct are fields with dotted names. Partition folders in the file's path, such
     as day=2026-03-01, are fields with a constant value.
     """
+
+    header = b""
+    is_splittable = True
 
     def __init__(self, file: InputFile, format_name: str, columns: pa.Schema) -> None:
         self.file = file
@@ -92,27 +128,22 @@ class TableFile(ABC):
             for name, text in self._constants.items()
         )
 
-    def blocks(self, split: Split, raw_names: Sequence[str], stats: ScanStats) -> Iterator[Block]:
+    def copy_of(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        """Return rows of this table as another file should store them."""
+        return batch
+
+    def blocks(
+        self, split: Split, raw_names: Sequence[str], stats: ScanStats, is_verbatim: bool = False
+    ) -> Iterator[Block]:
         """Yield the rows of a split with the given columns, and record any damage in `stats`."""
-        names = [raw_name for raw_name in raw_names if raw_name in self._paths]
-        wanted = None if WHOLE_RECORD in raw_names else names
-        return (block for block, _ in self._read(split, wanted, raw_names, stats))
-
-    def blocks_with_rows(
-        self, split: Split, raw_names: Sequence[str], stats: ScanStats
-    ) -> Iterator[tuple[Block, pa.RecordBatch]]:
-        """Yield the same blocks, each with all the stored columns of its rows."""
-        return self._read(split, None, raw_names, stats)
-
-    def _read(
-        self, split: Split, names: list[str] | None, raw_names: Sequence[str], stats: ScanStats
-    ) -> Iterator[tuple[Block, pa.RecordBatch]]:
+        is_whole = is_verbatim or WHOLE_RECORD in raw_names
+        names = None if is_whole else [name for name in raw_names if name in self._paths]
         for part in self._parts(split, names):
             try:
                 with as_damage():
                     for position, batch in part:
                         if batch.num_rows:
-                            yield self._block(batch, position, raw_names), batch
+                            yield self._block(batch, position, raw_names)
             except OSError as error:  # The other parts can still be read.
                 stats.damaged.setdefault(self.file.name, cause_of(error))
 
@@ -121,17 +152,12 @@ class TableFile(ABC):
         """Yield the parts of a split, with at least these columns, or with all for None."""
 
     def _block(self, batch: pa.RecordBatch, position: int, raw_names: Sequence[str]) -> Block:
-        def rejection(row: int, reason: str) -> Rejection:
-            """Return the Rejection of a row, whose text is the row as JSON."""
-            text = Spans.of_array(rows_as_json(batch.slice(row, 1))).bytes_at(0)
-            return Rejection(self.file.name, position + row, position + row + 1, reason, text)
-
         values = {raw_name: self._column(batch, raw_name) for raw_name in raw_names}
         error_codes = np.zeros(batch.num_rows, np.uint8)
         if self._live_rows is not None:
             is_live = self._live_rows[position : position + batch.num_rows]
             error_codes[np.flatnonzero(is_live == 0)] = NOT_A_RECORD
-        return Block(values, error_codes, (), rejection)
+        return Block(values, error_codes, (), _TableRows(self, batch, position))
 
     def _column(self, batch: pa.RecordBatch, raw_name: str) -> Spans | pa.Array:
         if raw_name == WHOLE_RECORD:
@@ -229,16 +255,13 @@ class OrcTable(TableFile):
             )
         self.schema.notices += tuple((name, notice) for name in names)
 
-    def blocks_with_rows(
-        self, split: Split, raw_names: Sequence[str], stats: ScanStats
-    ) -> Iterator[tuple[Block, pa.RecordBatch]]:
-        """Yield the blocks with their rows, whose top-level times are converted as fields are."""
-        for block, rows in super().blocks_with_rows(split, raw_names, stats):
-            columns = [
-                self._column(rows, name) if name in self._zones else rows[name]
-                for name in rows.schema.names
-            ]
-            yield block, pa.RecordBatch.from_arrays(columns, schema=rows.schema)
+    def copy_of(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        """Return rows whose top-level times are converted to UTC, as the fields are."""
+        names = batch.schema.names
+        columns = [
+            self._column(batch, each) if each in self._zones else batch[each] for each in names
+        ]
+        return pa.RecordBatch.from_arrays(columns, schema=batch.schema)
 
     def _column(self, batch: pa.RecordBatch, raw_name: str) -> Spans | pa.Array:
         column: Any = super()._column(batch, raw_name)

@@ -18,7 +18,7 @@ from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 import sketchmill as sm
-from sketchmill.reading import plan
+from sketchmill.reading import dataframe
 from tests.logs import ROOT, line
 from tests.sketchmill.reading.inputs import COMBINED, CSV, INPUTS, START
 
@@ -71,7 +71,7 @@ def test_spark_does_not_take_a_large_input_for_a_small_one(spark, write):
 
 
 def test_the_splits_of_a_large_csv_file_are_checked_first(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(plan, "_MAX_UNSPLIT_BYTES", 100)
+    monkeypatch.setattr(dataframe, "_MAX_UNSPLIT_BYTES", 100)
     CSV.write(tmp_path)
     plain = CSV._replace(name="plain.csv", text="time,zip,note\n" + ",1,a\n" * 900)
     plain.write(tmp_path)
@@ -220,9 +220,9 @@ def test_finding_the_data_source_loads_nothing_heavy():
     assert done.stdout.split() == [
         "pyspark_sketchmill",
         "sketchmill",
+        "sketchmill.garbage",
         "sketchmill.reading",
         "sketchmill.reading.data_source",
-        "sketchmill.garbage",
     ]
 
 

@@ -78,10 +78,10 @@ def test_json_keys_that_come_late_are_found_or_warned_of(write, monkeypatch):
 
 
 def test_columns_from_a_sample_of_the_files_are_warned_of(write, tmp_path, monkeypatch):
-    for name, header in zip("abc", ["x,y", "x,z", "x,y"], strict=True):
+    for name, header in zip("12345", ["x,y", "x,z", "x,y", "x,y", "x,y"], strict=True):
         write([header, "1,2"], f"{name}.csv")
     assert sm.read(tmp_path).schema.names == ["x", "y", "z"]
-    monkeypatch.setattr(plan, "_SAMPLED_FILES", 2)
+    monkeypatch.setattr("sketchmill.input.survey.MAX_SAMPLED_FILES", 4)
     with pytest.warns(sm.InputWarning, match="found in a sample"):
         assert sm.read(tmp_path).schema.names == ["x", "y"]
 
@@ -222,7 +222,7 @@ def test_only_a_few_batches_are_read_ahead(tmp_path, monkeypatch):
             made.append(number)
             yield pa.record_batch([[task.number * 50 + number]], self.schema)
 
-    monkeypatch.setattr(plan.ReadPlan, "batches", batches)
+    monkeypatch.setattr(plan.ReadingPlan, "batches", batches)
     monkeypatch.setattr(stream, "_STEP_BYTES", 16)
     reader = sm.read(COMBINED.write(tmp_path), fields="status", split_size=2000)
     for number, batch in enumerate(reader):

@@ -3,15 +3,14 @@
 import os
 import re
 from collections.abc import Collection, Iterable
-from contextlib import AbstractContextManager, ExitStack
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 from pyarrow.fs import FileType
 
 from sketchmill.errors import UsageError, cause_of, param
 from sketchmill.storage.filesystems import local_path, real_location, resolve
 from sketchmill.storage.listing import is_hidden
-from sketchmill.storage.staged_output import MARKER, StagedOutput, files_below
+from sketchmill.storage.staged_output import MARKER, files_below
 
 # Spark and Hadoop write _SUCCESS too, but number their parts otherwise: part-00000,
 # part-r-00000 or part-00000-UUID-c000.snappy.parquet.
@@ -86,29 +85,3 @@ def check_outside(given: str, locations: Iterable[str], role: str) -> None:
                 f"{location} is {role}, and is within {param('deduplicated')} {given}; "
                 "name another folder"
             )
-
-
-class OutputFolder(NamedTuple):  # SHIM: stages.py is to use StagedOutput and FolderCheck.
-    """An OutputFolder takes the files that tasks write, and then publishes them all at once."""
-
-    given: str
-    staged: StagedOutput
-
-    @classmethod
-    def create(cls, given: str, overwrite: bool, cleanup: ExitStack) -> "OutputFolder":
-        """Check that a folder may be written, and create the hidden one beside it."""
-        FolderCheck(given, ())(target := real_location(given), overwrite)
-        return cls(given, StagedOutput.create(target, cleanup))
-
-    def open_file(self, path: str) -> AbstractContextManager[BinaryIO]:
-        """Open a file for writing."""
-        return self.staged.folder.open_file(path)
-
-    def check_complete(self, file_count: int) -> None:
-        """Raise an error unless the driver sees as many files as the tasks have written."""
-        self.staged._check_count(file_count)
-
-    def publish(self, overwrite: bool) -> None:
-        """Mark the folder as complete, and give it its name."""
-        count = len(files_below(self.staged.folder.location))
-        self.staged.publish_folder(count, overwrite, FolderCheck(self.given, ()))

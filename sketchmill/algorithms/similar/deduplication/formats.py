@@ -1,4 +1,4 @@
-"""These classes write kept records in the format that they were read in."""
+"""This module copies records as they are read, and writes them again in the same format."""
 
 import bz2
 import codecs
@@ -8,19 +8,26 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any, BinaryIO, Protocol, TypeAlias, cast
+from typing import Any, BinaryIO, NamedTuple, Protocol, TypeAlias, cast
 
+import numpy as np
 import pyarrow as pa
 from isal import igzip
 
+from sketches._core.columns.buffers import to_arrow
+from sketches._core.jit.compiled import Flags, frozen
 from sketchmill.algorithms.similar.channels import coalesced
+from sketchmill.algorithms.similar.signing import id_of
 from sketchmill.errors import JobError, UsageError, cause_of
-from sketchmill.input.documents import id_of
+from sketchmill.input.batch import Excerpt
+from sketchmill.input.blocks import OpenFile
 from sketchmill.input.files.compression import zstd
 from sketchmill.input.files.text_file import TextFile
-from sketchmill.input.formats.csv_table import CsvLayout
+from sketchmill.input.layout import NOT_A_RECORD
 from sketchmill.input.tables.files import OrcTable, ParquetTable, TableFile
-from sketchmill.input.values.spans import Spans
+from sketchmill.input.values.arrow import plain_column, plain_type
+from sketchmill.input.values.spans import Spans, arrow_array
+from sketchmill.input.values.text import binary_array
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import open_input
 
@@ -38,7 +45,7 @@ _EXTENSION = re.compile(
     r"(?i)(\.[a-z]+)??(\.\d+)?(\.(gz|bz2|xz|zstd?|lz4|snappy|sz|deflate|zz|zlib))?$"
 )
 _DEFAULT_EXTENSIONS = {"json": ".jsonl", "csv": ".csv", "tsv": ".tsv"}
-_COPY_BYTES = 1 << 20
+_COPY_BYTES = _BLOCK_BYTES = 1 << 20
 
 
 class Format(Protocol):
@@ -61,9 +68,7 @@ class TextFormat:
     def of(cls, opened: TextFile, part: str) -> "TextFormat":
         """Return the format of a text file, for the part of this name."""
         source, layout = opened.source, opened.schema
-        header = b""
-        if isinstance(layout, CsvLayout):
-            header = source.head[: max(layout.header_bytes - source.head_start, 0)]
+        header = source.head[: max(layout.header_bytes - source.head_start, 0)]
         found = _EXTENSION.search(opened.file.name)
         extension = (found and found[1]) or _DEFAULT_EXTENSIONS.get(layout.format, ".txt")
         codec = source.codec and source.codec.name
@@ -161,6 +166,81 @@ class DocumentFormat:
                         target.write(data)
                 count += 1
         return count
+
+
+class Copies(NamedTuple):
+    """Copies are consecutive records of one split, as they are to be written."""
+
+    format: Format
+    rows: pa.RecordBatch
+    is_document: Flags
+    """A row that is not a document, such as a rejected record, is written in any case."""
+
+    def packed(self) -> Iterator[bytes]:
+        """Yield the data of at least one block, and of more if the rows are large."""
+        step = max(len(self.rows) * _BLOCK_BYTES // max(self.rows.nbytes, 1), 1)
+        for start in range(0, max(len(self.rows), 1), step):
+            # Pickling a slice would send the buffers of the whole batch.
+            sink = pa.BufferOutputStream()
+            with pa.ipc.new_stream(sink, self.rows.schema) as stream:
+                stream.write_batch(self.rows.slice(start, step))
+            flags = self.is_document[start : start + step]
+            yield pickle.dumps((self.format, sink.getvalue().to_pybytes(), flags))
+
+    @classmethod
+    def unpack(cls, data: memoryview) -> "Copies":
+        """Read the data of one block that `packed` made."""
+        own_format, rows, is_document = pickle.loads(data)
+        return cls(own_format, pa.ipc.open_stream(rows).read_next_batch(), is_document)
+
+
+def format_of(opened: OpenFile, part: str) -> Format:
+    """Return the format in which the records of a file are written, to the part of this name."""
+    if isinstance(opened, TextFile):
+        return TextFormat.of(opened, part)
+    return TableFormat.of(cast(TableFile, opened), part)
+
+
+def copy_records(excerpt: Excerpt, own_format: Format) -> Copies:
+    """Copy all the rows of a block, apart from those that the filters exclude."""
+    assert excerpt.block is not None
+    origin = excerpt.block.origin
+    if origin.stored is not None:
+        rows, copied = _without_views(origin.stored), excerpt.block.error_codes != NOT_A_RECORD
+    else:
+        rows = _lines(origin.written, cast(TextFile, excerpt.opened).schema.newline)
+        # The later lines of a record are not copied, because its first row has them all.
+        copied = origin.written.present | origin.is_blank
+    is_document = np.zeros(len(rows), np.bool_)
+    is_document[excerpt.selected] = True
+    copied[excerpt.parsed] = is_document[excerpt.parsed]
+    if not copied.all():
+        rows, is_document = rows.filter(to_arrow(copied)), is_document[copied]
+    return Copies(own_format, rows, is_document)
+
+
+def copy_files(files: list[tuple[InputFile, bool]], folder: str) -> Copies:
+    """List whole files, each with whether it is a document. One that is too long is none."""
+    pickles = binary_array([pickle.dumps(file) for file, _ in files])
+    rows = pa.RecordBatch.from_arrays([pickles], ["record"])
+    return Copies(DocumentFormat(folder), rows, np.array([flag for _, flag in files]))
+
+
+def _lines(records: Spans, newline: int) -> pa.RecordBatch:
+    """Return a copy of some records, each with a line break at its end."""
+    data, offsets = records.gathered()
+    lines = frozen(np.insert(data[: offsets[-1]], offsets[1:], newline))
+    column = arrow_array(lines, offsets + np.arange(len(offsets)), pa.large_binary())
+    return pa.RecordBatch.from_arrays([column], ["record"])
+
+
+def _without_views(rows: pa.RecordBatch) -> pa.RecordBatch:
+    """Convert the types that Arrow cannot filter, such as the views in which Polars holds text."""
+    fields = [field.with_type(plain_type(field.type)) for field in rows.schema]
+    schema = pa.schema(fields, rows.schema.metadata)
+    if schema == rows.schema:
+        return rows
+    return pa.RecordBatch.from_arrays(list(map(plain_column, rows.columns)), schema=schema)
 
 
 def _bytes_of(file: InputFile) -> Iterator[bytes]:

@@ -11,13 +11,13 @@ from sketches._core.columns.buffers import flags_of, to_arrow
 from sketches._core.jit.compiled import Integers
 from sketchmill.algorithms.similar.channels import Channel, batch_of, integers, run_starts
 from sketchmill.algorithms.similar.clusters import CLUSTERS
-from sketchmill.algorithms.similar.deduplication.folder import OutputFolder, check_outside
-from sketchmill.algorithms.similar.deduplication.formats import DocumentFormat
-from sketchmill.algorithms.similar.deduplication.reading import (
-    COPIES,
+from sketchmill.algorithms.similar.deduplication.folder import FolderCheck, check_outside
+from sketchmill.algorithms.similar.deduplication.formats import (
     Copies,
-    DocumentCopier,
-    RecordCopier,
+    DocumentFormat,
+    copy_files,
+    copy_records,
+    format_of,
 )
 from sketchmill.algorithms.similar.inputs import Inputs
 from sketchmill.algorithms.similar.signing import TASK_SHIFT, Signer, TaskSummary
@@ -25,11 +25,14 @@ from sketchmill.algorithms.similar.stages import FirstPass, LastStage, RowsOf
 from sketchmill.engines.base import Block, Received
 from sketchmill.engines.blocks import pack_batch
 from sketchmill.errors import JobError, UsageError, counted, param
-from sketchmill.input.batch import RECORD, Batch
+from sketchmill.input.batch import Batch
 from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.layout import Schema
 from sketchmill.job import Job
 from sketchmill.options import Path, as_path
-from sketchmill.storage.staged_output import MARKER
+from sketchmill.storage.filesystems import real_location
+from sketchmill.storage.listing import InputFile
+from sketchmill.storage.staged_output import MARKER, StagedOutput
 from sketchmill.writers.document import Document
 
 _FIRST_KEY = 1 << 16
@@ -52,21 +55,18 @@ class Deduplication:
             check_outside(location, dataset.locations, "read")
         others = filter(None, (job.output, job.options.get("rejects")))
         check_outside(location, map(str, others), "another output")
-        dataset, self._overwrite = inputs.dataset, overwrite
-        if inputs.folder is None:
-            self.scan = job.scan(dataset.with_reader([inputs.text], RecordCopier))
-        else:
-            _check_paths(dataset, DocumentFormat(inputs.folder))
-            copier = functools.partial(DocumentCopier, inputs.folder)
-            self.scan = job.scan(dataset.with_reader([RECORD], copier), checks_fields=False)
-        self._folder = OutputFolder.create(location, overwrite, job.cleanup)
-        self._removed = 0
+        dataset = inputs.dataset.with_request(is_verbatim=True, keeps_whole=_needs_earlier_lines)
+        self.scan, self._overwrite = job.scan(dataset), overwrite
+        paths = None if inputs.folder is None else _document_paths(dataset, inputs.folder)
+        self._check, target = FolderCheck(location, paths), real_location(location)
+        self._check(target, overwrite)
+        self._output = StagedOutput.create(target, job.cleanup)
+        self._removed = self._file_count = 0
 
     def read(self, signer: Signer) -> FirstPass:
         """Make the first pass, which here also sends the copies."""
         send = functools.partial(_send_with_copies, signer)
-        specs = list(dict.fromkeys([*signer.specs, RECORD]))
-        first = FirstPass(*self.scan.exchange(specs, send))
+        first = FirstPass(*self.scan.exchange(signer.specs, send))
         self.scan.refuse_if_all_skipped()
         return first
 
@@ -88,20 +88,19 @@ class Deduplication:
             self._removed = sum(decided.results())
             tasks = decided.by_key(keys, first.sent)
             listing = LastStage(decided.by_key(range(count)), count, _ROWS.receive)
-        written = engine.map(functools.partial(_write, self._folder), tasks)
-        files, documents = map(sum, zip(*written, strict=True))
+        written = engine.map(functools.partial(_write, self._output), tasks)
+        self._file_count, documents = map(sum, zip(*written, strict=True))
         # A session that cannot keep an exchange runs the first pass again for each stage.
         if documents != first.documents:
             raise JobError(
                 f"the input changed during the run, from {first.documents:,} documents to "
                 f"{documents:,}; save it to files that do not change, and run again"
             )
-        self._folder.check_complete(files)
         return listing
 
     def add_counters(self, document: Document) -> None:
         """Add the numbers of kept and removed records, and say what became of all others."""
-        stats, folder = self.scan.stats, self._folder.given
+        stats, folder = self.scan.stats, self._check.given
         kept = stats.records - stats.filtered - self._removed
         counts = {"kept": kept, "removed": self._removed, "filtered": stats.filtered}
         document.input["deduplicated"] = counts
@@ -120,24 +119,47 @@ class Deduplication:
 
     def publish(self) -> str:
         """Give the folder its name, and return that as the user gave it."""
-        self._folder.publish(self._overwrite)
-        return self._folder.given
+        self._output.publish_folder(self._file_count, self._overwrite, self._check)
+        return self._check.given
+
+
+def _needs_earlier_lines(schema: Schema) -> bool:
+    """Tell whether a later split could not be read on its own, as after the #Fields of W3C.
+
+    Each part of a CSV file gets the header.
+    """
+    return not (schema.can_start_at_any_line or schema.has_quoted_lines)
+
+
+def _with_copies(
+    batches: Iterable[Batch], task_number: int, folder: str | None, copies: list[Copies]
+) -> Iterator[Batch]:
+    """Pass verbatim batches on, and append to `copies` what is to be written of each."""
+    files: list[tuple[InputFile, bool]] = []
+    own_format, splits = None, 0
+    for batch in batches:
+        excerpt = batch.excerpt
+        assert excerpt is not None
+        if excerpt.block is None:
+            own_format, splits = None, splits + 1
+        elif folder is not None:
+            files.append((excerpt.opened.file, bool(batch.size)))
+        else:
+            part = f"part-{task_number:05}-{splits:05}"
+            own_format = own_format or format_of(excerpt.opened, part)
+            copies.append(copy_records(excerpt, own_format))
+        yield batch
+    if folder is not None and files:
+        copies.append(copy_files(files, folder))
 
 
 def _send_with_copies(
     signer: Signer, batches: Iterable[Batch], task_number: int
 ) -> Generator[Block, None, TaskSummary]:
-    """Send what the signer sends, and between its blocks the copies that the reader has made."""
+    """Send what the signer sends, and between its blocks the copies of the records."""
     pending: list[Copies] = []
-
-    def documents() -> Iterator[Batch]:
-        for batch in batches:
-            if COPIES in batch.columns:
-                pending.append(batch.columns[COPIES])
-            else:
-                yield batch
-
-    blocks, summary = signer.send(documents(), task_number), None
+    documents = _with_copies(batches, task_number, signer.folder, pending)
+    blocks, summary = signer.send(documents, task_number), None
     while summary is None:
         try:
             yield next(blocks)
@@ -172,7 +194,7 @@ def _send_removed(
     return count
 
 
-def _write(folder: OutputFolder, _: int, blocks: Iterator[Received]) -> tuple[int, int]:
+def _write(output: StagedOutput, _: int, blocks: Iterator[Received]) -> tuple[int, int]:
     """Write the kept records of one task. Return the numbers of its files and of all documents."""
     rows, rest = _REMOVED.receive_first(blocks)
     removed, files, seen = np.sort(integers(rows, "index")), 0, 0
@@ -188,7 +210,7 @@ def _write(folder: OutputFolder, _: int, blocks: Iterator[Received]) -> tuple[in
 
     received = (Copies.unpack(block.data[1:]) for block in rest)
     for own_format, split in itertools.groupby(received, lambda copies: copies.format):
-        files += own_format.write(map(kept, split), folder.open_file)
+        files += own_format.write(map(kept, split), output.folder.open_file)
     return files, seen
 
 
@@ -196,8 +218,9 @@ def _within(ordered: Integers, start: int, stop: int) -> Integers:
     return ordered[np.searchsorted(ordered, start) : np.searchsorted(ordered, stop)]
 
 
-def _check_paths(dataset: Dataset, documents: DocumentFormat) -> None:
-    """Refuse two whole documents that would be copied to the same path."""
+def _document_paths(dataset: Dataset, folder: str) -> set[str]:
+    """Return the paths to which whole documents are copied. Refuse two with the same path."""
+    documents = DocumentFormat(folder)
     names = {MARKER: "the marker of a complete folder"}
     for file in dataset.files:
         if (path := documents.path_of(file)) in names:
@@ -206,3 +229,4 @@ def _check_paths(dataset: Dataset, documents: DocumentFormat) -> None:
                 f"rename the file, or leave it out with {param('exclude')}"
             )
         names[path] = file.name
+    return set(names)

@@ -19,8 +19,7 @@ from sketchmill.errors import JobError, UsageError
 from sketchmill.input.batch import TIME, ColumnSpec, ColumnType
 from sketchmill.input.files.splits import plan_tasks
 from sketchmill.input.options import ReadOptions
-from sketchmill.input.reader import ScanRequest
-from sketchmill.input.verbatim import VerbatimReader
+from sketchmill.input.reader import Reader, RecordUnit, ScanRequest
 from sketchmill.storage.listing import list_files
 
 ORDERS = [Order(reverse, unique) for reverse in (False, True) for unique in (False, True)]
@@ -37,9 +36,15 @@ class Sorted(NamedTuple):
 
 
 def read(path, key, split_size=None, **options):
-    request = ScanRequest(ReadOptions(**options), key.specs, new_reader=VerbatimReader)
+    request = ScanRequest(
+        ReadOptions(**options),
+        key.specs,
+        unit=RecordUnit.LINE,
+        is_verbatim=True,
+        skips_nothing=True,
+    )
     for task in plan_tasks(list_files([str(path)], ExitStack()), split_size):
-        yield task.number, request.reader(task.number).read(task)
+        yield task.number, Reader(request, task.number).read(task)
 
 
 def sort(path, spec=None, order=ORDERS[0], memory=16 << 10, ranges=3, tasks=3, **options):

@@ -18,7 +18,7 @@ from sketchmill.input.batch import ColumnSpec, ColumnType
 from sketchmill.input.datasets.opening import scan_request
 from sketchmill.input.datasets.tables import read_batches
 from sketchmill.input.derived.cache import ValueCache
-from sketchmill.input.reader import ScanRequest
+from sketchmill.input.reader import Reader, ScanRequest
 from sketchmill.input.values.text import as_text
 from tests.derived import AGENTS, write_database
 
@@ -26,7 +26,7 @@ from tests.derived import AGENTS, write_database
 def derived(name, columns, **options):
     """Return the values of a field for the rows of a table."""
     spec = ColumnSpec(name, ColumnType.TEXT)
-    reader = ScanRequest(scan_request(options).options, (spec,)).reader(0)
+    reader = Reader(ScanRequest(scan_request(options).options, (spec,)))
     batches = read_batches("the table", reader, [pa.record_batch(columns)])
     return [value for batch in batches for value in batch.columns[spec].to_pylist()]
 
