@@ -282,14 +282,15 @@ class Layout(Schema, ABC):
         """Return the parser's state at the reader's position, or None if lines are independent.
 
         A split that begins in the middle of a file has to guess this state. When ScanStats are
-        merged, the guess is compared with the state in which the previous split ended.
+        merged, the guess is compared with the state in which the previous split ended. A layout
+        that has such a state must override `has_independent_lines` too.
         """
         return None
 
     @property
     def has_independent_lines(self) -> bool:
         """Return whether each line is a record that can be parsed without the lines before it."""
-        return type(self).boundary_state is Layout.boundary_state
+        return True
 
     @property
     def can_start_at_any_line(self) -> bool:

@@ -12,6 +12,7 @@ from sketchmill.input.blocks import OpenFile
 from sketchmill.input.converter import Converter, Values, raw_values_of
 from sketchmill.input.derived.registry import rule_for
 from sketchmill.input.detect.formats import NotRecordsError
+from sketchmill.input.detect.samples import MAX_SEARCHED_RECORDS
 from sketchmill.input.detect.vocabulary import LogKind, is_documentation
 from sketchmill.input.files.splits import Split
 from sketchmill.input.files.text_file import TextFile
@@ -23,8 +24,8 @@ from sketchmill.storage.listing import InputFile
 
 # The driver opens the files one after another, which takes a request each in object storage.
 MAX_SAMPLED_FILES = 128
-# In JSON, logfmt and W3C, a field may begin in any record.
-MAX_SEARCHED_RECORDS = 2_000_000
+# Refusing a field that exists is worse than a slow error, so that search goes further.
+_RECORDS_BEFORE_REFUSAL = 4 * MAX_SEARCHED_RECORDS
 # A file that is one long line has a head of many megabytes, which is read again when needed.
 _MAX_KEPT_HEAD = 1 << 18
 
@@ -202,7 +203,7 @@ class Survey:
 
         This searches the records too, for a caller that cannot correct a wrong guess later.
         """
-        missing, search = set(names), _RecordSearch(self.request, MAX_SEARCHED_RECORDS // 10)
+        missing, search = set(names), _RecordSearch(self.request, MAX_SEARCHED_RECORDS)
         wanted = set(missing)
         for opened in self if missing else ():
             schema = opened.schema
@@ -223,7 +224,7 @@ class Survey:
         first: OpenFile | None = None
         names: dict[str, None] = {}
         derived: dict[str, None] = {}
-        search = _RecordSearch(request, MAX_SEARCHED_RECORDS)
+        search = _RecordSearch(request, _RECORDS_BEFORE_REFUSAL)
         for opened in self.all_files() if unknown else ():
             if skips_damaged and isinstance(opened, TextFile) and opened.source.damage:
                 continue
@@ -305,7 +306,7 @@ def _unknown_field_message(
         )
     if gave_up:
         message += (
-            f" (only the first {MAX_SEARCHED_RECORDS:,} records were searched; "
+            f" (only the first {_RECORDS_BEFORE_REFUSAL:,} records were searched; "
             f"with {param('format', format_name)}, any field name is accepted)"
         )
     return message

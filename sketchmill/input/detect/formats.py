@@ -1,40 +1,51 @@
-"""This module detects a file's format from its first bytes and lines."""
+"""This module detects a file's format, and the envelopes around it, from a sample of its text.
 
-import dataclasses
+Each format scores the sample, and the first that fits most lines wins. An envelope is removed if
+what is within it reads better than the whole line does. A server may log many messages before its
+first request, so a file that does not begin as an access log is also searched for requests.
+"""
+
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
-from sketchmill.errors import UsageError, param, suggestion
+from sketchmill.errors import UsageError, param
+from sketchmill.input.blocks import WHOLE_RECORD
 from sketchmill.input.byte_search import NEWLINE, RETURN
-from sketchmill.input.detect.envelopes import recognize
-from sketchmill.input.detect.late_requests import has_request_words, later_lines, prefer_requests
-from sketchmill.input.detect.samples import SAMPLE_LINES, first_lines, sample_of
-from sketchmill.input.envelopes import json_documents
-from sketchmill.input.envelopes.layout import EnvelopeLayout
-from sketchmill.input.files.source import Source, check_encoding
-from sketchmill.input.formats import (
-    ALIASES,
-    FORMATS,
-    application,
-    format_for,
-    is_definition,
-    lines,
-    pattern,
-    server_formats,
+from sketchmill.input.detect import applications
+from sketchmill.input.detect.samples import (
+    SAMPLE_LINES,
+    first_lines,
+    parse_text,
+    parsed_share,
+    sample_of,
 )
-from sketchmill.input.formats.csv_dialect import check_separator
-from sketchmill.input.layout import Layout, Sample
+from sketchmill.input.detect.vocabulary import METHODS
+from sketchmill.input.envelopes import carriers, containers, json_documents, prefixes
+from sketchmill.input.envelopes.base import Envelope
+from sketchmill.input.envelopes.fields import wrap
+from sketchmill.input.envelopes.json_documents import DocumentEnvelope
+from sketchmill.input.envelopes.layout import EnvelopeLayout, qualified
+from sketchmill.input.files.source import Source, Stream
+from sketchmill.input.formats import (
+    application,
+    json_lines,
+    lines,
+    syslog,
+)
+from sketchmill.input.formats.registry import (
+    COLUMNAR_FORMATS,
+    FORMATS,
+    described_layout,
+    format_for,
+)
+from sketchmill.input.formats.registry import validate_options as validate_options  # SHIM
+from sketchmill.input.layout import Field, Layout, Sample
 from sketchmill.input.options import ReadOptions
-from sketchmill.input.values.formatted_times import compile_time_format
-from sketchmill.input.values.zones import parse_zone
+from sketchmill.input.values.spans import Spans
 
-COLUMNAR_FORMATS = {
-    "parquet": rb"PAR1[\x15\x26\x19\x00]",
-    "orc": rb"ORC(?s:[\x00-\x1f]|..[\x00-\x08])",
-}
-"""Each columnar format has a regular expression that matches its magic number."""
 _DOCUMENT_BYTES = 1 << 19
-_MAJORITY_SCORE, _MIN_JSON_SCORE = 0.5, 0.1
+_MAJORITY, _MIN_JSON_SCORE = 0.5, 0.1
 _UNSUPPORTED_CONTAINERS = (
     (
         rb"PK\x03\x04",
@@ -53,41 +64,18 @@ _UNSUPPORTED_CONTAINERS = (
     ),
 )
 _CONTROL_CODES = bytes([*range(1, 8), *range(14, 26), *range(28, 31)])
+_REQUEST_WORD = re.compile("|".join(METHODS).encode())
+_PROBE_BYTES, _UNSEEKABLE_BYTES = 1 << 16, 2 << 20
+_MIN_SHARES = {"error-log": 0.0, "json": 0.5, "logfmt": 0.5, "syslog": 0.5}
+_MIN_SHARE = 0.2
+"""Requests decide the format if they exceed this share of the lines, or that in _MIN_SHARES."""
+_MAX_NESTING = 4
+_RUNTIME_TIME = re.compile(r"\S+T\S+\.\d{7,9}(Z|[+-]\d\d:\d\d) ")
+_BEGINS_WITH_CLIENT = re.compile(r"[^$%]*(\$\{?remote_addr|%[ha])")
 
 
 class NotRecordsError(UsageError):
     """A file holds something other than records. It is skipped unless the user named it."""
-
-
-def validate_options(options: ReadOptions) -> ReadOptions:
-    """Validate the options, and return them with aliases replaced by their canonical names."""
-    given = [options.format, options.log_format, options.pattern]
-    if sum(option is not None for option in given) > 1:
-        raise UsageError(
-            f"{param('format')}, {param('log_format')} and {param('pattern')} each specify the "
-            "format; give only one of them"
-        )
-    is_name = options.format is not None and not is_definition(options.format)
-    name = options.format.lower() if options.format and is_name else options.format
-    known = [*FORMATS, *COLUMNAR_FORMATS, *ALIASES]
-    if name is not None and is_name and name not in known:
-        raise UsageError(
-            f'{param("format")}: there is no format "{name}"; {suggestion(name, known)}'
-        )
-    if options.decimal not in (None, ".", ","):
-        raise UsageError(f'{param("decimal")} is "{options.decimal}"; give "." or ","')
-    separator = options.separator or ("\t" if name == "tsv" else None)
-    options = dataclasses.replace(
-        options,
-        format=name and ALIASES.get(name, name),
-        encoding=options.encoding and check_encoding(options.encoding),
-        separator=separator and check_separator(separator),
-    )
-    parse_zone(options.timezone)
-    if options.time_format is not None:
-        compile_time_format(options.time_format)
-    _described_layout(Sample("", b"", 0, [], NEWLINE, options))
-    return options
 
 
 def columnar_format(source: Source, options: ReadOptions) -> str | None:
@@ -118,14 +106,12 @@ def detect(source: Source, options: ReadOptions) -> Layout | None:
     if options.pattern is None:
         document = json_documents.candidate(sample, source.head, source.file.named)
     if document is not None:
-        return recognize(
-            sample._replace(data=source.head[:_DOCUMENT_BYTES]), _choose_layout, document
-        )
-    layout = recognize(sample, _choose_layout)
+        return _recognize(sample._replace(data=source.head[:_DOCUMENT_BYTES]), document)
+    layout = _recognize(sample)
     if layout.has_requests or layout.format == "csv" or options.describes_format:
         return layout
-    if has_request_words(later := later_lines(source, sample)):
-        wider = recognize(sample._replace(data=sample.data + later), _choose_layout)
+    if _has_request_words(later := _later_lines(source, sample)):
+        wider = _recognize(sample._replace(data=sample.data + later))
         return wider if wider.has_requests else layout
     return layout
 
@@ -134,19 +120,19 @@ def request_layout(sample: Sample) -> Layout | None:
     """Return the layout of some lines from within a file if they are requests, or else None."""
     if not sample.lines:
         return None
-    layout = recognize(sample, lambda inner, _: _log_layout(inner))
+    layout = _recognize(sample, is_excerpt=True)
     inner = layout.inner if isinstance(layout, EnvelopeLayout) else layout
     return layout if layout.has_requests and inner.has_independent_lines else None
 
 
 def _choose_layout(sample: Sample, is_enveloped: bool) -> Layout:
     """Return the layout of lines that have no envelope, or have had it removed."""
-    if (described := _described_layout(sample)) is not None:
+    if (described := described_layout(sample)) is not None:
         return described
     if sample.options.format is not None:
         return format_for(sample.options.format).layout(sample)
     first = _log_layout(sample) if is_enveloped else _most_likely_layout(sample)
-    return prefer_requests(sample, first, _log_layout)
+    return _prefer_requests(sample, first)
 
 
 def _log_layout(sample: Sample) -> Layout:
@@ -160,13 +146,6 @@ def _log_layout(sample: Sample) -> Layout:
 def newline_of(head: bytes) -> int:
     """Return the byte that ends lines in a file with this start, which is LF or CR."""
     return RETURN if b"\r" in head[:-1] and b"\n" not in head else NEWLINE
-
-
-def _described_layout(sample: Sample) -> Layout | None:
-    """Return the layout that the user's `pattern` or `log_format` describes, if one was given."""
-    if sample.options.pattern is not None:
-        return pattern.layout(sample)
-    return server_formats.layout(sample) if sample.options.log_format is not None else None
 
 
 def _sample(source: Source, options: ReadOptions) -> Sample:
@@ -197,7 +176,7 @@ def _most_likely_layout(sample: Sample, may_be_csv: bool = True) -> Layout:
     try:
         for name, candidate in _candidates(sample, may_be_csv) if sample.lines else ():
             score = FORMATS[name].score(candidate)
-            if score >= _MAJORITY_SCORE:
+            if score >= _MAJORITY:
                 return FORMATS[name].layout(candidate)
             if score > 0:
                 scored.append((score, name, candidate))
@@ -206,12 +185,12 @@ def _most_likely_layout(sample: Sample, may_be_csv: bool = True) -> Layout:
     # A web log's lines are unmistakable, so a few among junk are enough.
     for score, name, candidate in sorted(scored, key=lambda each: each[0], reverse=True):
         layout = FORMATS[name].layout(candidate)
-        is_json = name == "json" and score >= max(_MIN_JSON_SCORE, application.score(sample) / 2)
+        is_json = name == "json" and score >= max(_MIN_JSON_SCORE, applications.score(sample) / 2)
         if layout.has_requests or is_json:
             return layout
     check_text(sample.name, sample.data)
     # Many other formats have a time and a level too, so this one is tried last.
-    return application.layout(sample) if application.score(sample) else lines.layout(sample)
+    return applications.layout(sample) if applications.score(sample) else lines.layout(sample)
 
 
 def check_text(name: str, data: bytes) -> None:
@@ -221,3 +200,222 @@ def check_text(name: str, data: bytes) -> None:
         raise NotRecordsError(
             f"{name} is not text, Parquet or ORC; if it is text, set {param('encoding')}"
         )
+
+
+def _prefer_requests(sample: Sample, first: Layout) -> Layout:
+    """Return the layout of the requests anywhere in a sample's data if they decide, or `first`."""
+    if first.has_requests or first.format == "csv" or not _has_request_words(sample.data):
+        return first
+    texts = list(filter(_REQUEST_WORD.search, sample.data.split(bytes([sample.newline]))))
+    texts = [text for text in texts if b', request: "' not in text]  # nginx's errors quote theirs.
+    # Other messages may quote requests too, so the last lines are tried apart from the first.
+    for tried in (texts[: 20 * SAMPLE_LINES], texts[-SAMPLE_LINES:]):
+        data = b"\n".join([*tried, b""])
+        if (found := _log_layout(sample_of(sample.name, data, sample.options))).has_requests:
+            break
+    else:
+        return first
+    if first.has_dynamic_fields and type(found).parse is type(first).parse:
+        # One parser reads both, so no line is lost.
+        found.fields = found.fields | {
+            name: field for name, field in first.fields.items() if name not in found.fields
+        }
+        return found
+    is_json = sample.lines[0].startswith("{") and data.startswith(b"{")
+    if not is_json and parsed_share(found, sample.data) <= _MIN_SHARES.get(
+        first.format, _MIN_SHARE
+    ):
+        return first
+    if first.format == lines.NAME:
+        found.fields = {**found.fields, "line": Field.of(WHOLE_RECORD)}
+    return found
+
+
+def _has_request_words(data: bytes) -> bool:
+    """Return whether some text has one of the two methods that nearly every access log has."""
+    return b"GET" in data or b"POST" in data
+
+
+def _later_lines(source: Source, sample: Sample) -> bytes:
+    """Return some whole lines after the sample: from the middle and the end, if it can seek."""
+    if source.head_is_whole_file or not can_reopen(source):
+        return b""
+    start, size, newline = sample.offset + len(sample.data), source.file.size, sample.newline
+    if not source.seekable:
+        with source.open() as stream:
+            data = _read(stream, _UNSEEKABLE_BYTES)[start:]
+        return data[: data.rfind(newline) + 1]
+    probes = []
+    for position in ((start + size - _PROBE_BYTES) // 2, size - _PROBE_BYTES):
+        position = max(position, start - 1, 0)
+        with source.open(position) as stream:
+            data = _read(stream, _PROBE_BYTES)
+        probes.append(data[data.find(newline) + 1 : data.rfind(newline) + 1])
+        start = position + data.rfind(newline) + 1
+    return b"".join(probes)
+
+
+def can_reopen(source: Source) -> bool:
+    """Return whether a source can be read once more, unlike a stream or a member of an archive."""
+    return type(source) is Source and source.file.member is None
+
+
+def _read(stream: Stream, size: int) -> bytes:
+    buffer, filled = memoryview(bytearray(size)), 0
+    while filled < size and (count := stream.read_into(buffer[filled:])):
+        filled += count
+    return bytes(buffer[:filled])
+
+
+class _Reading(NamedTuple):
+    """A _Reading is one way to read a sample: as a layout within some envelopes."""
+
+    layers: tuple[Envelope, ...]
+    layout: Layout
+    sample: Sample
+    """This is the sample without the envelopes."""
+    is_optional: bool = False
+
+    @property
+    def share(self) -> float:
+        """Return the fraction of the sample's records that the layout can parse."""
+        return parsed_share(self.layout, self.sample.data)
+
+
+def _recognize(
+    sample: Sample, document: DocumentEnvelope | None = None, is_excerpt: bool = False
+) -> Layout:
+    """Return the layout for a sample, within whatever envelopes it has.
+
+    An excerpt is some lines from within a file, so it has no header and is not searched further.
+    """
+    found: _Reading | None
+    if document is None:
+        found = _reading(sample, 0, is_excerpt)
+    else:
+        records = _contents(document, sample)
+        found = _reading(records, 1, is_excerpt) if records.lines else None
+        if found is None or found.layout.format == lines.NAME:
+            found = _Reading((), json_lines.layout(records), records)
+        if not found.layers:
+            found.layout.fields = document.common_fields(found.layout) | found.layout.fields
+        # Records of several lines cannot be joined across the objects of a document.
+        if not wrap(found.layers, found.layout, NEWLINE, False).has_independent_lines:
+            found = _Reading((), json_lines.layout(records), records)
+        found = found._replace(layers=(document, *found.layers))
+    return wrap(found.layers, found.layout, sample.newline, found.is_optional)
+
+
+def _reading(sample: Sample, depth: int, is_excerpt: bool) -> _Reading:
+    """Return the best reading of a sample that lies within this many envelopes."""
+    if not sample.lines or depth == _MAX_NESTING:
+        return _without_envelope(sample, depth, is_excerpt)
+    is_given = sample.options.describes_format
+    layers = [*containers.candidates(sample), *prefixes.candidates(sample)]
+    for layer in layers:
+        if layer.is_certain and not is_given:
+            return _within(layer, sample, depth, is_excerpt)
+    bare = _without_envelope(sample, depth, is_excerpt)
+    outer = _carrier_for(sample, bare.layout) if is_given else bare.layout
+    if not outer.has_requests:
+        layers = [*carriers.candidates(sample, outer), *layers]
+    for layer in layers:
+        try:
+            found = _within(layer, sample, depth, is_excerpt)
+        except UsageError:  # The format that the user named does not fit the contents.
+            continue
+        if (_fits_given if is_given else _fits)(found, bare):
+            is_extra = layer.is_format and not (is_given or found.layout.has_requests)
+            return found._replace(is_optional=found.is_optional or is_extra)
+    return bare
+
+
+def _without_envelope(sample: Sample, depth: int, is_excerpt: bool) -> _Reading:
+    layout = _log_layout(sample) if is_excerpt else _choose_layout(sample, depth > 0)
+    layout.newline = sample.newline
+    return _Reading((), layout, sample)
+
+
+def _carrier_for(sample: Sample, given: Layout) -> Layout:
+    """Return the layout whose lines may carry those of the format that the user gave."""
+    if syslog.score(sample) >= _MAJORITY:
+        return syslog.layout(sample)
+    return json_lines.layout(sample) if sample.lines[0].startswith('{"') else given
+
+
+def _within(layer: Envelope, sample: Sample, depth: int, is_excerpt: bool) -> _Reading:
+    """Return the reading of a sample with this envelope on the outside."""
+    found = _reading(_contents(layer, sample), depth + 1, is_excerpt)
+    found = found._replace(layers=(layer, *found.layers))
+    if layer.writer_name is not None:
+        (raw_name,) = qualified(0, Field.of(layer.writer_name)).sources
+        layout = wrap(found.layers, found.layout, sample.newline, False)
+        error_codes, values = parse_text(layout, sample.data, [raw_name])
+        layer.writers = frozenset(_texts(values[raw_name].take(error_codes == 0))) or None
+    elif isinstance(layer, carriers.CarrierEnvelope):
+        layer.writers = frozenset()
+    return found
+
+
+def _contents(layer: Envelope, sample: Sample) -> Sample:
+    """Return the sample of what is within an envelope."""
+    layout = wrap([layer], lines.layout(sample), sample.newline, False)
+    error_codes, values = parse_text(layout, sample.data, ["line"])
+    data = b"".join(line + b"\n" for line in _texts(values["line"].take(error_codes == 0)))
+    return sample_of(sample.name, data, sample.options)
+
+
+def _texts(values: Spans) -> list[bytes]:
+    return [values.bytes_at(row) for row in range(len(values.starts))]
+
+
+def _fits(found: _Reading, bare: _Reading) -> bool:
+    """Return whether to read a sample within an envelope (`found`) or without it (`bare`).
+
+    Some lines can be read both ways. "2026-03-01T10:00:00Z {...}" is JSON behind the time that
+    `docker logs -t` adds, but "2026-03-01T10:00:00Z INFO started" is a header with its own time.
+    The envelope wins if it reveals requests, or a format where there was none, or JSON or logfmt.
+    It loses if the whole line is already CSV or syslog, or if nothing known is within it.
+    """
+    layer, inner, outer = found.layers[0], found.layout, bare.layout
+    if layer.name == prefixes.TIME_PREFIX and syslog.score(bare.sample) >= _MAJORITY:
+        return False  # The time belongs to the syslog header.
+    if outer.has_requests:
+        # Many formats take a prefix for a client or a host, but some have such a start.
+        is_alike = outer.format in (inner.format, "combined") or len(found.layers) > 1
+        return inner.has_requests and is_alike and found.share >= bare.share
+    if any(each.is_certain for each in found.layers):
+        return not layer.is_format
+    if inner.format == lines.NAME:
+        return False
+    if layer.is_format:
+        is_carried = inner.has_requests or (
+            layer.name == carriers.SYSLOG and len(found.layers) == 1
+        )
+        return is_carried and found.share >= _MAJORITY
+    if inner.has_requests or outer.format == lines.NAME:
+        return True
+    if outer.format == "csv":
+        return False
+    if layer.name == prefixes.COLOURS:
+        return outer.format != carriers.SYSLOG or len(found.layers) > 1
+    if layer.name == prefixes.TIME_PREFIX and not bare.sample.mostly_matches(_RUNTIME_TIME):
+        # An application's own time may be followed by JSON, but hardly by another whole header.
+        return inner.has_dynamic_fields and found.share >= _MAJORITY
+    return found.share >= _MAJORITY
+
+
+def _fits_given(found: _Reading, bare: _Reading) -> bool:
+    """Return whether the format that the user gave is meant for what is within the envelopes."""
+    if bare.layout.format == application.NAME and found.layers[0].name == prefixes.TIME_PREFIX:
+        # Without its own time, such a log would be one record that begins at any quoted time.
+        return bare.sample.mostly_matches(_RUNTIME_TIME) and found.share >= bare.share
+    options, share, bare_share = bare.sample.options, found.share, bare.share
+    if share != bare_share or not share:
+        return share > bare_share
+    if found.layers[0].name == prefixes.TIME_PREFIX and syslog.score(bare.sample) >= _MAJORITY:
+        return False  # The time belongs to a syslog header, which the format reads itself.
+    # A parser may accept a line with its prefix, which then ends up in the first field.
+    if options.log_format is not None:
+        return _BEGINS_WITH_CLIENT.match(options.log_format) is not None
+    return options.pattern is None and not found.layers[0].is_format

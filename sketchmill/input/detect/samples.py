@@ -2,21 +2,25 @@
 
 import copy
 import itertools
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from sketches._core.jit.compiled import Bytes
 from sketchmill.input.byte_search import NEWLINE
 from sketchmill.input.files.chunks import PADDING, Chunk
-from sketchmill.input.layout import IGNORED, Layout, ParsedChunk, Sample
+from sketchmill.input.layout import IGNORED, Field, Layout, ParsedChunk, Sample, find_name
 from sketchmill.input.options import ReadOptions
 from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import decode
 
 SAMPLE_LINES, _SEARCHED_LINES = 50, 1000
+MAX_SEARCHED_RECORDS = 500_000
+"""In JSON, logfmt and W3C a field may begin in any record, and this many are searched for one."""
 _MAX_SAMPLE_LINE_BYTES = 1 << 16
 _MAX_PARSED_RECORDS = 1 << 16
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:[\d.,]+)? ?([AaPp][Mm]|Z)?")
 
 
 def sample_of(
@@ -83,3 +87,14 @@ def parsed_share(layout: Layout, text: bytes) -> float:
     error_codes, _ = parse_text(layout, text, ())
     lines = int(np.count_nonzero(error_codes <= IGNORED))
     return int(np.count_nonzero(error_codes == 0)) / max(lines, 1)
+
+
+def joined_time(record: Mapping[str, object]) -> dict[str, Field]:
+    """Return a "time" field that includes the date, if the record's own is only a time of day.
+
+    The result maps the field's name to its Field. It is empty if there is nothing to join.
+    """
+    date, clock = find_name("date", record), find_name("time", record)
+    if date and clock and _TIME_OF_DAY.fullmatch(str(record[clock])):
+        return {clock: Field((date, clock))}
+    return {}

@@ -24,6 +24,22 @@ MESSAGE_FIELDS = (
 )  # fmt: skip
 """These are the usual names of the field that holds a record's message, best first."""
 
+COMMON_LEVELS = ("info", "debug", "warn", "error", "warning", "trace", "fatal")
+"""These are levels in any letter case, wherever a header has them."""
+LEVELS = (
+    *COMMON_LEVELS, "notice", "critical", "crit", "severe", "emerg", "emergency", "alert", "panic",
+    "err", "inf", "dbg", "wrn", "ftl", "vrb", "trc", "verbose", "information", "dpanic", "erro",
+    "debu", "fata", "dbug", "trce", "eror", "debg", "trac", "noti", "pani",
+)  # fmt: skip
+"""These are the names that logging libraries give to levels, and that mean nothing else."""
+RARE_LEVELS = (
+    "log", "note", "system", "fine", "finer", "finest", "config", "success", "fail", "failure",
+    "audit", "unknown",
+)  # fmt: skip
+"""These levels are also common as the names of loggers and threads."""
+METHODS = ("GET", "POST", "PUT", "HEAD", "DELETE", "PATCH", "OPTIONS", "CONNECT")
+"""A line with one of these words may be a request."""
+
 _DOCUMENTATION_FILE = re.compile(r"(?i)(/(readme|licen[cs]e|notice|copying)[^/]*|\.(md|rst|html))$")
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sketchmill.input.detect.samples import joined_time
 from sketchmill.input.files.chunks import Chunk, ChunkReader, Framer
 from sketchmill.input.formats.csv_dialect import (
     Dialect,
@@ -15,7 +16,6 @@ from sketchmill.input.formats.csv_dialect import (
     is_number_or_date,
 )
 from sketchmill.input.formats.csv_parser import TOTALS, frame_rows, parse_rows, rejection_reasons
-from sketchmill.input.formats.date_and_time import joined_time
 from sketchmill.input.layout import (
     Layout,
     ParsedChunk,
@@ -77,6 +77,11 @@ class CsvLayout(Layout):
             reader.skip(self.dialect.data_start - reader.position)
         elif self.dialect.quoting:
             reader.skip(self._rest_of_quoted_row(reader.peek()))
+
+    @property
+    def has_independent_lines(self) -> bool:
+        """Return False, because a line may lie within a quoted cell."""
+        return False
 
     def boundary_state(self, reader: ChunkReader) -> Hashable:
         """Return the position of the next row, on which neighboring splits must agree."""

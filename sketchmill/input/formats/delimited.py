@@ -53,6 +53,11 @@ class DelimitedLayout(Layout):
                 error_codes[row], first = NOT_A_RECORD, row + 1
         return ParsedChunk.of(chunk, error_codes, raw_names, table)
 
+    @property
+    def has_independent_lines(self) -> bool:
+        """Return False, because a directive may change the columns of the lines after it."""
+        return False
+
     def boundary_state(self, reader: ChunkReader) -> Hashable:
         """Return the current columns, on which neighboring splits must agree."""
         return self.columns

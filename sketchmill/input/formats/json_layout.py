@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from sketchmill.errors import UsageError
+from sketchmill.input.detect.samples import joined_time
 from sketchmill.input.files.chunks import Chunk
-from sketchmill.input.formats.date_and_time import joined_time
 from sketchmill.input.formats.json_parser import (
     MEMBERS_SHAPE,
     PATH_LIMIT,

@@ -7,6 +7,8 @@ from sketchmill.input.formats.defined_layout import layout_of
 from sketchmill.input.formats.json_layout import plain_layout, sampled_records
 from sketchmill.input.layout import Layout, Sample
 
+SIGNATURES = (r'\{\s*"[^"]+"\s*:.*\}$',)
+
 
 def score(sample: Sample) -> float:
     """Return the fraction of the sample's lines that look like JSON objects.

@@ -18,9 +18,8 @@ from sketchmill.input.byte_search import (
     same_bytes,
     skip_blanks,
 )
-from sketchmill.input.detect.samples import whole_lines
+from sketchmill.input.detect.samples import joined_time, whole_lines
 from sketchmill.input.files.chunks import Chunk
-from sketchmill.input.formats.date_and_time import joined_time
 from sketchmill.input.formats.escapes import unescape
 from sketchmill.input.layout import (
     Layout,
@@ -36,6 +35,7 @@ _PAIR = re.compile(rf'({_KEY})=(?:"(?:[^"\\]|\\.)*+"|[^ ]*+)')
 _LINE = re.compile(rf" *{_PAIR.pattern}(?: +(?:{_PAIR.pattern}|{_KEY}))*+ *$")
 # This cuts a line into words as the parser does. It consumes each word, so its time is linear.
 _WORD = re.compile(r'[ \t]*+([^ =]*+)(=(?:"(?:[^"\\]++|\\.)*+"|[^ ]*+))?')
+SIGNATURES = (r'((time|ts|t)=\S+ )?(level|lvl)=\w+ |time="[^"]+" level=\w+ ',)
 _REASONS = ("it has no key=value", "it has a quote that is not closed")
 _NO_PAIR, _UNCLOSED = 1, 2
 

@@ -32,9 +32,9 @@ from sketchmill.input.byte_search import (
     skip_blanks,
     skip_digits,
 )
+from sketchmill.input.detect.applications import year_notices, zone_notices
+from sketchmill.input.detect.vocabulary import COMMON_LEVELS, LEVELS
 from sketchmill.input.files.chunks import Chunk, record_start
-from sketchmill.input.formats.application.dates import year_notices, zone_notices
-from sketchmill.input.formats.application.levels import USUAL_LEVELS
 from sketchmill.input.layout import (
     Layout,
     ParsedChunk,
@@ -60,8 +60,8 @@ _RAW_NAMES = (
 (_TIME, _HOST, _PROGRAM, _PID, _MESSAGE_ID, _DATA, _MESSAGE, _PRIORITY, _FACILITY,
  _LEVEL) = range(len(_RAW_NAMES))  # fmt: skip
 # An application log may have a level or a bracket where syslog has its host or its program.
-_CAPITALS = "|".join(USUAL_LEVELS).upper()
-_NOT_HOST = rf"(?![\[(|<\x1b]|({_CAPITALS}|(?i:trace|debug|info|warn|warning|error|fatal))[:\s])"
+_CAPITALS = "|".join(LEVELS).upper()
+_NOT_HOST = rf"(?![\[(|<\x1b]|({_CAPITALS}|(?i:{'|'.join(COMMON_LEVELS)}))[:\s])"
 _NOT_PROGRAM = rf"(?!({_CAPITALS}|LOG):)"
 _YEARLESS_TIME = r"(<\d{1,3}>)?[A-Z][a-z]{2} +\d\d? \d\d:\d\d:\d\d\S* "
 _LINE = re.compile(
@@ -69,6 +69,8 @@ _LINE = re.compile(
     rf"(<\d{{1,3}}>)?\d{{4}}-\d\d-\d\dT\d\d:\S+ {_NOT_HOST}\S+ "
     rf"([a-z0-9]+\.[a-z]+ )?{_NOT_PROGRAM}(\S+:( |$)|[^\s\[]+\[\d+\])"
 )
+SIGNATURES = (rf"{_YEARLESS_TIME}\S+ [^\s:]+: ",)
+# These are the severities of the syslog protocol, in the spellings of its daemons.
 _LEVEL_NAMES = "emerg panic alert crit err error warn warning notice info debug"
 _FACILITY_NAMES = "kern user mail daemon auth syslog lpr news uucp cron ftp local"
 _WITH_LEVEL = re.compile(

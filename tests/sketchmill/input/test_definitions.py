@@ -10,8 +10,8 @@ import pytest
 import sketchmill as sm
 from sketchmill.engines.spark.shipping import write_archive
 from sketchmill.input.batch import RECORD
-from sketchmill.input.formats import FORMATS
 from sketchmill.input.formats.catalog import BuiltInFormat
+from sketchmill.input.formats.registry import FORMATS
 from sketchmill.input.formats.user_formats import mismatch, resolve_format
 from sketchmill.input.options import ReadOptions
 from tests.sketchmill.input.reading import number, read
@@ -146,7 +146,8 @@ def test_definitions_load_from_a_zip_and_only_when_needed(tmp_path):
     program = f"""
 import sys
 sys.path.insert(0, {str(archive)!r})
-from sketchmill.input import formats, layout, options
+from sketchmill.input import layout, options
+from sketchmill.input.formats import registry as formats
 line = '192.0.2.7 - - [01/Mar/2026:10:00:05 +0000] "GET / HTTP/1.1" 200 5 "-" "a b c d e" 0.250'
 formats.combined.layout(layout.Sample("", b"", 0, [line], 10, options.ReadOptions()))
 print(".zip" in formats.__file__, formats.parse_definition.cache_info().misses)

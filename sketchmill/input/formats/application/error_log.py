@@ -13,8 +13,8 @@ import numpy as np
 
 from sketches._core.jit.compiled import Bytes, Integers, kernel
 from sketchmill.input.byte_search import find, same_bytes
+from sketchmill.input.detect.applications import layout_with
 from sketchmill.input.detect.vocabulary import LogKind
-from sketchmill.input.formats.application.recognition import layout_with
 from sketchmill.input.formats.application.records import HeaderStyle
 from sketchmill.input.layout import Field, Layout, Sample
 from sketchmill.input.values.spans import Spans
@@ -22,23 +22,28 @@ from sketchmill.input.values.web import address
 
 NAME = "error-log"
 _APACHE_TIME = r"\[\w{3} \w{3} [ \d]\d [\d:.]+ \d{4}\] "
-_NGINX = re.compile(r"\d{4}/\d\d/\d\d [\d:]{8} \[\w+\] \d+#\d+: ")
+NGINX = re.compile(r"\d{4}/\d\d/\d\d [\d:]{8} \[\w+\] \d+#\d+: ")
 _APACHE = re.compile(_APACHE_TIME + r"\[[\w-]*:\w+\] \[pid ")
 _OLD_APACHE = re.compile(_APACHE_TIME + r"\[(emerg|alert|crit|error|warn|notice|info|debug)\] ")
+SIGNATURES = (
+    NGINX.pattern,
+    r"nginx: |(/docker-entrypoint|\d\d-[\w-]+)\.(env)?sh: ",  # nginx's start, and its image's
+    _APACHE_TIME + r"\[|AH\d{5}: ",
+)
 
 
 def score(sample: Sample) -> float:
     """Return the fraction of the sample's lines that begin as those of one of the servers do."""
-    return max(map(sample.share_matching, (_NGINX, _APACHE, _OLD_APACHE)))
+    return max(map(sample.share_matching, (NGINX, _APACHE, _OLD_APACHE)))
 
 
 def layout(sample: Sample) -> Layout:
     """Return the layout for the server whose lines are the most frequent in the sample."""
     general = layout_with(sample, HeaderStyle())
-    server = max((_NGINX, _APACHE, _OLD_APACHE), key=sample.share_matching)
+    server = max((NGINX, _APACHE, _OLD_APACHE), key=sample.share_matching)
     fields = {name: general.fields[name] for name in ("time", "level", "message")}
     client = _part("message", b"[client ", b"]")
-    if server is _NGINX:
+    if server is NGINX:
         client = _part("message", b", client: ", b",")
         fields["pid"] = _part("message", b"", b"#")
         fields["thread"] = _part("message", b"#", b":")

@@ -16,29 +16,19 @@ from sketchmill.input.byte_search import (
     is_digit,
     skip_blanks,
 )
+from sketchmill.input.detect.vocabulary import LEVELS, RARE_LEVELS
 from sketchmill.input.formats.application.timestamps import peek
 from sketchmill.input.values.calendar import is_letter
 
-USUAL_LEVELS = (
-    "info", "debug", "warn", "error", "warning", "trace", "fatal", "notice", "critical", "crit",
-    "severe", "emerg", "emergency", "alert", "panic", "err", "inf", "dbg", "wrn", "ftl", "vrb",
-    "trc", "verbose", "information", "dpanic", "erro", "debu", "fata", "dbug", "trce", "eror",
-    "debg", "trac", "noti", "pani",
-)  # fmt: skip
-# These words are also common as the names of loggers and threads.
-_RARE_LEVELS = (
-    "log", "note", "system", "fine", "finer", "finest", "config", "success", "fail", "failure",
-    "audit", "unknown",
-)  # fmt: skip
 # PostgreSQL repeats the header on the lines that explain a message.
 _DETAILS = ("detail", "hint", "statement", "context", "query", "location")
 _CODES = np.array(
     [
         sum((ord(letter) & 31) << 5 * index for index, letter in enumerate(reversed(word)))
-        for word in (*USUAL_LEVELS, *_RARE_LEVELS, *_DETAILS)
+        for word in (*LEVELS, *RARE_LEVELS, *_DETAILS)
     ]
 )
-_FIRST_RARE, _FIRST_DETAIL = len(USUAL_LEVELS), len(USUAL_LEVELS) + len(_RARE_LEVELS)
+_FIRST_RARE, _FIRST_DETAIL = len(LEVELS), len(LEVELS) + len(RARE_LEVELS)
 _MAX_LETTERS = 12
 _LETTERS = np.zeros(256, np.bool_)
 _LETTERS[list(b"VDIWEFATC")] = True

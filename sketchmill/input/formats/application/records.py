@@ -131,7 +131,7 @@ class ApplicationLayout(Layout):
         if longest > _LONG_RECORD_BYTES:
             return (_long_record_notice(),)
         if longest > _SHORT_RECORD_BYTES:
-            from sketchmill.input.formats.application.foreign_lines import has_foreign_lines
+            from sketchmill.input.detect.foreign_lines import has_foreign_lines
 
             rows = lengths > _SHORT_RECORD_BYTES
             if has_foreign_lines(chunk.data, chunk.starts[rows], chunk.ends[rows], self.newline):
