@@ -5,16 +5,20 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Unpack
 
+from sketchmill.aggregate.answers import Summary
+from sketchmill.aggregate.groups import Groups
+from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.aggregate.measures import Measure, Percentiles, Top, aggregator_for
 from sketchmill.aggregate.windows import Window
-from sketchmill.algorithms.clickstream.rows import left_out_warnings, present_visits
 from sketchmill.algorithms.clickstream.sorting import sorted_views
-from sketchmill.algorithms.clickstream.views import VIEW_SCHEMA, LeftOut, PageViews
-from sketchmill.algorithms.clickstream.visits import PERCENTILES, TOPS, VisitCutter, Visits
+from sketchmill.algorithms.clickstream.views import FIELD_SEPARATOR, VIEW_SCHEMA, LeftOut, PageViews
+from sketchmill.algorithms.clickstream.visits import PERCENTILES, TOPS, Visit, VisitCutter, Visits
 from sketchmill.engines.base import Received, pairwise
 from sketchmill.engines.blocks import unpack_batch
-from sketchmill.errors import UsageError, param
+from sketchmill.errors import UsageError, counted, param
 from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.values.calendar import SECOND
+from sketchmill.input.values.zones import parse_zone, to_datetime
 from sketchmill.job import Job
 from sketchmill.options import (
     DEFAULT_K,
@@ -31,6 +35,7 @@ from sketchmill.options import (
     check_integer,
 )
 from sketchmill.result import Result
+from sketchmill.writers.document import MEASURE_COLUMNS, Document, Row
 
 _MAX_SAMPLE = 100_000
 # The views of this much log sort in memory. More partitions would make the blocks too small.
@@ -66,7 +71,7 @@ def clickstream(
     sample: The number of whole visits to draw, up to 100,000.
     error: The error that the sketches are sized for, such as 0.0001.
     seed: The seed for the sample.
-    output: A .json, .jsonl, .csv, .parquet or .html file to write the result to.
+    output: A file to write the result to; see `Result.write`.
     options: The keywords of `ScanOptions`, such as `where`, `format` and `spark`.
 
     The result has `visits` rows with the totals, and then `top`, `percentiles` and `sample` rows.
@@ -121,3 +126,63 @@ def _partition_count(dataset: Dataset) -> int:
 def _cut_partition(cutter: VisitCutter, number: int, blocks: Iterator[Received]) -> Visits:
     views = (unpack_batch(block.data, VIEW_SCHEMA) for block in blocks)
     return cutter.cut(sorted_views(views), number)
+
+
+def present_visits(visits: Visits, cutter: VisitCutter, timezone: str) -> Document:
+    """Return the totals, the answers of the sketches, and the sampled visits."""
+    prototypes = [each.prototype for each in cutter.aggregators]
+    groups = Groups.of(KeyColumns(1), prototypes, [visits.group])
+    document = Summary(cutter.aggregators, can_be_exact=False).present(groups)
+    count = visits.group.count
+    totals: dict[str, float] = {
+        "visits": count,
+        "visitors": visits.visitors,
+        "views": visits.views,
+        "bounces": visits.bounces,
+    }
+    if count:
+        totals["bounce_rate"] = visits.bounces / count
+    document.rows = [
+        *(_total_row(item, value) for item, value in totals.items()),
+        *(row for row in document.rows if row["measure"] != "count"),
+        *(_sample_row(visit, timezone) for visit in visits.sample),
+    ]
+    return document
+
+
+def left_out_warnings(left_out: LeftOut, views: PageViews) -> Iterator[str]:
+    """Yield a warning for each kind of record that is not a page view."""
+    if left_out.assets:
+        yield (
+            f"Left out: {counted(left_out.assets, 'static asset')}; "
+            f"{param('assets', True)} counts them as pages."
+        )
+    if left_out.incomplete:
+        yield (
+            f'Left out: {counted(left_out.incomplete, "record")} without "{views.users[0]}" '
+            f'or "{views.page}".'
+        )
+
+
+def _row(measure: str, method: str, item: str) -> Row:
+    cells: Row = {"measure": measure, "method": method, "group": {}, "item": item}
+    return dict.fromkeys(MEASURE_COLUMNS) | cells
+
+
+def _total_row(item: str, value: float) -> Row:
+    bounds = {"estimate": value, "lower": value, "upper": value, "confidence": 1.0}
+    return _row("visits", "exact", item) | bounds
+
+
+def _sample_row(visit: Visit, timezone: str) -> Row:
+    visitor = visit.visitor.replace(FIELD_SEPARATOR, " ").strip()
+    start = to_datetime(visit.start, parse_zone(timezone)).isoformat()
+    route = " -> ".join(visit.pages + ["..."] * (visit.views > len(visit.pages)))
+    return _row("sample", "hash", f"{start} {visitor}: {route}") | {
+        "field": "visit",
+        "visitor": visitor,
+        "start": start,
+        "seconds": (visit.end - visit.start) / SECOND,
+        "views": visit.views,
+        "pages": visit.pages,
+    }

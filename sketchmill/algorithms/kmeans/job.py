@@ -2,15 +2,20 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Unpack
 
 import numpy as np
+import pyarrow as pa
 
-from sketches._core.numeric.k_means import MAX_CLUSTERS
+from sketches._core.columns.buffers import to_arrow
+from sketches._core.jit.compiled import Floats
+from sketches._core.numeric.k_means import MAX_CLUSTERS, nearest_centres
 from sketches.k_means import Clustering
+from sketches.micro_clusters import MicroClusters
 from sketchmill.aggregate.fold import SketchFold
-from sketchmill.algorithms.kmeans.passes import LABEL_SCHEMA, Assignment, PointCollector
 from sketchmill.errors import UsageError, counted, param
+from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType, coalesce_batches
 from sketchmill.job import Job
 from sketchmill.options import (
     DEFAULT_SEED,
@@ -25,12 +30,77 @@ from sketchmill.options import (
 )
 from sketchmill.result import Result
 from sketchmill.writers.document import Document, Row
-from sketchmill.writers.large_files import LargeFile
+from sketchmill.writers.kinds import ROW_EXTENSIONS
+from sketchmill.writers.large_files import LargeFile, write_or_discard
 
+LABEL_SCHEMA = pa.schema(
+    [("cluster", pa.int64()), ("distance", pa.float64()), ("record", pa.large_string())]
+)
+_BATCH_ROWS = 1 << 16
 _COLUMNS = ("measure", "size", "cost")
 _MIN_MICRO_CLUSTERS, _MICRO_CLUSTERS_PER_CLUSTER = 2000, 50
 # One normal cloud, cut into pieces, reaches 0.68 in one dimension and less in more.
 _CLEAR_SEPARATION = 0.7
+
+
+@dataclass(frozen=True)
+class PointCollector:
+    """A PointCollector summarizes the points that some fields make in `size` micro-clusters."""
+
+    fields: tuple[str, ...]
+    size: int
+
+    @property
+    def specs(self) -> list[ColumnSpec]:
+        """The columns that hold the coordinates."""
+        return [ColumnSpec(field, ColumnType.NUMBER) for field in self.fields]
+
+    def columns(self, batch: Batch) -> tuple[Floats, None]:
+        """Return a row of coordinates for each record, and no weights."""
+        return np.column_stack([batch.columns[spec] for spec in self.specs]), None
+
+    @property
+    def prototype(self) -> MicroClusters:
+        """An empty summary."""
+        return MicroClusters(self.size)
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """An Assignment is the Fold that gives each point to its nearest centre.
+
+    Its state has two rows: the size of each cluster, and its cost.
+    """
+
+    points: PointCollector
+    centres: Floats
+    labels_file: LargeFile | None
+
+    @property
+    def specs(self) -> tuple[ColumnSpec, ...]:
+        """The coordinates, and the whole record if there is a file to write it to."""
+        return *self.points.specs, *[RECORD] * (self.labels_file is not None)
+
+    def fold(self, batches: Iterable[Batch], task_number: int) -> Floats:
+        """Return the sizes and costs of one task, and write its part of the file."""
+        count = len(self.centres)
+        totals = np.zeros((2, count))
+
+        def labelled() -> Iterator[list[pa.Array]]:
+            for batch in coalesce_batches(batches, _BATCH_ROWS):
+                labels, squares, _ = nearest_centres(self.points.columns(batch)[0], self.centres)
+                complete = np.isfinite(squares)  # A point that lacks a number has no distance.
+                totals[0] += np.bincount(labels[complete], minlength=count)
+                totals[1] += np.bincount(labels[complete], squares[complete], count)
+                distances = to_arrow(np.sqrt(squares), complete)
+                yield [to_arrow(labels + 1, complete), distances, batch.columns.get(RECORD)]
+
+        write_or_discard(self.labels_file, task_number, labelled())
+        return totals
+
+    def merge(self, totals: Floats, later: Floats) -> Floats:
+        """Add the sizes and costs of a later task."""
+        return totals + later
 
 
 def cluster(
@@ -56,7 +126,7 @@ def cluster(
     exact: Whether to find exact sizes and costs, in a second pass.
     seed: The seed for the random restarts of k-means.
     labels: A .csv, .jsonl or .parquet file to write each record's cluster to. It implies `exact`.
-    output: A .json, .jsonl, .csv, .parquet or .html file to write the result to.
+    output: A file to write the result to; see `Result.write`.
     options: The keywords of `ScanOptions`, such as `where`, `format` and `spark`.
 
     The result has a `clustering` row, and then a `cluster` row for each centre.
@@ -65,7 +135,7 @@ def cluster(
         names, seed = _check_fields(fields), check_integer("seed", seed, 0, MAX_SEED)
         k = None if k is None else check_integer("k", k, 1, MAX_CLUSTERS)
         radius = None if radius is None else _check_radius(radius)
-        path = job.add_output("labels", labels, (".csv", ".jsonl", ".parquet"))
+        path = job.add_output("labels", labels, ROW_EXTENSIONS)
         scan = job.scan(job.open(source))
         file = LargeFile.create(path, LABEL_SCHEMA, job.cleanup) if path else None
 

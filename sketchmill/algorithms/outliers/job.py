@@ -1,13 +1,23 @@
 """The outliers job makes a pass for each group's thresholds, and one for the records beyond."""
 
-from typing import Unpack
+from collections.abc import Iterator
+from typing import Any, Unpack
 
+import numpy as np
+
+from sketches._core.jit.compiled import Integers
+from sketches._core.sketch_columns.answers import Numbers
 from sketchmill.aggregate.grouping import GroupBy
-from sketchmill.aggregate.keys import KeyIndex
-from sketchmill.algorithms.outliers.rows import COLUMNS, result_rows, unjudged_warnings
-from sketchmill.algorithms.outliers.search import OutlierSearch, records_schema
-from sketchmill.algorithms.outliers.thresholds import Rule, find_thresholds
-from sketchmill.errors import param
+from sketchmill.aggregate.keys import KeyColumns, KeyIndex
+from sketchmill.algorithms.outliers.search import (
+    OutlierRule,
+    Outliers,
+    OutlierSearch,
+    Thresholds,
+    find_thresholds,
+    records_schema,
+)
+from sketchmill.errors import counted, param
 from sketchmill.job import Job
 from sketchmill.options import (
     DEFAULT_K,
@@ -19,10 +29,13 @@ from sketchmill.options import (
     check_integer,
 )
 from sketchmill.result import Result
-from sketchmill.writers.document import Document
+from sketchmill.writers.document import Document, Row
+from sketchmill.writers.kinds import ROW_EXTENSIONS
 from sketchmill.writers.large_files import LargeFile
 
 _MAX_LIMIT = 10**6
+COLUMNS = ("measure", "field", "method", "window", "group")
+_OUTLIER_CELLS = ("value", "score", "record")
 
 
 def outliers(
@@ -59,17 +72,17 @@ def outliers(
     limit: The number of outliers to list, the most extreme first.
     max_groups: The number of groups above which the job fails.
     records: A .csv, .jsonl or .parquet file to write every outlier to.
-    output: A .json, .jsonl, .csv, .parquet or .html file to write the result to.
+    output: A file to write the result to; see `Result.write`.
     options: The keywords of `ScanOptions`, such as `where`, `format` and `spark`.
 
     The result has a `thresholds` row for each group, then `outlier` rows, and with `by` also
     `ranking` rows.
     """
     with Job(options, ScanOptions, output) as job:
-        rule = Rule.parse(field, method, threshold, min_count)
+        rule = OutlierRule.parse(field, method, threshold, min_count)
         k, limit = check_integer("k", k, 1), check_integer("limit", limit, 0, _MAX_LIMIT)
         max_groups = check_integer("max_groups", max_groups, 1)
-        path = job.add_output("records", records, (".csv", ".jsonl", ".parquet"))
+        path = job.add_output("records", records, ROW_EXTENSIONS)
         dataset = job.open(source)
         group_by = GroupBy.parse(by, window, dataset.request.options.timezone)
         file = LargeFile.create(path, records_schema(group_by), job.cleanup) if path else None
@@ -91,3 +104,63 @@ def outliers(
                 f"{param('limit')}, or save all with {param('records', 'PATH')}."
             )
         return job.finish(document)
+
+
+def result_rows(
+    rule: OutlierRule, group_by: GroupBy, thresholds: Thresholds, found: Outliers, k: int
+) -> list[Row]:
+    """Return the thresholds of each group, the most extreme outliers, and the top `k` groups."""
+    keys, values, (low, high, scale) = thresholds
+
+    def rows(measure: str, own_by: GroupBy, own_keys: KeyColumns, **more: list[Any]) -> list[Row]:
+        head = {"measure": measure, "field": rule.field, "method": rule.method}
+        names, labels = ("window", "group", *more), own_by.describe(own_keys).to_lists()
+        cells = zip(*labels, *more.values(), strict=True)
+        return [head | dict(zip(names, each, strict=True)) for each in cells]
+
+    outliers = np.zeros(keys.size, np.int64)
+    outliers[list(found.counts)] = list(found.counts.values())
+    as_numbers = Numbers.plain if rule.method == "quantile" else Numbers.of_array
+    with np.errstate(over="ignore"):
+        margin = rule.max_score * scale
+        lower, upper = (as_numbers(each).to_list() for each in (low - margin, high + margin))
+    counts = {"values": values.tolist(), "outliers": outliers.tolist()}
+    result = rows("thresholds", group_by, keys, lower=lower, upper=upper, **counts)
+    groups = np.array([each.group for each in found.extreme], np.int64)
+    cells = {name: [getattr(each, name) for each in found.extreme] for name in _OUTLIER_CELLS}
+    result += rows("outlier", group_by, keys.at(groups), **cells)
+    if group_by.by:
+        labels, values, outliers = _ranking(keys.labels, values, outliers, k)
+        counts = {"values": values.tolist(), "outliers": outliers.tolist()}
+        shares = (outliers / values).tolist()
+        result += rows("ranking", GroupBy(None, group_by.by), labels, **counts, share=shares)
+    return result
+
+
+def unjudged_warnings(rule: OutlierRule, thresholds: Thresholds) -> Iterator[str]:
+    """Yield a warning for each kind of group that has values but no limits."""
+    counts = thresholds.counts[np.isnan(thresholds.limits.scale)]
+    if small := int(((counts > 0) & (counts < rule.min_count)).sum()):
+        yield (
+            f"Not judged: {counted(small, 'group')} with fewer values than "
+            f"{param('min_count')} {rule.min_count}."
+        )
+    if flat := int((counts >= rule.min_count).sum()):
+        remedy = f"; {param('method', 'zscore')} finds rare changes in those"
+        hint = "" if rule.method == "zscore" else remedy
+        yield f"Not judged: {counted(flat, 'group')} without spread{hint}."
+
+
+def _ranking(
+    labels: KeyColumns, values: Integers, outliers: Integers, k: int
+) -> tuple[KeyColumns, Integers, Integers]:
+    """Rank the groups over all windows, by their number of outliers and then by its share."""
+    grouping = labels.grouping()
+    labels, starts = labels.at(grouping.first_rows), grouping.edges[:-1]
+    values, outliers = (
+        np.add.reduceat(each[grouping.order], starts) for each in (values, outliers)
+    )
+    order = labels.sort_order()
+    order = order[np.lexsort((values[order], -outliers[order]))]
+    top = order[outliers[order] > 0][:k]
+    return labels.at(top), values[top], outliers[top]

@@ -21,15 +21,18 @@ from sketchmill.input.derived.evaluation import Inputs
 from sketchmill.input.derived.pattern_tokens import (
     ALPHABETIC,
     BLANK,
+    DESCRIPTIVE_KEY,
     DIGIT,
     EQUALS,
     JOINER,
     LINE_FEED,
     LOWER,
     MARGIN,
+    OTHER,
     PUNCTUATION,
     UNSPACED,
     UPPER,
+    USER_NOUN,
     WORD,
     begins_path,
     blank_end,
@@ -38,16 +41,11 @@ from sketchmill.input.derived.pattern_tokens import (
     hex_groups_end,
     is_user_name,
     is_variable_word,
+    may_be_term,
     path_end,
+    role_of,
     scan_word,
     variable_end,
-)
-from sketchmill.input.derived.pattern_words import (
-    DESCRIPTIVE_KEY,
-    OTHER,
-    USER_NOUN,
-    may_be_term,
-    role_of,
 )
 from sketchmill.input.values.spans import Spans
 

@@ -23,9 +23,8 @@ from sketchmill.input.detect.samples import (
 from sketchmill.input.detect.vocabulary import METHODS
 from sketchmill.input.envelopes import carriers, containers, json_documents, prefixes
 from sketchmill.input.envelopes.base import Envelope
-from sketchmill.input.envelopes.fields import wrap
 from sketchmill.input.envelopes.json_documents import DocumentEnvelope
-from sketchmill.input.envelopes.layout import EnvelopeLayout, qualified
+from sketchmill.input.envelopes.layout import EnvelopeLayout, qualified, wrap
 from sketchmill.input.files.source import Source, Stream
 from sketchmill.input.formats import (
     application,

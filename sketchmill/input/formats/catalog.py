@@ -10,7 +10,7 @@ from importlib.resources import files
 from importlib.resources.abc import Traversable
 
 from sketchmill.input.formats.defined_layout import DefinedFormat
-from sketchmill.input.formats.definition import Definition, parse_definition
+from sketchmill.input.formats.definition import FormatDefinition, parse_definition
 from sketchmill.input.layout import Layout, Sample
 
 COMBINED, JSON, TEXT = FOLDERS = ("combined", "json", "text")
@@ -24,7 +24,7 @@ class BuiltInFormat:
     name: str
 
     @functools.cached_property
-    def definition(self) -> Definition:
+    def definition(self) -> FormatDefinition:
         """Return the definition, which is read on first use."""
         text = _folder(self.folder).joinpath(f"{self.name}.toml").read_text("utf-8")
         return parse_definition(text, self.name)
@@ -53,7 +53,7 @@ def formats_in(folder: str) -> dict[str, BuiltInFormat]:
 
 
 @functools.cache
-def definitions(folder: str) -> list[Definition]:
+def definitions(folder: str) -> list[FormatDefinition]:
     """Return the definitions of a folder, those of the highest priority first."""
     found = [each.definition for each in formats_in(folder).values()]
     return sorted(found, key=lambda each: -each.forms[0].priority)

@@ -1,20 +1,18 @@
 """This module reads CSV and TSV files as programs and spreadsheets save them."""
 
+import csv
 import functools
 import re
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from sketchmill.errors import UsageError, param
 from sketchmill.input.detect.samples import joined_time
 from sketchmill.input.files.chunks import Chunk, ChunkReader, Framer
-from sketchmill.input.formats.csv_dialect import (
-    Dialect,
-    find_dialect,
-    has_csv_extension,
-    is_number_or_date,
-)
 from sketchmill.input.formats.csv_parser import TOTALS, frame_rows, parse_rows, rejection_reasons
 from sketchmill.input.layout import (
     Layout,
@@ -24,7 +22,16 @@ from sketchmill.input.layout import (
     raw_fields,
     slots_of,
 )
+from sketchmill.input.values.text import decode
 
+_SEPARATORS = ",;\t|"
+# This matches cells that are either unquoted or quoted up to their end. The last cell may be cut
+# off where the sample ends.
+_QUOTED_TSV = re.compile(r'(?:(?:"(?:[^"]|"")*+(?:" *|\Z)|(?!")[^\t\n]*+)(?:[\t\n]|\Z))*+')
+_SAMPLE_LINES = 200
+_NUMBER_OR_DATE = re.compile(r"[-+]?[.,]?\d[\d.,:/ T+Z-]*([eE][-+]?\d+)?")
+_YEAR = re.compile(r"(19|20)\d\d")
+_CSV_EXTENSION = re.compile(r"\.(csv|tsv|tab)(\.|$)", re.IGNORECASE)
 # These numbers are unambiguous, because their mark cannot be a thousands separator.
 _DECIMALS = {
     ",": re.compile(r"-?[\d.]*\d,(\d\d?|\d{4,})|-?0,\d+"),
@@ -33,6 +40,205 @@ _DECIMALS = {
 _TOTAL = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
 _FOOTER_ROWS = 3
 _NAME = re.compile(r"[^\W\d][^=]{0,60}")
+
+
+class _Row(NamedTuple):
+    """A _Row holds the cells of one row and the indices of the lines that it spans."""
+
+    cells: list[str]
+    first_line: int
+    last_line: int
+
+    @property
+    def width(self) -> int:
+        """Return the number of cells, not counting empty ones at the end."""
+        return max((index + 1 for index, cell in enumerate(self.cells) if cell), default=0)
+
+
+class Dialect(NamedTuple):
+    """A Dialect describes how one CSV file is written, as inferred from its first lines."""
+
+    separator: str
+    quoting: bool
+    names: list[str]
+    header: bytes
+    """This is the header as it is written in the file. It is empty if there is none."""
+    data_start: int
+    """This is the number of bytes before the first row of data."""
+    rows: list[list[str]]
+    """These are the sample's rows of data."""
+    fit: float
+    """This is the fraction of those rows that have as many cells as the header."""
+
+
+def has_csv_extension(sample: Sample) -> bool:
+    """Return whether the file has the extension .csv, .tsv or .tab, perhaps before another one."""
+    return bool(_CSV_EXTENSION.search(sample.name.rsplit("/", 1)[-1]))
+
+
+def is_number_or_date(cell: str) -> bool:
+    """Return whether a cell looks like a number, a date or a time."""
+    return bool(_NUMBER_OR_DATE.fullmatch(cell))
+
+
+def find_dialect(sample: Sample) -> Dialect:
+    """Return the dialect that fits the sample best, respecting the options that the user gave."""
+    dialect = _most_likely_dialect(sample)
+    return dialect._replace(data_start=sample.offset + dialect.data_start)
+
+
+def _most_likely_dialect(sample: Sample) -> Dialect:
+    newline, header_line = bytes([sample.newline]), sample.options.header_line
+    raw = sample.data.split(newline)[: _SAMPLE_LINES + (header_line or 0)]
+    lines = [decode(line).lstrip("\ufeff").rstrip("\r").replace("\r", " ") for line in raw]
+    separators = sample.options.separator or _SEPARATORS
+    # Excel reads a first line such as "sep=;" as a declaration of the separator.
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
+        separators, lines[0] = sample.options.separator or declared[1], ""
+    if header_line:
+        lines[: header_line - 1] = [""] * (header_line - 1)
+    used = [each for each in separators if any(each in line for line in lines)] or [separators[0]]
+    dialects = [_dialect(raw, lines, separator, header_line) for separator in used]
+    if len(separators) > 1 and max(len(dialect.names) for dialect in dialects) < 2:
+        # The file has one column, in which a comma may well be a decimal mark.
+        return _dialect(raw, lines, ";" if ";" not in used else "\x1f", header_line)
+    return max(dialects, key=_plausibility)
+
+
+def _plausibility(dialect: Dialect) -> tuple[float, ...]:
+    """Return a key by which the likeliest of a file's dialects is the greatest."""
+    # With the wrong separator, the header passes for a title, and a row of numbers for the header.
+    is_below_title = dialect.data_start > len(dialect.header) + len("\r\n")
+    is_suspect = is_below_title and any(map(is_number_or_date, dialect.names))
+    width = len(dialect.names)
+    return width > 1, bool(dialect.header), dialect.fit, not is_suspect, width, -dialect.data_start
+
+
+def _rows(lines: list[str], separator: str, quoting: bool) -> list[_Row]:
+    reader = csv.reader(
+        (line[: csv.field_size_limit() // 2] + "\n" for line in lines),
+        delimiter=separator,
+        skipinitialspace=True,
+        quoting=csv.QUOTE_MINIMAL if quoting else csv.QUOTE_NONE,
+    )
+    rows, first_line = [], 0
+    try:
+        for cells in reader:
+            rows.append(_Row([cell.strip() for cell in cells], first_line, reader.line_num - 1))
+            first_line = reader.line_num
+    except csv.Error:
+        pass  # A cell exceeds the csv module's limit. The rows before it are enough.
+    return [row for row in rows if row.width]
+
+
+def _dialect(
+    raw: list[bytes], lines: list[str], separator: str, header_line: int | None
+) -> Dialect:
+    # Databases write TSV without quoting, so a quote that opens a cell may close anywhere.
+    quoting = separator != "\t" or _QUOTED_TSV.fullmatch("\n".join(lines)) is not None
+    rows = _rows(lines, separator, quoting)
+    if not rows:
+        return Dialect(separator, quoting, [], b"", 0, [], 0.0)
+    index = 0 if header_line is not None else _header_index(rows)
+    first, rest = rows[index], rows[index + 1 :]
+    if header_line == 0 or (header_line is None and _is_data(first, rest)):
+        names = [f"column{number + 1}" for number in range(len(first.cells))]
+        header, end_line, rest = b"", first.first_line, rows[index:]
+    else:
+        width = max(row.width for row in rows[index:] if len(row.cells) == len(first.cells))
+        names, end_line = _names(first.cells[:width]), first.last_line + 1
+        header = b"\n".join(raw[first.first_line : end_line]).rstrip(b"\r")
+    fitting = sum(row.width <= len(names) <= len(row.cells) for row in rest)
+    if len(names) == 1 and len(rest) > fitting * 2:
+        fitting = 0
+    return Dialect(
+        separator=separator,
+        quoting=quoting,
+        names=names,
+        header=header.removeprefix(b"\xef\xbb\xbf"),
+        data_start=sum(len(line) + 1 for line in raw[:end_line]),
+        rows=[row.cells for row in rest],
+        fit=fitting / len(rest) if rest else 0.0,
+    )
+
+
+def _header_index(rows: list[_Row]) -> int:
+    """Return the index of the header, or of the first row of data if there is no header."""
+    index = _first_table_row(rows)
+    if _is_above_numbers(rows, index):
+        return index
+    if index and _is_above_numbers(rows, index - 1) and rows[index - 1].width > 1:
+        return index - 1  # Its last columns have no names.
+    # Notes as wide as the table, such as an account and a period, end with an empty row.
+    for later in range(index + 1, (len(rows) + 1) // 2):
+        row = rows[later]
+        is_apart = rows[later - 1].last_line + 1 < row.first_line
+        is_words = all(cell and not is_number_or_date(cell) for cell in row.cells)
+        if is_apart and is_words and _is_above_numbers(rows, later):
+            return later
+    return index
+
+
+def _is_above_numbers(rows: list[_Row], index: int) -> bool:
+    """Return whether the row has a word directly above a number or date, as only a header does."""
+    if index + 1 == len(rows):
+        return False
+    row, below = rows[index : index + 2]
+    if below.first_line > row.last_line + 1 or len(below.cells) != len(row.cells):
+        return False
+    pairs = zip(row.cells, below.cells, strict=True)
+    return any(cell and is_number_or_date(under) > is_number_or_date(cell) for cell, under in pairs)
+
+
+def _first_table_row(rows: list[_Row]) -> int:
+    """Return the index of the first row after any titles and notes, which fill fewer cells."""
+    usual = Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
+    widths = sorted(row.width for row in rows if len(row.cells) == usual)
+    for index, row in enumerate(rows):
+        is_comment = row.cells[0].startswith("# ") and index + 1 < len(rows)
+        if row.width >= widths[len(widths) // 2] and not (is_comment and len(row.cells) != usual):
+            # A lone name above cells that all hold a decimal comma is a header, not a title.
+            lone = index == 1 and len(rows[0].cells) == 1 and usual == 2 and _is_data(row, rows[2:])
+            decimal = all(
+                re.fullmatch(r"-?[\d.]+(,\d+)?", ",".join(each.cells)) for each in rows[1:]
+            )
+            return 0 if lone and decimal else index
+    return 0
+
+
+def _is_data(first: _Row, rest: list[_Row]) -> bool:
+    """Return whether the first row is data and not a header.
+
+    It is data if it has numbers or dates wherever the next row does, unless they are all years.
+    """
+    if len(first.cells) > 2 and first.cells == ["", *map(str, range(len(first.cells) - 1))]:
+        return False  # pandas numbers the columns that have no names.
+    below = rest[0].cells if rest else first.cells
+    pairs = zip(first.cells, below, strict=False)
+    above_numbers = [cell for cell, under in pairs if cell and _NUMBER_OR_DATE.fullmatch(under)]
+    return all(map(_NUMBER_OR_DATE.fullmatch, above_numbers)) and not all(
+        map(_YEAR.fullmatch, above_numbers)
+    )
+
+
+def _names(cells: list[str]) -> list[str]:
+    """Return unique column names for a header's cells, numbering empty and repeated ones."""
+    names: list[str] = []
+    for number, cell in enumerate(cells, 1):
+        name = " ".join(cell.split()) or f"column{number}"
+        names.append(f"{name}_{number}" if name in names else name)
+    return names
+
+
+def check_separator(given: str) -> str:
+    """Return the separator that the user's text stands for, or raise UsageError."""
+    separator = {"tab": "\t", "\\t": "\t"}.get(given, given)
+    if len(separator.encode()) != 1 or separator in '" \r\n':
+        raise UsageError(
+            f'{param("separator")} is "{given}"; give one character such as ";", or "tab"; '
+            f"for lines that are separated in another way, use {param('pattern')}"
+        )
+    return separator
 
 
 @dataclass(kw_only=True)

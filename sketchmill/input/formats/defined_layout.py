@@ -10,7 +10,7 @@ from sketchmill.input.detect.samples import whole_lines
 from sketchmill.input.detect.vocabulary import LogKind
 from sketchmill.input.formats import combined_parser, json_layout, logfmt, ltsv
 from sketchmill.input.formats import web_fields as web
-from sketchmill.input.formats.definition import Definition, Form
+from sketchmill.input.formats.definition import Form, FormatDefinition
 from sketchmill.input.formats.delimited import DelimitedLayout, declared_columns, split_names
 from sketchmill.input.formats.nesting import FilteredLayout, NestedLayout, settings_of
 from sketchmill.input.formats.server_formats import MAX_VARIABLES, nginx_variables
@@ -28,7 +28,7 @@ _MAX_TEMPLATE_VARIABLES = MAX_VARIABLES // 2
 class DefinedFormat:
     """A DefinedFormat is the Format that a definition describes."""
 
-    definition: Definition
+    definition: FormatDefinition
 
     def score(self, sample: Sample) -> float:
         """Return the fraction of the sample's lines that the definition recognizes."""

@@ -20,12 +20,12 @@ from sketchmill.input.formats import (
     w3c,
 )
 from sketchmill.input.formats.application import error_log
-from sketchmill.input.formats.csv_dialect import check_separator
+from sketchmill.input.formats.csv_table import check_separator
 from sketchmill.input.formats.defined_layout import DefinedFormat
 from sketchmill.input.formats.definition import parse_definition
 from sketchmill.input.layout import Layout, Sample
 from sketchmill.input.options import ReadOptions
-from sketchmill.input.values.formatted_times import compile_time_format
+from sketchmill.input.values.times import compile_time_format
 from sketchmill.input.values.zones import parse_zone
 
 

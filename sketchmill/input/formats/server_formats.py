@@ -12,7 +12,7 @@ from sketchmill.input.detect.vocabulary import LogKind
 from sketchmill.input.formats.template import TemplateLayout, Variable, VariableKind
 from sketchmill.input.formats.web_fields import common_fields
 from sketchmill.input.layout import SERVER_FORMAT, Field, Layout, Sample, raw_fields
-from sketchmill.input.values.formatted_times import compile_time_format
+from sketchmill.input.values.times import compile_time_format
 
 _VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))")
 _DIRECTIVE = re.compile(r"%(?:!?[\d,]+)?([<>]?)(?:\{([^}]*)\})?([<>]?)(\^t[io]|\^FB|[A-Za-z%])")

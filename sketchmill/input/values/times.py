@@ -1,31 +1,159 @@
-"""This module parses times into microseconds since 1970 in UTC."""
+"""This module parses times into microseconds since 1970 in UTC.
+
+Their format is either inferred, or given by the user with the directives of strptime.
+"""
 
 import functools
+import re
 from datetime import UTC, datetime, tzinfo
 
 import numpy as np
 
 from sketches._core.columns.gathering import look_ahead
-from sketches._core.jit.compiled import Bytes, Integers, inlined, kernel
+from sketches._core.jit.compiled import Bytes, Flags, Integers, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at, word_at
-from sketchmill.input.byte_search import DASH, PLUS
+from sketchmill.errors import UsageError
+from sketchmill.input.byte_search import DASH, PLUS, SPACE, skip_blanks
 from sketchmill.input.values.calendar import (
+    DAY,
     FIRST_YEAR,
     HOUR,
     LAST_YEAR,
     MINUTE,
+    NO_OFFSET,
     NO_TIME,
+    full_year,
     month_of,
+    read_digits,
+    read_epoch,
+    read_fraction,
+    read_offset,
+    read_word,
     wall_time,
-)
-from sketchmill.input.values.formatted_times import (
-    PART_COUNT,
-    compile_time_format,
-    read_formatted_times,
+    word_code,
+    yearless_time,
 )
 from sketchmill.input.values.inferred_times import NO_ORDER, read_inferred_times
 from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.zones import from_wall_clock, to_microseconds
+
+_SHORTHANDS = {
+    "F": "%Y-%m-%d", "T": "%H:%M:%S", "R": "%H:%M", "D": "%m/%d/%y",
+    "e": "%d", "B": "%b", "h": "%b", "A": "%a",
+}  # fmt: skip
+# Each step of a program is a literal byte, or 256 plus an index into this string.
+_DIRECTIVES = "YymdHIMSjbapfzZs"
+(_YEAR, _SHORT_YEAR, _MONTH, _DAY, _HOUR, _HALF_DAY_HOUR, _MINUTE, _SECOND, _DAY_OF_YEAR,
+ _MONTH_NAME, _WEEKDAY, _HALF_DAY, _FRACTION, _OFFSET, _ZONE,
+ _EPOCH) = range(len(_DIRECTIVES))  # fmt: skip
+PART_COUNT = len(_DIRECTIVES)
+_AM, _PM, _Z, _UTC, _GMT = map(word_code, ("am", "pm", "z", "utc", "gmt"))
+
+
+def compile_time_format(time_format: str) -> Integers:
+    """Compile a time format into a program for `read_formatted_times`, or raise UsageError."""
+    expanded = re.sub(
+        r"%[-:]?(.)", lambda found: _SHORTHANDS.get(found[1], f"%{found[1]}"), time_format
+    )
+    program: list[int] = []
+    for token in re.findall(r"%.?|[^%]", expanded, re.DOTALL):
+        if token == "%%" or token[0] != "%":
+            program += token[0].encode()
+        elif len(token) == 2 and token[1] in _DIRECTIVES:
+            program.append(256 + _DIRECTIVES.index(token[1]))
+        else:
+            known = " ".join(f"%{letter}" for letter in sorted([*_DIRECTIVES, *_SHORTHANDS]))
+            raise UsageError(f'the time format "{time_format}" has "{token}"; use only {known}')
+    if not {256 + part for part in (_YEAR, _SHORT_YEAR, _DAY, _EPOCH)} & set(program):
+        raise UsageError(
+            f'the time format "{time_format}" has no date; write it as strptime does, '
+            "such as '%d/%m/%Y %H:%M'"
+        )
+    return np.array(program, np.int64)
+
+
+@inlined
+def _read_parts(data: Bytes, position: int, end: int, program: Integers, parts: Integers) -> bool:
+    """Run the program on one value, filling `parts`, and return whether all of it matched."""
+    for step in range(len(program)):
+        part, start = program[step] - 256, position
+        if program[step] == SPACE:
+            position = skip_blanks(data, position, end)
+            continue
+        if position == end:
+            return False
+        byte = byte_at(data, position)
+        if part < 0:
+            position += byte == program[step]
+        elif part <= _DAY_OF_YEAR:
+            start = skip_blanks(data, position, end)
+            width = 4 if part == _YEAR else 3 if part == _DAY_OF_YEAR else 2
+            parts[part], position = read_digits(data, start, min(start + width, end))
+        elif part == _FRACTION:
+            parts[part], position = read_fraction(data, position, end)
+        elif part == _EPOCH:
+            parts[part], position = read_epoch(data, position, end)
+        elif part == _OFFSET and (byte == PLUS or byte == DASH):
+            parts[_OFFSET], position = read_offset(data, position, end)
+            if parts[_OFFSET] == NO_OFFSET:
+                return False
+        else:
+            code, position = read_word(data, position, end)
+            if part == _MONTH_NAME:
+                parts[_MONTH] = month_of(code)
+            elif part == _HALF_DAY and (code == _AM or code == _PM):
+                parts[_HALF_DAY] = 12 * (code == _PM)
+            elif part >= _OFFSET and (code == _Z or code == _UTC or code == _GMT):
+                parts[_OFFSET] = 0 if parts[_OFFSET] == NO_OFFSET else parts[_OFFSET]
+            elif part == _HALF_DAY or part == _OFFSET:
+                return False
+        if position == start:
+            return False
+    return position == end
+
+
+@inlined
+def _time_of(parts: Integers, latest: int) -> int:
+    """Return the time that the parts describe, ignoring their fraction and offset, or NO_TIME."""
+    year = full_year(parts[_SHORT_YEAR]) if parts[_SHORT_YEAR] >= 0 else parts[_YEAR]
+    hour, minute, second = parts[_HOUR], parts[_MINUTE], parts[_SECOND]
+    if parts[_HALF_DAY_HOUR] >= 0:
+        hour = parts[_HALF_DAY_HOUR] % 12 + parts[_HALF_DAY]
+        if not 1 <= parts[_HALF_DAY_HOUR] <= 12:
+            return NO_TIME
+    if year < 0:
+        return yearless_time(latest, parts[_MONTH], parts[_DAY], hour, minute, second)
+    time = wall_time(year, parts[_MONTH], parts[_DAY], hour, minute, second)
+    if time == NO_TIME or not 1 <= parts[_DAY_OF_YEAR] <= 366:
+        return NO_TIME
+    return int(time + (parts[_DAY_OF_YEAR] - 1) * DAY)
+
+
+@kernel
+def read_formatted_times(
+    data: Bytes, starts: Integers, ends: Integers, program: Integers, latest: int,
+    parts: Integers, times: Integers, local: Flags,
+) -> None:  # fmt: skip
+    """Parse each value with a compiled format, and write its time or NO_TIME to `times`.
+
+    `local` is set for times without an offset. `parts` is work space for PART_COUNT integers.
+    """
+    for row in range(len(starts)):
+        for part in range(len(parts)):
+            parts[part] = 0
+        parts[_YEAR] = parts[_SHORT_YEAR] = parts[_HALF_DAY_HOUR] = parts[_EPOCH] = -1
+        parts[_MONTH] = parts[_DAY] = parts[_DAY_OF_YEAR] = 1
+        parts[_OFFSET] = NO_OFFSET
+        times[row], local[row] = NO_TIME, False
+        if not _read_parts(data, starts[row], ends[row], program, parts):
+            continue
+        time = _time_of(parts, latest)
+        if parts[_EPOCH] >= 0:
+            times[row] = parts[_EPOCH]
+        elif time != NO_TIME:
+            local[row] = parts[_OFFSET] == NO_OFFSET
+            times[row] = time + parts[_FRACTION] - (0 if local[row] else parts[_OFFSET])
+
 
 _COMMON_LOG_SHAPE = np.frombuffer(b"00/???/0000:00:00:00 ?0000", np.uint8)
 _COMMON_LOG_LENGTH = len(_COMMON_LOG_SHAPE)

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sketchmill.input.batch import TIME
-from sketchmill.input.values.durations import as_durations
+from sketchmill.input.values.numbers import as_durations
 from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import text_array
 from tests.sketchmill.input.reading import number, read

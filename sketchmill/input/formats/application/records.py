@@ -35,13 +35,16 @@ from sketchmill.input.files.chunks import (
 )
 from sketchmill.input.files.source import RECORD_LIMIT
 from sketchmill.input.formats.application.header import (
+    CERTAIN,
+    DETAIL,
     FEW_PREFIX_WORDS,
     MAX_HEADER_BYTES,
+    NO_LEVEL,
     after_header,
     find_header,
+    find_level,
     find_logger,
 )
-from sketchmill.input.formats.application.levels import CERTAIN, DETAIL, NO_LEVEL, find_level
 from sketchmill.input.layout import IGNORED, Layout, ParsedChunk, new_span_table, slots_of
 from sketchmill.input.values.inferred_times import begins_with_iso_time
 

@@ -5,7 +5,7 @@ It works on characters where the kernel works on bytes, and shares only the list
 
 import re
 
-from sketchmill.input.derived import pattern_words as words
+from sketchmill.input.derived import pattern_tokens as words
 
 MAX_LINE_BYTES, MAX_PATTERN_BYTES = 4096, 300
 VARIABLE = "\0"

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sketchmill.input.derived.pattern_words import ROLES
+from sketchmill.input.derived.pattern_tokens import ROLES
 from sketchmill.input.derived.patterns import patterns_of
 from tests.sketchmill.input.derived.pattern_rules import pattern_of
 
