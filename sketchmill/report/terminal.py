@@ -223,7 +223,7 @@ def _tables(tables: Sequence[ReportTable], screen: Screen) -> Iterator[list[Styl
         left, right = (_table(each, count, half) for each in narrow[:2])
         lines: list[StyledLine] = []
         for one, other in itertools.zip_longest(left, right, fillvalue=StyledLine()):
-            space = " " * (screen.width - half.width - sum(width_of(text) for text, _ in one))
+            space = " " * (screen.width - half.width - _line_width(one))
             lines.append([*one, (space, ""), *other] if other else one)
         yield lines
 
@@ -231,7 +231,13 @@ def _tables(tables: Sequence[ReportTable], screen: Screen) -> Iterator[list[Styl
 def _is_narrow(table: ReportTable, count: int, half: Screen) -> bool:
     """Tell whether a table fits half of the screen without cutting most of its names."""
     names = (width_of(half.text(row[0].shown)) for row in table.rows[:count])
-    return not table.is_wide and 2 * sum(each > half.width // 2 for each in names) <= count
+    if table.is_wide or 2 * sum(each > half.width // 2 for each in names) > count:
+        return False
+    return max(map(_line_width, _table(table, count, half))) <= half.width
+
+
+def _line_width(line: StyledLine) -> int:
+    return sum(width_of(text) for text, _ in line)
 
 
 def _table(table: ReportTable, count: int, screen: Screen) -> list[StyledLine]:
