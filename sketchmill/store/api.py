@@ -17,12 +17,14 @@ from sketchmill.options import (
     SummarizeOptions,
     Time,
     as_path,
+    check_choice,
     check_flag,
 )
 from sketchmill.result import Result
 from sketchmill.store import DEFAULT_GRACE_HOURS, comparisons, export, upkeep
 from sketchmill.store.alerts import parse_alerts, stored_position
 from sketchmill.store.comparisons import Baseline
+from sketchmill.store.definition import StoreDefinition
 from sketchmill.store.overview import add_overview
 from sketchmill.store.query import Query, check_display
 from sketchmill.store.scope import Scope
@@ -69,6 +71,7 @@ class Store:
         recount_from: Time | None = None,
         recount_to: Time | None = None,
         output: Path | None = None,
+        panels: bool = False,
         **options: Unpack[SummarizeOptions],
     ) -> Result:
         """Read the records that the store has not counted yet, and add their sketches to it.
@@ -90,6 +93,8 @@ class Store:
         recount_from: The first day to replace with what the files hold for it.
         recount_to: The first day not to replace. A recount needs both.
         output: A file to write the result to; see `Result.write`.
+        panels: Whether to keep what the panels of a web log's report need, such as endpoints and
+            bots. On a store that exists, they cover the records that are counted from now on.
         options: The keywords of `SummarizeOptions`. The store remembers those of the format.
 
         The rows are those of the new records, and an HTML report shows the whole store. A file
@@ -97,20 +102,29 @@ class Store:
         are saved, and the result is then not `complete`. `Result.input` also has `saved`, which
         counts what was added, and `owed`, which lists the files that later runs will try again.
         """
-        from sketchmill.store.ingest import ingest  # A query should not pay for loading it.
+        # A query should not pay for loading these.
+        from sketchmill.aggregate.choice import MeasureChoice
+        from sketchmill.store.ingest import IngestRequest, ingest
+        from sketchmill.store.ledger.ledger import check_source_name
 
         with Job(options, SummarizeOptions, output) as job:
-            keywords: dict[str, object] = {
-                "measures": measures,
-                "by": by,
-                "window": window,
-                "rewritten": rewritten,
-                "source_name": source_name,
-                "recount_from": recount_from,
-                "recount_to": recount_to,
-            }
-            keywords["add_measures"] = check_flag("add_measures", add_measures)
-            return job.finish(ingest(job, self._single("ingest"), source, keywords))
+            grouping = {"by": by, "window": window}
+            given = {**job.options, **{k: v for k, v in grouping.items() if v is not None}}
+            if rewritten is None:
+                # A recount is the remedy for a rewritten file, so by default it accepts one.
+                rewritten = "refuse" if recount_from is None else "skip"
+            request = IngestRequest(
+                location=self._single("ingest"),
+                choice=MeasureChoice.of(measures, given),
+                asked=StoreDefinition.of_keywords(given),
+                rewritten=check_choice("rewritten", rewritten, ("refuse", "skip", "count")),
+                add_measures=check_flag("add_measures", add_measures),
+                source_name=check_source_name(source_name),
+                recount_from=recount_from,
+                recount_to=recount_to,
+                panels=check_flag("panels", panels),
+            )
+            return job.finish(ingest(job, source, request))
 
     def query(
         self,
@@ -193,7 +207,9 @@ class Store:
         The other parameters are those of `query`, but the default range is the last day. In each
         row, `estimate` is the change from `before` to `after`, and `significant` says whether it
         exceeds the bounds of the sketches. `new` is true where they prove that the baseline lacks
-        the value. For the field `pattern`, up to `k` more new values are listed.
+        the value. For the field `pattern`, up to `k` more new values are listed. If the two ranges
+        differ in length, the result warns, and each row also has `adjusted`, the change from a
+        baseline that is scaled to the length of the range.
         """
         with _job_without_input(output) as job:
             query = self._open(Scope(from_, to, last, where, by, timezone))

@@ -195,7 +195,7 @@ class SketchFiles:
     def read(self, file: DataFile, positions: Sequence[int] | None = None) -> Groups:
         """Return the groups of a file, with the sketches of all measures or of some positions."""
         definition, additions = self.state.definition, self.state.additions
-        columns, unmeasured = [], {}
+        columns, unmeasured, passing = [], {}, {}
         with self.decoding(file), self.folder.reading(file) as parquet:
 
             def read(row_group: int, *names: str) -> list[pa.ChunkedArray]:
@@ -218,7 +218,9 @@ class SketchFiles:
                 columns.append(SketchColumn(prototype, _whole(data.cast(pa.large_binary()))))
                 if position in additions:
                     unmeasured[index] = counts - _integers(records)
-        return Groups(keys, counts, columns, unmeasured)
+                elif definition.aggregators[position].where:
+                    passing[index] = _integers(records)
+        return Groups(keys, counts, columns, unmeasured, passing)
 
     def write(self, kind: str, period: int | None, groups: Groups) -> NewFile:
         """Write some groups, which readers expect in the order of their keys, to a new file."""
@@ -247,7 +249,7 @@ class SketchFiles:
     def _row_groups(self, groups: Groups) -> Iterator[dict[str, Any]]:
         definition, size = self.state.definition, len(groups)
         fields = dict(zip(definition.by, groups.keys.labels.columns, strict=True))
-        labels = binary_column(*json_objects(fields, size, ensure_ascii=False).packed())
+        labels = binary_column(*json_objects(fields, size, ensure_ascii=False).gathered())
         shared = {"group": labels.view(pa.large_string())}
         if definition.window:
             shared["window"] = to_arrow(groups.keys.windows)
@@ -266,6 +268,8 @@ class SketchFiles:
             }
             if position in self.state.additions:
                 columns["records"] = to_arrow(groups.measured(position))
+            elif aggregator.where:
+                columns["records"] = to_arrow(groups.passed(position))
             yield columns
 
 

@@ -2,9 +2,8 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.keys import KeyColumns
@@ -14,6 +13,7 @@ from sketchmill.input.conditions import Condition
 from sketchmill.input.datasets.base import Scan
 from sketchmill.input.datasets.files import FileDataset
 from sketchmill.input.files.splits import in_reading_order
+from sketchmill.options import Time
 from sketchmill.storage.listing import InputFile
 from sketchmill.store.file_counts import FileCountingReader, FileStats
 from sketchmill.store.ledger.examination import ExaminedFile, Problem, raw_digest_of
@@ -85,9 +85,8 @@ def read_increment(
     if len(listed.files) == 1:
         _refuse_only_file(planner, ledger.store_name)
     dataset = _dataset_of(plan, listed)
-    first = Scan(dataset, checks_fields=False, saves_rejects=True)
-    groups, stats = _read(sketcher, first, plan)
-    fits_known_files = True
+    groups, first = _read(sketcher, dataset, plan, saves_rejects=True)
+    stats, fits_known_files = first.stats, True
     while problems := _problems(plan, stats, max_rejected):
         known = {each.examined.file.location for each in plan.matches if each.counted}
         fits_known_files &= known.isdisjoint(problems)
@@ -98,7 +97,8 @@ def read_increment(
         dataset = _dataset_of(plan, listed)
         # The records of a file cannot be taken out of the sketches again.
         if plan.parts != rest or any(stats.parsed_in[location] for location in problems):
-            groups, stats = _read(sketcher, Scan(dataset, checks_fields=False), plan)
+            groups, scan = _read(sketcher, dataset, plan, saves_rejects=False)
+            stats = scan.stats
 
     read = {part.location for part in plan.parts}
     totals = Totals(
@@ -149,17 +149,21 @@ def _dataset_of(plan: ReadPlan, listed: FileDataset) -> FileDataset:
     )
 
 
-def _read(sketcher: Sketcher, scan: Scan, plan: ReadPlan) -> tuple[NewGroups, FileStats]:
+def _read(
+    sketcher: Sketcher, dataset: FileDataset, plan: ReadPlan, saves_rejects: bool
+) -> tuple[NewGroups, Scan]:
+    scan = Scan(dataset, checks_fields=False, saves_rejects=saves_rejects)
     if not plan.parts:
-        return sketcher.nothing(), FileStats()
-    groups, stats = sketcher.over(scan), scan.stats
-    assert isinstance(stats, FileStats)
+        scan.stats = FileStats()
+        return sketcher.nothing(), scan
     examined = {each.examined.file.location: each.examined for each in plan.matches}
-    for location, name in {
-        part.location: part.name for part in in_reading_order(plan.parts)
-    }.items():
-        _check_unchanged(examined[location], stats.damaged.pop(name, None))
-    return groups, stats
+    groups, scan = sketcher.over(scan, [each.raw_digest for each in examined.values()])
+    for location in dict.fromkeys(part.location for part in in_reading_order(plan.parts)):
+        each = examined[location]
+        # Only the pass finds damage within a table's pages, and the file is then held back.
+        damage = None if each.is_table else scan.stats.damaged.pop(each.file.name, None)
+        _check_unchanged(each, damage)
+    return groups, scan
 
 
 def _problems(plan: ReadPlan, stats: FileStats, max_rejected: float) -> dict[str, Problem]:
@@ -170,6 +174,9 @@ def _problems(plan: ReadPlan, stats: FileStats, max_rejected: float) -> dict[str
         for location, file in files.items()
         if file.name in stats.skipped
     }
+    for location, file in files.items():
+        if file.name in stats.damaged:
+            problems[location] = Problem("damaged", stats.damaged[file.name])
     new = {each.examined.file.location for each in plan.matches if not each.counted}
     for location in files.keys() & stats.only_ignored(new):
         reason = f"the new lines of {files[location].name} are all of another kind of log"
@@ -199,15 +206,15 @@ def _check_unchanged(examined: ExaminedFile, damage: str | None) -> None:
 
 
 def recount_range(
-    snapshot: Snapshot | None, ledger: Ledger, given: Mapping[str, Any]
+    snapshot: Snapshot | None, ledger: Ledger, from_: Time | None, to: Time | None
 ) -> TimeRange | None:
-    """Return the range that the keywords of a call ask to recount, or None if there is none."""
-    if not any(name in given for name in _KEYWORDS):
+    """Return the range that a call asks to recount, or None if there is none."""
+    if from_ is None and to is None:
         return None
     both = " and ".join(map(param, _KEYWORDS))
     if snapshot is None:
         raise UsageError(f"there is no store at {ledger.store_name} yet; leave out {both}")
-    if not all(name in given for name in _KEYWORDS):
+    if from_ is None or to is None:
         raise UsageError(f"a recount needs both {both}")
     if ledger.other_sources():
         raise UsageError(
@@ -215,7 +222,8 @@ def recount_range(
             "would drop; fill a new store instead"
         )
     zone, period = snapshot.definition.timezone, snapshot.levels[0].period
-    times = TimeRange(*(parse_edge(snapshot, name, given[name], zone, 0) for name in _KEYWORDS))
+    start = parse_edge(snapshot, "recount_from", from_, zone, 0)
+    times = TimeRange(start, parse_edge(snapshot, "recount_to", to, zone, 0))
     assert period is not None
     for name, edge in zip(_KEYWORDS, times, strict=True):
         if (start := period.start(edge)) != edge:

@@ -1,7 +1,11 @@
-"""An ingest checks the definition, reads what is new, and commits sketches and ledger together."""
+"""An ingest checks the definition, reads what is new, and commits sketches and ledger together.
 
-from collections.abc import Mapping
-from dataclasses import replace
+If another run commits first, the steps are repeated against the store as it then stands. The ledger
+decides anew what is still to be counted, and the records are read again only if that has changed.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple, dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -12,22 +16,22 @@ from sketchmill.aggregate.fold import SketchFold
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.errors import NAMES_AS_FLAGS, UsageError, param
-from sketchmill.input.conditions import StoredCondition
 from sketchmill.input.datasets.files import FileDataset
-from sketchmill.input.datasets.opening import is_table
+from sketchmill.input.datasets.opening import is_table, list_input, paths_of, scan_request
 from sketchmill.input.derived.parameters import as_extractions
 from sketchmill.input.derived.registry import names_with_rules, needed_names
 from sketchmill.input.detect.vocabulary import LogKind
 from sketchmill.input.options import DerivedOptions
-from sketchmill.input.reader import ScanRequest
 from sketchmill.input.survey import FileSample
 from sketchmill.job import Job
-from sketchmill.options import DEFAULT_MAX_GROUPS, ScanOptions, Source, check_choice, check_integer
+from sketchmill.options import DEFAULT_MAX_GROUPS, ScanOptions, Source, Time
 from sketchmill.storage.filesystems import absolute
+from sketchmill.storage.listing import InputFile
+from sketchmill.storage.staged_output import StagedOutput
 from sketchmill.store.definition import (
     DERIVED_SETTINGS,
     SETTINGS,
-    Definition,
+    StoreDefinition,
     check_storable,
     describe,
 )
@@ -38,15 +42,15 @@ from sketchmill.store.increment import (
     recount_range,
     repetition_warnings,
 )
-from sketchmill.store.ledger.ledger import Ledger, adopt_files, check_source_name
+from sketchmill.store.ledger.ledger import Ledger, adopt_files
 from sketchmill.store.ledger.owed import owed_warnings
 from sketchmill.store.overview import add_overview
 from sketchmill.store.query import Query, check_display
 from sketchmill.store.scope import Scope
 from sketchmill.store.snapshot import ALL_TIME, Snapshot, TimeRange, latest_edge
-from sketchmill.store.state import REMEMBERED_OPTIONS, Addition, State
-from sketchmill.store.table import StoreTable
-from sketchmill.store.writing import NewGroups, Sketcher
+from sketchmill.store.state import REMEMBERED_OPTIONS, Addition, State, Totals
+from sketchmill.store.table import StoreTable, retry_conflicts
+from sketchmill.store.writing import NewGroups, Sketcher, SketchPass
 from sketchmill.writers.document import Document
 
 # Each of these names the format, so giving one replaces whichever the store remembers.
@@ -55,131 +59,182 @@ _FORMAT_NAMES = ("format", "log_format", "pattern")
 _SKETCH_OPTIONS = ("method", "error", "seed", "weight")
 
 
-def ingest(job: Job, location: str, source: Source, keywords: Mapping[str, Any]) -> Document:
-    """Add what is new in a source to a store, and return the rows of the new records.
+@dataclass(frozen=True, kw_only=True)
+class IngestRequest:
+    """An IngestRequest has the checked arguments of `Store.ingest`, but for the job's options."""
 
-    `keywords` has the parameters of `Store.ingest` that are not among the job's options.
-    """
-    given = {
-        name: value for name, value in {**job.options, **keywords}.items() if value is not None
-    }
-    # A recount is the remedy for a rewritten file, so by default it accepts one.
-    rewritten = given.get("rewritten", "skip" if "recount_from" in given else "refuse")
-    rewritten = check_choice("rewritten", rewritten, ("refuse", "skip", "count"))
-    source_name = check_source_name(given.get("source_name"))
-    max_groups = check_integer("max_groups", given.get("max_groups", DEFAULT_MAX_GROUPS), 1)
-    choice, display = MeasureChoice.of(given.get("measures"), given), check_display(given)
-    asked = Definition.of_keywords(given)
-    _refuse_tables(source, given)
-    if asked.relative_from:
-        job.options["from_"] = asked.from_
+    location: str
+    choice: MeasureChoice
+    asked: StoreDefinition
+    """These are the settings that the call gives, without aggregators."""
+    rewritten: str
+    add_measures: bool
+    source_name: str | None
+    recount_from: Time | None
+    recount_to: Time | None
+    panels: bool
 
-    table = StoreTable(location)
-    if (snapshot := Snapshot.load(table)) is not None:
-        asked = asked.completed_by(snapshot.definition)
-        job.options = _inherited({**job.options, **asked.derived_settings}, snapshot.state)
-    ledger = Ledger(table, source_name)
-    times = recount_range(snapshot, ledger, given)
-    listed = _open_files(job, source, location)
-    if snapshot is None:
-        is_named = choice.named or any(file.named for file in listed.files)
-        if not is_named and listed.survey.has_only(LogKind.SERVER_ERRORS):
-            raise UsageError(
-                f"{listed.name} has only error logs so far, and their overview would not fit an "
-                "access log; run again when that has lines, or name the measures to store"
-            )
-        snapshot = Snapshot(table, State(_first_definition(asked, choice, listed)))
-    elif given.get("add_measures"):
-        add_measures(snapshot, asked, choice, listed)
-    else:
-        _check_definition(snapshot, asked, choice, listed)
-    definition = snapshot.definition
-    listed = replace(listed, request=request_of(definition, listed.request))
 
-    if not table.files or given.get("add_measures"):
-        snapshot.state.unknown_units = unknown_units(definition.aggregators, listed)
-    fold = SketchFold(
-        definition.aggregators, definition.group_by, max_groups, table.next_version - 1
-    )
-    if not table.files:  # In later runs, the new records alone may well lack a field.
-        listed.survey.check_fields(listed.request_for(fold.specs), skips_damaged=True)
-    warnings = [*adopt_files(ledger, listed.files), *choice.unused_settings(definition.aggregators)]
-    shown = _displayed(definition, choice, listed, display)
-    summary = Summary(
-        shown, definition.group_by, can_be_exact=False, unknown_units=snapshot.state.unknown_units
-    )
-    sketcher = Sketcher(fold, summary, snapshot.sketch_files, job.cleanup)
-    increment = read_increment(ledger, listed, sketcher, rewritten, job.max_rejected)
+@dataclass
+class _Input:
+    """An _Input has what the attempts of one ingest share, because it is costly or unrepeatable."""
+
+    paths: Sequence[str]
+    rejects: StagedOutput | None
+    files: Sequence[InputFile] = ()
+    passes: dict[bytes, list[SketchPass]] = field(default_factory=dict)
+    """These are the passes so far, by the part of the store's state that they depend on."""
+
+
+def ingest(job: Job, source: Source, request: IngestRequest) -> Document:
+    """Add what is new in a source to a store, and return the rows of the new records."""
+    _refuse_tables(source, job.options)
+    location = job.add_output("rejects", job.options.get("rejects"), None)
+    rejects = None if location is None else StagedOutput.create(location, job.cleanup)
+    shared = _Input(paths_of(source), rejects)
+    return retry_conflicts(lambda: _attempt(job, request, shared))
+
+
+def _attempt(job: Job, request: IngestRequest, shared: _Input) -> Document:
+    table = StoreTable(request.location)
+    stored, ledger = Snapshot.load(table), Ledger(table, request.source_name)
+    times = recount_range(stored, ledger, request.recount_from, request.recount_to)
+    options = _reading_options(job.options, request.asked, stored)
+    dataset = _open_input(job, options, request.location, shared)
+
+    state = _next_state(request, stored, dataset) if stored else _first_state(request, dataset)
+    snapshot, definition = Snapshot(table, state), state.definition
+    dataset = _with_stored_names(dataset, definition)
+    sketcher = _new_sketcher(job, request.choice, snapshot, dataset, options, shared)
+    if stored is None:  # In later runs, the new records alone may well lack a field.
+        needed = [spec for spec in sketcher.fold.specs if spec not in sketcher.fold.optional_specs]
+        dataset.survey.check_fields(dataset.request_for(needed), skips_damaged=True)
+    warnings = [
+        *adopt_files(ledger, dataset.files),
+        *request.choice.unused_settings(definition.aggregators),
+        *definition.warnings,
+    ]
+
+    increment = read_increment(ledger, dataset, sketcher, request.rewritten, job.max_rejected)
     if times is None:
         warnings += repetition_warnings(snapshot, increment.groups.counted, increment.overwritten)
     else:
-        increment = recount(snapshot, increment, listed, sketcher, times, job.max_rejected)
-    groups, horizon = increment.groups, snapshot.state.horizon
-    if horizon is not None:
-        groups = groups.without(range(ALL_TIME.start, horizon))
+        increment = recount(snapshot, increment, dataset, sketcher, times, job.max_rejected)
+    groups = increment.groups
+    if state.horizon is not None:
+        groups = groups.without(range(ALL_TIME.start, state.horizon))
     if expired := increment.groups.counted.records - groups.counted.records:
         warnings.append(f"{expired:,} records are older than the store keeps, and were left out.")
-
-    document = summary.document(groups.answered.in_order())
-    add_counters(job, document, increment)
-    document.warnings += warnings
     if not (increment.is_complete or increment.totals.parsed):
-        document.warnings.append(f"Nothing was saved to {location}.")
-    if times is not None or _is_worth_saving(snapshot, increment):
-        _commit(snapshot, increment, groups, job.options, times)
-    document.input["saved"] = describe_saved(snapshot, groups.counted)
+        warnings.append(f"Nothing was saved to {request.location}.")
+
+    document = sketcher.shown.document(groups.answered.in_order())
+    if times is not None or _is_worth_saving(stored, definition, increment):
+        snapshot = _commit(snapshot, increment, groups, options, times)
+    _add_counters(job, document, increment)
+    document.warnings += warnings
+    document.input["saved"] = _describe_saved(snapshot, groups.counted)
     if table.files:
         add_overview(document, Query.of(snapshot, Scope()), None)
     return document
 
 
-def _refuse_tables(source: Source, given: Mapping[str, Any]) -> None:
+def _refuse_tables(source: Source, options: ScanOptions) -> None:
     if is_table(source):
         raise UsageError(
             f"{param('source')} is a table, but a store knows what it has counted by the bytes of "
             "files; name the files themselves"
         )
-    if given.get("table") or given.get("reader", "native") != "native":
+    if options.get("table") or options.get("reader", "native") != "native":
         raise UsageError(
             "a store knows files by their bytes, which Spark's reader does not show; "
             f"name the files themselves, without {param('table')} and {param('reader')}"
         )
 
 
-def _inherited(options: Mapping[str, Any], state: State) -> ScanOptions:
+def _reading_options(
+    given: Mapping[str, Any], asked: StoreDefinition, stored: Snapshot | None
+) -> ScanOptions:
     """Return the options with the store's filters and times, and the format that it remembers."""
-    remembered = dict(state.format_options)
-    if any(name in options for name in _FORMAT_NAMES):
-        remembered |= dict.fromkeys(_FORMAT_NAMES)
-    stored = state.definition
-    fixed = {
-        "timezone": stored.timezone,
-        "time_field": stored.time_field,
-        "where": list(map(StoredCondition, stored.where)),
-        "from_": stored.from_,
-        "to": stored.to,
-    }
-    merged = {**remembered, **options, **fixed}
+    if stored is None:
+        merged = {**given, "from_": asked.from_}
+    else:
+        remembered = dict(stored.state.format_options)
+        if any(name in given for name in _FORMAT_NAMES):
+            remembered |= dict.fromkeys(_FORMAT_NAMES)
+        derived = asked.completed_by(stored.definition).derived_settings
+        merged = {**remembered, **given, **derived, **stored.definition.fixed_keywords}
     return cast(ScanOptions, {name: value for name, value in merged.items() if value is not None})
 
 
-def _open_files(job: Job, source: Source, location: str) -> FileDataset:
-    """List the files of a source, without those of a store that lies in one of its folders."""
-    listed, inside = job.open(source, keeps_unreadable=True), absolute(location) + "/"
-    assert isinstance(listed, FileDataset)
-    files = [file for file in listed.files if not file.location.startswith(inside)]
-    # One bad file must not end a scheduled run, which holds it back instead.
-    return replace(listed, files=files, sample=FileSample(files, listed.request, is_tolerant=True))
+def _open_input(job: Job, options: ScanOptions, location: str, shared: _Input) -> FileDataset:
+    """List the input, without the files of a store that lies in one of its folders."""
+    request, name = replace(scan_request(options), rejects=shared.rejects), ", ".join(shared.paths)
+    # A listing that is older than the ledger would make a grown file look truncated. Only a pipe
+    # cannot be listed again.
+    if not any((file.archive or file).is_temporary for file in shared.files):
+        shared.files = list_input(shared.paths, options, job.cleanup)
+    job.check_apart(shared.files)
+    inside = absolute(location) + "/"
+    files = [file for file in shared.files if not file.location.startswith(inside)]
+    if not files and any(f"{absolute(path)}/".startswith(inside) for path in shared.paths):
+        raise UsageError(f"{name} lies within the store {location}; keep the logs elsewhere")
+    return FileDataset(
+        engines=job.engines,
+        name=name,
+        request=request,
+        # One bad file must not end a scheduled run, which holds it back instead.
+        sample=FileSample(files, request, is_tolerant=True),
+        files=files,
+        split_size=cast(int | None, options.get("split_size")),
+    )
 
 
-def _first_definition(asked: Definition, choice: MeasureChoice, listed: FileDataset) -> Definition:
-    aggregators = choice.aggregators(listed)
+def _first_state(request: IngestRequest, dataset: FileDataset) -> State:
+    is_named = request.choice.named or any(file.named for file in dataset.files)
+    if not is_named and dataset.survey.has_only(LogKind.SERVER_ERRORS):
+        raise UsageError(
+            f"{dataset.name} has only error logs so far, and their overview would not fit an "
+            "access log; run again when that has lines, or name the measures to store"
+        )
+    aggregators = (*request.choice.aggregators(dataset), *_new_panels(request, (), dataset))
     check_storable(aggregators)
-    return with_derived_names(replace(asked, aggregators=tuple(aggregators)), listed)
+    definition = _with_derived_names(replace(request.asked, aggregators=aggregators), (), dataset)
+    return State(definition, unknown_units=unknown_units(aggregators, dataset))
+
+
+def _next_state(request: IngestRequest, stored: Snapshot, dataset: FileDataset) -> State:
+    """Check a run against a store's definition, and return the state with the measures it adds."""
+    state, before = stored.state, stored.definition
+    asked = request.asked.completed_by(before)
+    panels = _new_panels(request, before.aggregators, dataset)
+    if not (request.add_measures or panels):
+        _check_definition(stored, before, asked, request.choice, dataset)
+        return state
+    definition = _with_new_settings(before, asked)
+    if request.add_measures:
+        new = [*_new_measures(stored.name, definition, asked, request.choice, dataset), *panels]
+    else:
+        _check_definition(stored, definition, asked, request.choice, dataset)
+        new = list(panels)
+    aggregators = (*before.aggregators, *new)
+    addition = Addition(stored.table.next_version, latest_edge(stored) if state.span else None)
+    positions = range(len(before.aggregators), len(aggregators))
+    definition = replace(definition, aggregators=aggregators)
+    return replace(
+        state,
+        definition=_with_derived_names(definition, _used_names(before), dataset),
+        additions=state.additions | dict.fromkeys(positions, addition),
+        unknown_units=unknown_units(aggregators, dataset),
+    )
 
 
 def _check_definition(
-    snapshot: Snapshot, asked: Definition, choice: MeasureChoice, listed: FileDataset
+    stored: Snapshot,
+    definition: StoreDefinition,
+    asked: StoreDefinition,
+    choice: MeasureChoice,
+    dataset: FileDataset,
 ) -> None:
     """Refuse a run that differs from the store's definition.
 
@@ -188,131 +243,87 @@ def _check_definition(
     names = {name for name in SETTINGS if choice.named or name in choice.shared}
     names.update(DERIVED_SETTINGS)
     changes_sketches = any(name in choice.shared for name in _SKETCH_OPTIONS)
-    if choice.named or (changes_sketches and listed.survey.first):
+    if choice.named or (changes_sketches and dataset.survey.first):
         names.add("measures")
-        aggregators = choice.aggregators(listed)
+        aggregators = choice.aggregators(dataset)
         if not choice.named:
             # The overview may have gained fields since the store was made from it.
-            stored = {each.field for each in snapshot.definition.aggregators}
-            aggregators = [each for each in aggregators if each.field in stored] or aggregators
-        asked = replace(asked, aggregators=tuple(aggregators))
-        asked = with_added_measures(asked, snapshot)
-    if differences := list(snapshot.definition.differences(asked, names)):
+            fields = {each.field for each in definition.aggregators if not each.is_panel}
+            aggregators = [each for each in aggregators if each.field in fields] or aggregators
+        # A scheduled command from before an addition keeps working.
+        added = (definition.aggregators[position] for position in stored.state.additions)
+        asked = replace(asked, aggregators=(*aggregators, *added))
+    if differences := list(definition.differences(asked, names)):
         needed = f"the input and {param('store')}" if NAMES_AS_FLAGS.get() else "the source"
         raise UsageError(
-            f"{snapshot.name} has another definition: {'; '.join(differences)}. "
+            f"{stored.name} has another definition: {'; '.join(differences)}. "
             f"Give only {needed} to go on as before, add measures with "
             f"{param('add_measures', True)}, or name a new store"
         )
 
 
-def _displayed(
-    definition: Definition, choice: MeasureChoice, listed: FileDataset, display: Mapping[str, Any]
+def _new_measures(
+    store_name: str,
+    definition: StoreDefinition,
+    asked: StoreDefinition,
+    choice: MeasureChoice,
+    dataset: FileDataset,
 ) -> list[Aggregator[Any]]:
-    """Return the stored aggregators, with this run's choice of rows, such as its `k`."""
-    if not choice.named:
-        return [each.with_display(display) for each in definition.aggregators]
-    named, shown = choice.aggregators(listed), []
-    for stored in definition.aggregators:
-        same = [each for each in named if describe(each) == describe(stored)]
-        # Measures that differ only in their rows cannot be told apart, so each keeps its own.
-        shown.append(stored.with_display(vars(same[0].measure)) if len(same) == 1 else stored)
-    return shown
-
-
-def _is_worth_saving(snapshot: Snapshot, increment: Increment) -> bool:
-    if snapshot.table.files:
-        return increment.ledger.has_changed or has_unsaved_measures(snapshot)
-    # A first run that counts nothing must not fix a definition that may be the cause, nor one
-    # without measures, which is all that an input without records shows.
-    return bool(
-        increment.totals.parsed or (snapshot.definition.aggregators and increment.is_complete)
-    )
-
-
-def _commit(
-    snapshot: Snapshot,
-    increment: Increment,
-    groups: NewGroups,
-    options: Mapping[str, Any],
-    replaced: TimeRange | None,
-) -> None:
-    state, totals = snapshot.state, increment.totals
-    if increment.fits_known_files and (increment.is_complete or totals.parsed):
-        state.format_options = {
-            name: options[name] for name in REMEMBERED_OPTIONS if name in options
-        }
-    state.totals.files += totals.files
-    state.totals.size += totals.size
-    state.totals.parsed += totals.parsed
-    state.totals.rejected += totals.rejected
-    with snapshot.table.committing():
-        snapshot.replace(*(replaced or TimeRange(0, 0)), groups)
-        increment.ledger.save()
-        snapshot.save_state()
-
-
-def add_measures(
-    snapshot: Snapshot, asked: Definition, choice: MeasureChoice, listed: FileDataset
-) -> None:
-    """Append the named measures that a store lacks to its definition, for its next commit."""
-    option, state = param("add_measures", True), snapshot.state
+    """Return the named measures that a store lacks, or refuse a run that differs in more."""
+    option = param("add_measures", True)
     if not choice.named:
         raise UsageError(f"{option} needs the measures to add; name at least one")
     given = [name for name in SETTINGS if name in choice.shared]
-    before, definition = state.definition, with_new_settings(state.definition, asked)
     if differences := list(definition.differences(asked, [*given, *DERIVED_SETTINGS])):
         raise UsageError(
-            f"{snapshot.name} has another definition: {'; '.join(differences)}. "
+            f"{store_name} has another definition: {'; '.join(differences)}. "
             f"{option} changes only the measures; for other settings, name a new store"
         )
-    stored = state.definition.aggregators
-    known = set(map(describe, stored))
-    new = [each for each in choice.aggregators(listed) if describe(each) not in known]
+    known = set(map(describe, definition.aggregators))
+    new = [each for each in choice.aggregators(dataset) if describe(each) not in known]
     check_storable(new)
     # A measure cannot be removed again, so a misspelled field must not get in.
-    listed.survey.check_fields(listed.request_for([spec for each in new for spec in each.specs]))
-    addition = Addition(snapshot.table.next_version, latest_edge(snapshot) if state.span else None)
-    state.additions |= dict.fromkeys(range(len(stored), len(stored) + len(new)), addition)
-    definition = replace(definition, aggregators=(*stored, *new))
-    state.definition = with_derived_names(definition, listed, before)
+    dataset.survey.check_fields(dataset.request_for(SketchFold(new).specs))
+    return new
 
 
-def has_unsaved_measures(snapshot: Snapshot) -> bool:
-    """Tell whether `add_measures` has added a measure since the last commit."""
-    versions = (each.version for each in snapshot.state.additions.values())
-    return snapshot.table.next_version in versions
+def _new_panels(
+    request: IngestRequest, stored: Sequence[Aggregator[Any]], dataset: FileDataset
+) -> Sequence[Aggregator[Any]]:
+    """Return the measures of the report's panels, if the run asks for them and they are new."""
+    if not request.panels or any(each.is_panel for each in stored):
+        return ()
+    from sketchmill.aggregate.panels import PANELS
+
+    if dataset.survey.first and not dataset.survey.has(LogKind.REQUESTS):
+        raise UsageError(
+            f"{param('panels', True)} needs a log of web requests, and {dataset.name} has none; "
+            "leave it out"
+        )
+    return PANELS
 
 
-def with_added_measures(run: Definition, snapshot: Snapshot) -> Definition:
-    """Complete a run's definition, so that a command from before an addition keeps working."""
-    stored = snapshot.definition.aggregators
-    added = [stored[position] for position in snapshot.state.additions]
-    return replace(run, aggregators=(*run.aggregators, *added))
-
-
-def with_derived_names(
-    definition: Definition, listed: FileDataset, before: Definition | None = None
-) -> Definition:
-    """Return a definition that says which fields are derived, of those that `before` lacks."""
-    known = used_names(before) if before else []
-    names = _names_with_rules(definition, listed.request)
-    if not (new := [name for name in names if name not in known]):
-        return definition
-    own = listed.survey.own_names(new)
+def _with_derived_names(
+    definition: StoreDefinition, settled: Sequence[str], dataset: FileDataset
+) -> StoreDefinition:
+    """Fix which of the fields that are not `settled` are derived, so that they keep a meaning."""
+    names = names_with_rules(definition.field_names, dataset.request.options.derived)
+    new = [name for name in names if name not in settled]
+    own = dataset.survey.own_names(new)
     derived = (*definition.derived_names, *(name for name in new if name not in own))
     return replace(definition, derived_names=derived)
 
 
-def request_of(definition: Definition, request: ScanRequest) -> ScanRequest:
-    """Return the request that derives the fields that a store derives, and no others."""
-    names = _names_with_rules(definition, request)
-    return request.with_own_names(set(names).difference(definition.derived_names))
+def _with_stored_names(dataset: FileDataset, definition: StoreDefinition) -> FileDataset:
+    """Return the dataset that derives the fields that a store derives, and no others."""
+    names = names_with_rules(definition.field_names, dataset.request.options.derived)
+    own = set(names).difference(definition.derived_names)
+    return replace(dataset, request=dataset.request.with_own_names(own))
 
 
-def with_new_settings(stored: Definition, asked: Definition) -> Definition:
+def _with_new_settings(stored: StoreDefinition, asked: StoreDefinition) -> StoreDefinition:
     """Return the stored definition with the run's settings for fields that it does not use yet."""
-    used = {name.casefold() for name in used_names(stored)}
+    used = {name.casefold() for name in _used_names(stored)}
     added = [
         text
         for text, extraction in zip(asked.derive, as_extractions(asked.derive), strict=True)
@@ -327,17 +338,92 @@ def with_new_settings(stored: Definition, asked: Definition) -> Definition:
     )
 
 
-def used_names(definition: Definition) -> list[str]:
+def _used_names(definition: StoreDefinition) -> list[str]:
     """Return the fields that a definition reads, and those that they may be derived from."""
     options = DerivedOptions(extractions=as_extractions(definition.derive))
     return needed_names(definition.field_names, options)
 
 
-def _names_with_rules(definition: Definition, request: ScanRequest) -> list[str]:
-    return names_with_rules(definition.field_names, request.options.derived)
+def _new_sketcher(
+    job: Job,
+    choice: MeasureChoice,
+    snapshot: Snapshot,
+    dataset: FileDataset,
+    options: Mapping[str, Any],
+    shared: _Input,
+) -> Sketcher:
+    state, definition = snapshot.state, snapshot.definition
+    max_groups = options.get("max_groups", DEFAULT_MAX_GROUPS)
+    run_number = snapshot.table.next_version - 1
+    fold = SketchFold(definition.aggregators, definition.group_by, max_groups, run_number)
+    shown = Summary(
+        _displayed(definition, choice, dataset),
+        definition.group_by,
+        can_be_exact=False,
+        unknown_units=state.unknown_units,
+    )
+    settings = State(
+        definition,
+        _format_options(options),
+        additions=state.additions,
+        unknown_units=state.unknown_units,
+    )
+    passes = shared.passes.setdefault(settings.to_bytes(), [])
+    return Sketcher(fold, shown, snapshot.sketch_files, job.cleanup, passes)
 
 
-def add_counters(job: Job, document: Document, increment: Increment) -> None:
+def _displayed(
+    definition: StoreDefinition, choice: MeasureChoice, dataset: FileDataset
+) -> list[Aggregator[Any]]:
+    """Return the stored aggregators, with this run's choice of rows, such as its `k`."""
+    if not choice.named:
+        display = check_display(choice.shared)
+        return [each.with_display(display) for each in definition.aggregators]
+    named, shown = choice.aggregators(dataset), []
+    for stored in definition.aggregators:
+        same = [each for each in named if describe(each) == describe(stored)]
+        # Measures that differ only in their rows cannot be told apart, so each keeps its own.
+        shown.append(stored.with_display(vars(same[0].measure)) if len(same) == 1 else stored)
+    return shown
+
+
+def _format_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: options[name] for name in REMEMBERED_OPTIONS if name in options}
+
+
+def _is_worth_saving(
+    stored: Snapshot | None, definition: StoreDefinition, increment: Increment
+) -> bool:
+    if stored is not None:
+        has_grown = len(definition.aggregators) > len(stored.definition.aggregators)
+        return increment.ledger.has_changed or has_grown
+    # A first run that counts nothing must not fix a definition that may be the cause, nor one
+    # without measures, which is all that an input without records shows.
+    has_measures = not all(each.is_panel for each in definition.aggregators)
+    return bool(increment.totals.parsed or (has_measures and increment.is_complete))
+
+
+def _commit(
+    before: Snapshot,
+    increment: Increment,
+    groups: NewGroups,
+    options: Mapping[str, Any],
+    replaced: TimeRange | None,
+) -> Snapshot:
+    """Save an increment, and return the store with it."""
+    sums = map(sum, zip(astuple(before.state.totals), astuple(increment.totals), strict=True))
+    state = replace(before.state, totals=Totals(*sums))
+    if increment.fits_known_files and (increment.is_complete or increment.totals.parsed):
+        state = replace(state, format_options=_format_options(options))
+    snapshot = Snapshot(before.table, state)
+    with snapshot.table.committing():
+        snapshot.replace(*(replaced or TimeRange(0, 0)), groups)
+        increment.ledger.save()
+        snapshot.save_state()
+    return snapshot
+
+
+def _add_counters(job: Job, document: Document, increment: Increment) -> None:
     """Add the counters and warnings of an increment to its document, with the owed files."""
     job.counted_scan, stats = increment.scan, increment.scan.stats
     stats.skipped |= {each.name: each.reason for each in increment.owed if each.kind == "skipped"}
@@ -350,7 +436,7 @@ def add_counters(job: Job, document: Document, increment: Increment) -> None:
     document.is_complete &= increment.is_complete
 
 
-def describe_saved(snapshot: Snapshot, groups: Groups) -> dict[str, Any]:
+def _describe_saved(snapshot: Snapshot, groups: Groups) -> dict[str, Any]:
     """Return the `saved` counters of a result, for the groups that its run has added."""
     window = snapshot.window
     starts = np.unique(groups.keys.windows).tolist() if window else []

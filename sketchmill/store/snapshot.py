@@ -7,6 +7,7 @@ import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -44,8 +45,8 @@ class Level(NamedTuple):
 class Snapshot:
     """A Snapshot is one version of a store. Its changes take effect when its table commits.
 
-    A change reads only committed files, so a commit takes at most one of `replace` and `drop`, and
-    then `save_state`.
+    A change reads only committed files, so a commit takes at most one of `replace` and
+    `drop_before`, and then `save_state`.
     """
 
     def __init__(self, table: StoreTable, state: State) -> None:
@@ -113,12 +114,13 @@ class Snapshot:
         Both times must be edges of `levels[0].period`, which is a day unless the windows do not
         divide one. The groups may also lie outside the range. The caller corrects the totals.
         """
-        self.state.last_run = LastRun(clock.now(), groups.counted.records)
+        self.state = replace(self.state, last_run=LastRun(clock.now(), groups.counted.records))
         self._change(range(start, end), groups)
 
-    def drop(self, start: int, end: int) -> None:
-        """Drop all that is stored in a range, whose ends are as for `replace`."""
-        self._change(range(start, end))
+    def drop_before(self, horizon: int) -> None:
+        """Drop all that is stored before an edge as for `replace`, and all that arrives for it."""
+        self._change(range(ALL_TIME.start, horizon))
+        self.state = replace(self.state, horizon=horizon)
 
     def merge_runs(self, since: int | None) -> None:
         """Merge the files of several runs, in each period of the finest level from `since` on."""
@@ -135,7 +137,7 @@ class Snapshot:
         """Replace the stored state with this snapshot's, which upgrades the store's format."""
         if self.stale:
             self._change(range(0))
-        self.state.format_version = FORMAT_VERSION
+        self.state = replace(self.state, format_version=FORMAT_VERSION)
         self.table.remove(self.table.files_of(_STATE))
         self.table.add_entries(_STATE, {_STATE: self.state.to_bytes()})
 
@@ -186,7 +188,7 @@ class Snapshot:
         elif remaining:
             for groups in self.counts([*remaining[min(remaining)], *remaining[max(remaining)]]):
                 starts += int(groups.keys.windows.min()), int(groups.keys.windows.max())
-        self.state.span = (min(starts), max(starts)) if starts else None
+        self.state = replace(self.state, span=(min(starts), max(starts)) if starts else None)
 
     def _suspect_roll_ups(self) -> set[tuple[str, int]]:
         """Return the roll-ups that the release of format version 1 may have left incomplete.

@@ -64,8 +64,7 @@ def _commit(snapshot: Snapshot, horizon: int | None) -> None:
     with snapshot.table.committing():
         snapshot.merge_runs(horizon)
         if horizon is not None:
-            snapshot.drop(ALL_TIME.start, horizon)
-            snapshot.state.horizon = horizon
+            snapshot.drop_before(horizon)
         Ledger(snapshot.table).save(compact=True)
         snapshot.save_state()
 
@@ -149,8 +148,11 @@ def _rows_of(snapshot: Snapshot, records: int | None) -> Iterator[Row]:
         "last_run": label(last_run.time if last_run else None),
         "last_run_records": last_run.records if last_run else None,
         "owed_files": len(owed := owed_files(snapshot.table)),
+        "panels": any(each.is_panel for each in definition.aggregators),
     }
     for position, aggregator in enumerate(definition.aggregators):
+        if aggregator.is_panel:
+            continue
         addition = state.additions.get(position)
         yield {
             "measure": "stored",

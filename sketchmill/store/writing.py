@@ -16,6 +16,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
+import mmh3
 import numpy as np
 
 from sketches._core.groups.grouping import Grouping
@@ -85,6 +86,15 @@ class NewGroups:
         return NewGroups(answered, parts, self.engine)
 
 
+class SketchPass(NamedTuple):
+    """A SketchPass is a finished pass over new records."""
+
+    read: object
+    """This equals that of another pass if both read the same records."""
+    groups: NewGroups
+    scan: Scan
+
+
 @dataclass(frozen=True)
 class Sketcher:
     """A Sketcher makes the passes of a run over its new records."""
@@ -94,19 +104,36 @@ class Sketcher:
     """This has the store's measures with the run's choice of rows."""
     files: SketchFiles
     cleanup: ExitStack
+    passes: list[SketchPass]
+    """These passes had the same settings. Some were made before another run overtook this one."""
 
     def nothing(self) -> NewGroups:
         """Return the groups of a run without new records."""
         return _finish(self.shown, self.files, None, MAX_DRIVER_BYTES, self.fold.fold([], 0))
 
-    def over(self, scan: Scan) -> NewGroups:
-        """Return the groups of a dataset."""
+    def over(self, scan: Scan, digests: Sequence[str]) -> tuple[NewGroups, Scan]:
+        """Return the groups of some files with these digests, and the scan that has read them."""
+        dataset = scan.dataset
+        read = dataset.files, dataset.unsplit, dataset.request.conditions
+        samples = [each for each in self.shown.aggregators if each.name == "sample"]
+        if samples:
+            # Samples of equal values merge only if they drew other random numbers. Those of a run
+            # differ by its number, so a pass cannot outlast its attempt. Windows, the two passes of
+            # a recount and separate stores may share that number, and the values of one field.
+            salt = mmh3.hash(repr((digests, len(read[2]))), signed=False) + 1
+            is_salted = any(each.field for each in samples)
+            return self._over(scan, replace(self.fold, salt=salt * is_salted)), scan
+        if (done := next((each for each in self.passes if each.read == read), None)) is None:
+            self.passes.append(done := SketchPass(read, self._over(scan, self.fold), scan))
+        return done.groups, done.scan
+
+    def _over(self, scan: Scan, fold: SketchFold) -> NewGroups:
         marker = self._marker(scan)
         finish = functools.partial(_finish, self.shown, self.files, marker, MAX_DRIVER_BYTES)
         # A pass that fails may have staged some files already.
         with ExitStack() as staged:
             staged.callback(self._discard_staged)
-            groups = NewGroups.concat(scan.fold_by_key(self.fold, finish))
+            groups = NewGroups.concat(scan.fold_by_key(fold, finish))
             in_memory = [part for part in groups.parts if isinstance(part.sketches, Groups)]
             discarding = staged.pop_all()
         if len(in_memory) == len(groups.parts):

@@ -7,7 +7,6 @@ import sys
 
 import pytest
 
-from sketchmill.store import ingest
 from tests.logs import SAMPLE_LOG
 
 LINES = SAMPLE_LOG.read_text().splitlines()
@@ -73,24 +72,6 @@ def test_a_full_disk(sketchmill, write, command):
     assert (full.returncode, "cannot write to the store" in full.stderr) == (1, True)
     assert sorted(command[-1].rglob("*")) == before
     sketchmill(*command)
-    assert total(sketchmill, command) == 200
-
-
-@pytest.mark.parametrize("is_first", [True, False])
-def test_of_two_runs_at_once_the_second_saves_nothing(
-    sketchmill, write, command, monkeypatch, is_first
-):
-    if not is_first:
-        sketchmill(*command)
-    write(LINES[:200])
-    commit = ingest._commit
-
-    def overtaken(*given):
-        subprocess.run([sys.executable, "-m", "jobs", *command], check=True, capture_output=True)
-        commit(*given)
-
-    monkeypatch.setattr(ingest, "_commit", overtaken)
-    assert "another run" in sketchmill(*command, exit_code=1).stderr
     assert total(sketchmill, command) == 200
 
 

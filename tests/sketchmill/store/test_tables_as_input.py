@@ -285,3 +285,16 @@ def test_a_timestamp_is_an_instant_whatever_its_file_says(zone, day, field):
     commit(add_action("a.parquet"))
     result = sm.top("table", field="file", window="1d", timezone="Europe/Berlin", time_field=field)
     assert result.rows[0]["window"][:10] == day
+
+
+def test_a_file_with_a_damaged_page_is_held_back_while_the_others_count():
+    write_part("a.parquet", 0, 10)
+    pyarrow.parquet.write_table(rows(10, 20), "logs/b.parquet", write_page_checksum=True)
+    data = (path := Path("logs/b.parquet")).read_bytes()
+    path.write_bytes(data[:60] + bytes([data[60] ^ 1]) + data[61:])
+    result = ingest("logs")
+    assert (result.complete, result.input["owed"]) == (False, ["logs/b.parquet"])
+    assert stored() == Counter(range(10))
+    assert [each[:25] for each in result.warnings] == ["Held back: logs/b.parquet"]
+    path.write_bytes(data)
+    assert_exact(20, "logs")
