@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from sketchmill.aggregate.groups import Groups
@@ -13,9 +13,9 @@ from sketchmill.input.conditions import Condition
 from sketchmill.input.datasets.base import Scan
 from sketchmill.input.datasets.files import FileDataset
 from sketchmill.input.files.splits import in_reading_order
+from sketchmill.input.scan_stats import ScanStats
 from sketchmill.options import Time
 from sketchmill.storage.listing import InputFile
-from sketchmill.store.file_counts import FileCountingReader, FileStats
 from sketchmill.store.ledger.examination import ExaminedFile, Problem, raw_digest_of
 from sketchmill.store.ledger.ledger import Ledger, OwedFile
 from sketchmill.store.ledger.owed import OwedFiles
@@ -36,6 +36,9 @@ from sketchmill.store.writing import NewGroups, Sketcher
 _KEYWORDS = ("recount_from", "recount_to")
 _LONG_PAST = 24 * 3600 * 10**6
 _MANY_RECORDS = 100
+# Up to this many rejected records in one file are judged by their share of the whole run, because
+# the new part of a quiet log may be only a line or two.
+_FEW_REJECTED = 10
 
 
 @dataclass
@@ -144,7 +147,7 @@ def _dataset_of(plan: ReadPlan, listed: FileDataset) -> FileDataset:
     return replace(
         listed,
         files=plan.parts,
-        request=replace(listed.request, new_reader=FileCountingReader),
+        request=replace(listed.request, counts_files=True),
         unsplit=frozenset(unsplit),
     )
 
@@ -154,7 +157,6 @@ def _read(
 ) -> tuple[NewGroups, Scan]:
     scan = Scan(dataset, checks_fields=False, saves_rejects=saves_rejects)
     if not plan.parts:
-        scan.stats = FileStats()
         return sketcher.nothing(), scan
     examined = {each.examined.file.location: each.examined for each in plan.matches}
     groups, scan = sketcher.over(scan, [each.raw_digest for each in examined.values()])
@@ -166,7 +168,7 @@ def _read(
     return groups, scan
 
 
-def _problems(plan: ReadPlan, stats: FileStats, max_rejected: float) -> dict[str, Problem]:
+def _problems(plan: ReadPlan, stats: ScanStats, max_rejected: float) -> dict[str, Problem]:
     """Return the problem of each file of a plan that the pass has skipped, or largely rejected."""
     files: dict[str, InputFile] = {part.location: part for part in plan.parts}
     problems = {
@@ -178,10 +180,10 @@ def _problems(plan: ReadPlan, stats: FileStats, max_rejected: float) -> dict[str
         if file.name in stats.damaged:
             problems[location] = Problem("damaged", stats.damaged[file.name])
     new = {each.examined.file.location for each in plan.matches if not each.counted}
-    for location in files.keys() & stats.only_ignored(new):
+    for location in files.keys() & _only_ignored(stats, new):
         reason = f"the new lines of {files[location].name} are all of another kind of log"
         problems[location] = Problem("skipped", reason)
-    for location in files.keys() & stats.over_limit(max_rejected, new):
+    for location in files.keys() & _over_limit(stats, max_rejected, new):
         rejected = stats.rejected_in[location]
         records = rejected + stats.parsed_in[location]
         problems[location] = Problem(
@@ -324,3 +326,23 @@ def repetition_warnings(
 def _describe_windows(snapshot: Snapshot, groups: Groups) -> str:
     first, last = int(groups.keys.windows.min()), int(groups.keys.windows.max())
     return describe_range(snapshot, TimeRange(first, stored_window(snapshot).after(last)))
+
+
+def _only_ignored(stats: ScanStats, new: Collection[str]) -> list[str]:
+    """Return the files in which all lines that were read are of another kind than expected."""
+    return [
+        each
+        for each, count in stats.ignored_in.items()
+        if count > (0 if each in new else _FEW_REJECTED) and not stats.parsed_in[each]
+    ]
+
+
+def _over_limit(stats: ScanStats, max_rejected: float, new: Collection[str]) -> list[str]:
+    """Return the files to hold back. Nothing has been counted yet of those in `new`."""
+    parsed, rejected = stats.parsed_in, stats.rejected_in
+    over = [each for each, n in rejected.items() if n > max_rejected * (n + parsed[each])]
+    unread = {each for each in new if not parsed[each]}
+    bad = {each for each in over if rejected[each] > _FEW_REJECTED or each in unread}
+    others = sum(n for each, n in rejected.items() if each not in bad)
+    records = others + sum(n for each, n in parsed.items() if each not in bad)
+    return over if others > max_rejected * records else sorted(bad)

@@ -427,6 +427,7 @@ def _add_counters(job: Job, document: Document, increment: Increment) -> None:
     """Add the counters and warnings of an increment to its document, with the owed files."""
     job.counted_scan, stats = increment.scan, increment.scan.stats
     stats.skipped |= {each.name: each.reason for each in increment.owed if each.kind == "skipped"}
+    stats.damaged.clear()  # These files are owed, and no part of them was counted.
     job.add_counters(document)
     document.input["damaged"] = sorted(
         each.name for each in increment.owed if each.kind == "damaged"
