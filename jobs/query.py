@@ -4,7 +4,7 @@ from typing import Annotated, Any, Unpack
 
 import sketchmill as sm
 from jobs.cli.application import run
-from jobs.cli.options import Json, ScopeFlags, StoredWindow, Stores, prints_tables
+from jobs.cli.options import Json, ScopeFlags, StoredWindow, Stores, overview_if_printed
 from jobs.cli.printing import print_result
 from sketchmill.options import Names, Option, shared
 
@@ -39,9 +39,7 @@ def query(stores: Stores, json: Json = False, **options: Unpack[QueryFlags]) -> 
       sketchmill query STORE --last 1h --fail-if 'p99(latency) > 0.5'
       sketchmill query STORE OTHER --from now-3h --window 1h --fail-if 'count < 1'
     """
-    from sketchmill.result import overview_wanted
-
-    with overview_wanted(prints_tables(json, options)):
+    with overview_if_printed(json, options):
         result = sm.Store(stores).query(**options)
     print_result(result, json, options.get("output"))
 

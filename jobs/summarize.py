@@ -7,7 +7,7 @@ import typer
 import sketchmill as sm
 from jobs.cli.application import run
 from jobs.cli.job_file import MEASURE_TABLES
-from jobs.cli.options import InputFlags, Json, OutputFlags, prints_tables
+from jobs.cli.options import InputFlags, Json, OutputFlags, overview_if_printed
 from jobs.cli.parameters import with_flags
 from jobs.cli.printing import print_result
 from sketchmill.aggregate.measures import AGGREGATORS, measure_from_settings
@@ -57,8 +57,6 @@ def summarize(
       sketchmill summarize /var/log/nginx --window 1h --store /var/lib/sketches
       sketchmill summarize --config conf/daily.toml
     """
-    from sketchmill.result import overview_wanted
-
     given: dict[str, Any] = dict(options)
     measures = [
         measure
@@ -72,7 +70,7 @@ def summarize(
         for name, option in declarations(SummarizeFlags.__annotations__).items():
             if option.panel == _STORE and name in given:
                 raise UsageError(f"{param(name)} changes a store; name it with --store")
-        with overview_wanted(prints_tables(json, options)):
+        with overview_if_printed(json, options):
             result = sm.summarize(measures=measures, **given)
     elif "exact" in given:
         raise UsageError("a store keeps sketches, which --exact does without; give only one")

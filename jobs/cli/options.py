@@ -7,8 +7,10 @@ applies its own defaults and checks.
 
 import sys
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from typing import Annotated, Any, TypeAlias, TypedDict
 
+from sketchmill.garbage import collector_paused
 from sketchmill.options import FILTERS, OUTPUT, Names, Option, ScanOptions
 from sketchmill.writers.kinds import EXTENSIONS_TEXT
 
@@ -46,9 +48,12 @@ def matrix_output(what: str) -> Option:
     return Option("PATH", f"Write {what} to .npy, .npz, .mtx, .csv or .parquet.", OUTPUT)
 
 
-def prints_tables(json: bool, options: Mapping[str, object]) -> bool:
-    """Tell whether a command prints tables. A pipe gets none if the rows go to a file."""
-    return not json and ("output" not in options or sys.stdout.isatty())
+def overview_if_printed(json: bool, options: Mapping[str, object]) -> AbstractContextManager[None]:
+    """Have a job make its overview, unless JSON or a file takes the place of the tables."""
+    with collector_paused():  # This is the first import of NumPy and Arrow.
+        from sketchmill.result import overview_wanted
+
+    return overview_wanted(not json and ("output" not in options or sys.stdout.isatty()))
 
 
 class InputFlags(ScanOptions, total=False):
