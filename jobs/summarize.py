@@ -36,6 +36,9 @@ class SummarizeFlags(InputFlags, SummarizeOptions, GroupOptions, OutputFlags, to
     add_measures: Annotated[
         bool, Option("", "Add the named measures to the store, from now on.", _STORE)
     ]
+    panels: Annotated[
+        bool, Option("", "Also keep what the panels of a web log's report need.", _STORE)
+    ]
     source_name: Annotated[str, Option("NAME", "Keep a ledger of its own for this server.", _STORE)]
     recount_from: Annotated[
         str, Option("DAY", "The first stored day to count again from the logs.", _STORE)
