@@ -11,7 +11,7 @@ from pyspark.sql.types import BinaryType, LongType, StringType, StructField, Str
 from sketches._core.batches import Batches, SketchSpec, build_batches, merge_batches
 from sketches.sketch import Sketch
 from sketches.spark.arguments import as_prototype, combination, sketch_column, with_positional_names
-from sketches.spark.stages import Stage
+from sketches.spark.stages import BatchStage
 
 _Columns: TypeAlias = str | Column | Sequence[str | Column]
 _Kind: TypeAlias = Sketch | Callable[[], Sketch]
@@ -58,7 +58,7 @@ def aggregate(
 
     added = [*_binary_fields(len(specs)), StructField("order", LongType())]
     schema = StructType(rows.schema.fields[: len(names)] + added)
-    parts = Stage(rows, build_partition).run(schema, schema.names)
+    parts = BatchStage(rows, build_partition).run(schema, schema.names)
     if not names:  # An empty input still gives one row, as it does for count().
         empty = [*(spec.prototype.to_bytes() for spec in specs), -1]
         parts = _with_row(parts, [functions.lit(value) for value in empty])
@@ -161,5 +161,5 @@ def _merge_by_key(
         *parts.columns[: key_count + count]
     )
     schema = StructType([*parts.schema.fields[:key_count], *_binary_fields(count)])
-    stage = Stage(ordered, lambda batches: merge_batches(batches, key_count, stored))
+    stage = BatchStage(ordered, lambda batches: merge_batches(batches, key_count, stored))
     return stage.run(schema, [*key_names, *sketch_names])

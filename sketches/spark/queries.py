@@ -36,7 +36,7 @@ from sketches.estimate import DEFAULT_CONFIDENCE
 from sketches.reservoir import Reservoir
 from sketches.sketch import Sketch
 from sketches.spark.arguments import column_named, sketch_column, with_positional_names
-from sketches.spark.stages import Stage
+from sketches.spark.stages import BatchStage
 
 _ESTIMATE_SCHEMA = "estimate double, lower double, upper double, confidence double"
 
@@ -76,9 +76,9 @@ def _answer(
     rows = with_positional_names(selected)
     added = [StructField(field.name, field.dataType) for field in answer.fields]
     arrow_schema = to_arrow_schema(StructType(added))
-    stage = Stage.behind(frame)
+    stage = BatchStage.behind(frame)
     if stage is None or frame.columns.count(column) != 1:
-        stage = Stage(rows, iter)
+        stage = BatchStage(rows, iter)
     else:
         index = frame.columns.index(column)
         moved = [*range(index), *range(index + 1, len(frame.columns)), index]

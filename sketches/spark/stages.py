@@ -23,22 +23,22 @@ _FREEZING_TASKS = 3
 _TASK_NUMBERS = itertools.count()
 
 
-class Stage(NamedTuple):
-    """A Stage is a function on the batches of each partition of a DataFrame."""
+class BatchStage(NamedTuple):
+    """A BatchStage is a function on the batches of each partition of a DataFrame."""
 
     source: DataFrame
     function: BatchFunction
 
     @classmethod
-    def behind(cls, frame: DataFrame) -> "Stage | None":
+    def behind(cls, frame: DataFrame) -> "BatchStage | None":
         """Return the stage whose result is this very DataFrame, unless that is to be cached."""
-        stage: Stage | None = vars(frame).get(_ORIGIN)
+        stage: BatchStage | None = vars(frame).get(_ORIGIN)
         return None if stage is None or frame.is_cached else stage
 
-    def then(self, later: BatchFunction) -> "Stage":
+    def then(self, later: BatchFunction) -> "BatchStage":
         """Return the stage that passes the batches of this one through another function."""
         first = self.function
-        return Stage(self.source, lambda batches: later(first(batches)))
+        return BatchStage(self.source, lambda batches: later(first(batches)))
 
     def run(self, schema: StructType, names: list[str]) -> DataFrame:
         """Return the result, given its schema with positional names and then its real names."""

@@ -24,12 +24,15 @@ PROGRESS = logging.getLogger("sketchmill.progress")
 """At the DEBUG level this logger gets a record whose arguments are the finished and total tasks."""
 
 
-class Block(NamedTuple):
-    """A Block is what a task sends. Blocks of 10 kB to 1 MB travel best."""
+class KeyedBlock(NamedTuple):
+    """A KeyedBlock is what a task sends. Blocks of 10 kB to 1 MB travel best."""
 
     key: int
     """The key is not negative."""
     data: bytes
+
+
+Block = KeyedBlock  # SHIM
 
 
 class Received(NamedTuple):
@@ -39,7 +42,7 @@ class Received(NamedTuple):
     data: memoryview
 
 
-Sender: TypeAlias = Callable[[int, Input], Generator[Block, None, Output]]
+Sender: TypeAlias = Callable[[int, Input], Generator[KeyedBlock, None, Output]]
 """A Sender is the work of a task that yields blocks, and then returns a small result."""
 
 

@@ -13,8 +13,7 @@ from sketches.length_squared import LengthSquaredSampler, squared_lengths
 from sketchmill.algorithms.matrices.blas import blas_task, one_blas_thread
 from sketchmill.algorithms.matrices.operands import Aligned, dense
 from sketchmill.algorithms.matrices.sampling import fetch_sample, scan_rows
-from sketchmill.algorithms.matrices.stored import Slab
-from sketchmill.algorithms.matrices.workspace import Workspace
+from sketchmill.algorithms.matrices.stored import Slab, Workspace
 from sketchmill.engines.base import Engine, pairwise
 from sketchmill.errors import param
 from sketchmill.writers.document import Row

@@ -5,18 +5,20 @@ from typing import Any, Unpack
 
 from sketches.length_squared import LARGEST_SIZE, LengthSquaredSampler
 from sketchmill.algorithms.matrices.decomposition import decompose, long_vectors
-from sketchmill.algorithms.matrices.exact_fit import regress_exactly, sampling_saves_nothing
-from sketchmill.algorithms.matrices.inputs import open_inputs
-from sketchmill.algorithms.matrices.operands import Aligned, Operand
+from sketchmill.algorithms.matrices.operands import Aligned, Operand, open_inputs
 from sketchmill.algorithms.matrices.options import (
     DEFAULT_PROBES,
     DEFAULT_SAMPLES,
     MatrixOptions,
     MatrixSource,
 )
-from sketchmill.algorithms.matrices.probes import MAX_PROBES
 from sketchmill.algorithms.matrices.product import exact_product, sampled_product
-from sketchmill.algorithms.matrices.regression import regress
+from sketchmill.algorithms.matrices.regression import (
+    regress,
+    regress_exactly,
+    sampling_saves_nothing,
+)
+from sketchmill.algorithms.matrices.sampling import MAX_PROBES
 from sketchmill.errors import UsageError, param
 from sketchmill.job import Job
 from sketchmill.options import (

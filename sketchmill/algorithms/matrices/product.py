@@ -12,8 +12,7 @@ from scipy import sparse
 from sketches.length_squared import LengthSquaredSampler
 from sketchmill.algorithms.matrices.blas import blas_task
 from sketchmill.algorithms.matrices.operands import Aligned
-from sketchmill.algorithms.matrices.probes import Probes
-from sketchmill.algorithms.matrices.sampling import fetch_sample, row_sizes, scan_rows
+from sketchmill.algorithms.matrices.sampling import Probes, fetch_sample, row_sizes, scan_rows
 from sketchmill.algorithms.matrices.stored import Slab
 from sketchmill.engines.base import Engine, pairwise
 from sketchmill.errors import param

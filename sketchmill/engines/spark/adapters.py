@@ -1,27 +1,70 @@
 """An Adapter does the few things that differ between a classic session and Spark Connect.
 
-A Connect session has no SparkContext, and so no RDDs, broadcasts or accumulators.
+A Connect session has no SparkContext, and so no RDDs, broadcasts or accumulators. Both kinds spread
+tasks and keys over partitions in the same way.
 """
 
 import functools
+import itertools
 import logging
+import math
 import pickle
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, TypeAlias
 
+import mmh3
 import pyarrow as pa
 
 from sketchmill.engines.base import PROGRESS, log_progress
-from sketchmill.engines.spark import session
-from sketchmill.engines.spark.partitioning import repartition
-from sketchmill.engines.spark.worker import ROWS_DDL, Stage
+from sketchmill.engines.spark import internals, session
+from sketchmill.engines.spark.worker import ROWS_DDL, WorkerStage
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
     from pyspark.sql.types import StructType
+
+MAX_PARTITIONS = 4096
+"""This is the largest number of partitions that a sorted shuffle has."""
+
+# Starting a partition costs Spark a third of what a task of ours takes, so several share one.
+_TASKS_PER_PARTITION, _PARTITION_BYTES = 8, 2 << 30
+# This is half of the default split size at its smallest, so only unusually small tasks share.
+_CLUSTER_PARTITION_BYTES = 16 << 20
+_SPARK_HASH_SEED = 42
+
+
+def partition_count(tasks: int, size: int, cores: int, is_cluster: bool) -> int:
+    """Return the number of partitions for tasks that read `size` bytes, or 0 if that is unknown.
+
+    Local mode has all its cores from the start, and gets a few full waves of partitions. A cluster
+    with dynamic allocation adds executors only for partitions that wait, so the input decides.
+    """
+    wanted = cores * math.ceil(max(tasks / _TASKS_PER_PARTITION, size / _PARTITION_BYTES) / cores)
+    if is_cluster:
+        wanted = max(wanted, math.ceil(size / _CLUSTER_PARTITION_BYTES) or tasks)
+    return max(min(wanted, tasks), 1)
+
+
+def repartition(rows: "DataFrame", count: int) -> "DataFrame":
+    """Send each row to the partition that its column `key` gives, modulo `count`."""
+    # Spark's hash of the keys themselves would fill a few partitions unevenly.
+    keys = ", ".join(f"{key}L" for key in partition_keys(count))
+    keyed = rows.selectExpr("*", f"array({keys})[int(key % {count})] as partition_key")
+    return keyed.repartition(count, "partition_key").drop("partition_key")
+
+
+def partition_keys(count: int) -> list[int]:
+    """Return, for each of `count` partitions, a long integer that Spark's hash sends to it."""
+    keys: dict[int, int] = {}
+    for key in itertools.count():
+        keys.setdefault(mmh3.hash(key.to_bytes(8, "little"), _SPARK_HASH_SEED) % count, key)
+        if len(keys) == count:
+            break
+    return [keys[partition] for partition in range(count)]
+
 
 Batches: TypeAlias = Iterator[pa.RecordBatch]
 Trial: TypeAlias = Callable[[], str | None]
@@ -61,10 +104,14 @@ class Adapter(ABC):
         """Call a function in `count` partitions, without importing sketchmill there."""
 
     @abstractmethod
-    def run(self, stage: Stage[Any, Any], inputs: Sequence[Any], partitions: int) -> "DataFrame":
+    def run(
+        self, stage: WorkerStage[Any, Any], inputs: Sequence[Any], partitions: int
+    ) -> "DataFrame":
         """Return the lazy DataFrame of the rows that a stage makes of the inputs of tasks."""
 
-    def collect(self, stage: Stage[Any, Any], inputs: Sequence[Any], partitions: int) -> list[Any]:
+    def collect(
+        self, stage: WorkerStage[Any, Any], inputs: Sequence[Any], partitions: int
+    ) -> list[Any]:
         """Run the stage, and return those rows."""
         return self.run(stage, inputs, partitions).collect()
 
@@ -86,7 +133,11 @@ class Adapter(ABC):
         return nullcontext()
 
     def _run_numbered(
-        self, stage: Stage[Any, Any], input_of: Callable[[int], Any], count: int, partitions: int
+        self,
+        stage: WorkerStage[Any, Any],
+        input_of: Callable[[int], Any],
+        count: int,
+        partitions: int,
     ) -> "DataFrame":
         def run_partition(batches: Batches) -> Batches:
             numbers = [number for batch in batches for number in batch.column(0).to_pylist()]
@@ -112,11 +163,15 @@ class _Classic(Adapter):
     def run_trials(self, trial: Trial, count: int) -> list[str | None]:
         return self._context.parallelize(range(count), count).map(lambda _: trial()).collect()
 
-    def run(self, stage: Stage[Any, Any], inputs: Sequence[Any], partitions: int) -> "DataFrame":
+    def run(
+        self, stage: WorkerStage[Any, Any], inputs: Sequence[Any], partitions: int
+    ) -> "DataFrame":
         shared = self._context.broadcast(inputs)
         return self._run_numbered(stage, lambda n: shared.value[n], len(inputs), partitions)
 
-    def collect(self, stage: Stage[Any, Any], inputs: Sequence[Any], partitions: int) -> list[Any]:
+    def collect(
+        self, stage: WorkerStage[Any, Any], inputs: Sequence[Any], partitions: int
+    ) -> list[Any]:
         # An RDD starts 0.1 s sooner than a DataFrame.
         tasks = self._context.parallelize(list(enumerate(inputs)), partitions)
         return tasks.mapPartitions(stage.rows).collect()
@@ -167,7 +222,9 @@ class _Connect(Adapter):
         numbers = self.spark.range(count, numPartitions=count)
         return [row[0] for row in numbers.mapInArrow(run_partition, "answer string").collect()]
 
-    def run(self, stage: Stage[Any, Any], inputs: Sequence[Any], partitions: int) -> "DataFrame":
+    def run(
+        self, stage: WorkerStage[Any, Any], inputs: Sequence[Any], partitions: int
+    ) -> "DataFrame":
         pickles = list(map(_pickled, inputs))
         if sum(map(len, pickles)) <= _MAX_BYTES_IN_PLAN:
             return self._run_numbered(
@@ -199,15 +256,12 @@ class _Connect(Adapter):
         from pyspark.errors import PySparkException
 
         # PySpark binds a checkpoint to the thread's active session, and not to the frame's own.
-        # The caller may have none or another, and Connect has no public way to choose one.
-        active = cast(Any, self.spark)._active_session
-        before, active.session = getattr(active, "session", None), self.spark
+        # The caller may have none or another.
         try:
-            return super().cut_plan(frame)
+            with internals.as_active_session(self.spark):
+                return super().cut_plan(frame)
         except DecodeError as error:  # A caller's DataFrame may bring a deep plan of its own.
             raise PySparkException("the plan is nested too deeply for Protobuf") from error
-        finally:
-            active.session = before
 
 
 def adapter_for(spark: "SparkSession") -> Adapter:

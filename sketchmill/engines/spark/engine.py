@@ -12,10 +12,10 @@ import pyarrow as pa
 
 from sketches._core.merge_tree import FAN_IN
 from sketchmill.engines.base import (
-    Block,
     Engine,
     Exchange,
     Input,
+    KeyedBlock,
     Output,
     Received,
     Sender,
@@ -24,19 +24,19 @@ from sketchmill.engines.base import (
     Tasks,
 )
 from sketchmill.engines.spark import preflight, session
-from sketchmill.engines.spark.adapters import adapter_for
-from sketchmill.engines.spark.partitioning import MAX_PARTITIONS, partition_count
-from sketchmill.engines.spark.reduce import OneShard, reduce_shards
-from sketchmill.engines.spark.settings import sql_settings
+from sketchmill.engines.spark.adapters import MAX_PARTITIONS, adapter_for, partition_count
+from sketchmill.engines.spark.session import sql_settings
 from sketchmill.engines.spark.shuffle import (
     Gather,
     ListedTasks,
+    OneShard,
     PartitionTasks,
     SparkTasks,
     leave_in_place,
+    reduce_shards,
     shuffle,
 )
-from sketchmill.engines.spark.worker import Spool, Stage, unpack_results
+from sketchmill.engines.spark.worker import Spool, WorkerStage, unpack_results
 from sketchmill.errors import NAMES_AS_FLAGS, JobError
 from sketchmill.garbage import collector_paused
 from sketchmill.storage.listing import InputFile
@@ -93,7 +93,7 @@ class SparkEngine(Engine):
         return PartitionTasks(count=None, partitions=self.cores, settings=settings, frame=frame)
 
     def map(self, work: Callable[[int, Input], Output], tasks: Tasks[Input]) -> list[Output]:
-        def send_nothing(number: int, task_input: Input) -> Generator[Block, None, Output]:
+        def send_nothing(number: int, task_input: Input) -> Generator[KeyedBlock, None, Output]:
             yield from ()
             return work(number, task_input)
 
@@ -143,13 +143,13 @@ class SparkEngine(Engine):
         ):
             yield
 
-    def _stage(self, work: Sender[Input, Output]) -> Stage[Input, Output]:
-        return Stage(work, NAMES_AS_FLAGS.get(), self._spool)
+    def _stage(self, work: Sender[Input, Output]) -> WorkerStage[Input, Output]:
+        return WorkerStage(work, NAMES_AS_FLAGS.get(), self._spool)
 
 
 class _Shuffle(Exchange[Output]):
     def __init__(
-        self, engine: SparkEngine, tasks: SparkTasks[Any], stage: Stage[Any, Output]
+        self, engine: SparkEngine, tasks: SparkTasks[Any], stage: WorkerStage[Any, Output]
     ) -> None:
         self._engine, self._tasks, self._stage = engine, tasks, stage
         self._partitions, self._planned_stages = tasks.partitions, tasks.earlier_stages + 1
@@ -206,7 +206,7 @@ class _Shuffle(Exchange[Output]):
 
 @collector_paused()
 def _results(
-    rows: Sequence[Any], tasks: SparkTasks[Any], stage: Stage[Any, Output]
+    rows: Sequence[Any], tasks: SparkTasks[Any], stage: WorkerStage[Any, Output]
 ) -> list[Output]:
     if not rows and isinstance(tasks, PartitionTasks):
         # A DataFrame without rows may have no partitions, and a job still needs one result.

@@ -1,4 +1,7 @@
-"""This module starts Spark quietly, or joins the one that spark-submit or the caller started."""
+"""This module starts Spark quietly, or joins the one that spark-submit or the caller started.
+
+A session may be the caller's, so its SQL settings are changed only for a while.
+"""
 
 import logging
 import os
@@ -7,11 +10,13 @@ import signal
 import sys
 import tempfile
 import threading
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
-from typing import IO, TYPE_CHECKING, Any, cast
+from typing import IO, TYPE_CHECKING
 from weakref import WeakSet
 
+from sketchmill.engines.spark import internals
 from sketchmill.errors import JobError, param
 
 if TYPE_CHECKING:
@@ -71,7 +76,7 @@ def is_configured() -> bool:
     """
     if is_submitted() or _configured_master() is not None:
         return True
-    running = _running_session() if "pyspark.sql" in sys.modules else None
+    running = internals.running_session() if "pyspark.sql" in sys.modules else None
     if running is None or is_connect(running):
         return False
     return not is_local(str(running.sparkContext.master))
@@ -94,7 +99,7 @@ def start_spark(
     """Return the running session, or else start one that `cleanup` stops."""
     from pyspark.sql import SparkSession
 
-    if (running := _running_session()) is not None:
+    if (running := internals.running_session()) is not None:
         return running
     conf = _configuration(master, properties, verbose, cleanup)
     log = cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
@@ -103,7 +108,7 @@ def start_spark(
         logging.getLogger().addHandler(silence := logging.NullHandler())
         cleanup.callback(logging.getLogger().removeHandler, silence)
     if not is_submitted():
-        cleanup.callback(_stop_java)
+        cleanup.callback(internals.stop_jvm)
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         with nullcontext() if verbose or is_submitted() else _output_to(log):
@@ -158,33 +163,21 @@ def translating_errors() -> Iterator[None]:
 def _is_in_application_master() -> bool:
     if not (is_submitted() and "CONTAINER_ID" in os.environ):  # YARN sets this in each container.
         return False
-    from pyspark import SparkConf, SparkContext
+    from pyspark import SparkConf
 
     with hiding_pandas_warning():
-        SparkContext._ensure_initialized()
+        internals.connect_to_jvm()
         given = SparkConf().get
         return (given("spark.master"), given("spark.submit.deployMode")) == ("yarn", "cluster")
-
-
-def _running_session() -> "SparkSession | None":
-    from pyspark.sql import SparkSession
-
-    # `getActiveSession` would miss a session that another thread started.
-    running: Any = SparkSession._instantiatedSession
-    if running is None or running._sc._jsc is None:
-        connect = sys.modules.get("pyspark.sql.connect.session")
-        kind = connect and connect.SparkSession
-        running = kind and (kind.getActiveSession() or kind._default_session)
-    return cast("SparkSession | None", running)
 
 
 def _configuration(
     master: str | None, properties: Mapping[str, str], verbose: bool, cleanup: ExitStack
 ) -> "SparkConf":
-    from pyspark import SparkConf, SparkContext
+    from pyspark import SparkConf
 
     if is_submitted():
-        SparkContext._ensure_initialized()  # A SparkConf then has what spark-submit was given.
+        internals.connect_to_jvm()
     else:
         from sketchmill.engines.spark.java import java_home
 
@@ -242,13 +235,48 @@ def _output_to(log: IO[bytes]) -> Iterator[None]:
             os.close(original)
 
 
-def _stop_java() -> None:
-    """Close the JVM's input, which ends it, and wait so that nothing outlives the job."""
-    from pyspark import SparkContext
+# Jobs in several threads may share a session. The first one saves a value and the last restores
+# it, since a later one would take the first one's value for the caller's.
+_lock = threading.Lock()
+_users: Counter[tuple[int, str]] = Counter()
+_saved: dict[tuple[int, str], str | None] = {}
 
-    gateway: Any = SparkContext._gateway
-    if gateway is not None and gateway.proc is not None:
-        gateway.shutdown()
-        gateway.proc.stdin.close()
-        gateway.proc.wait()
-        SparkContext._gateway = SparkContext._jvm = None
+
+@contextmanager
+def sql_settings(spark: "SparkSession", settings: Mapping[str, object]) -> Iterator[list[str]]:
+    """Apply some settings, and afterwards give each its earlier value, or none if it had none.
+
+    Yield the names of those that the session refuses, as serverless platforms do with most.
+    """
+    with ExitStack() as restore:
+        refused = []
+        for key, value in settings.items():
+            if _change(spark, key, str(value)):
+                restore.callback(_restore, spark, key)
+            else:
+                refused.append(key)
+        yield refused
+
+
+def _change(spark: "SparkSession", key: str, value: str) -> bool:
+    from pyspark.errors import PySparkException
+
+    with _lock:
+        if not _users[id(spark), key]:
+            try:
+                earlier = spark.conf.get(key, None)
+                spark.conf.set(key, value)
+            except PySparkException:
+                return False
+            _saved[id(spark), key] = earlier
+        _users[id(spark), key] += 1
+    return True
+
+
+def _restore(spark: "SparkSession", key: str) -> None:
+    with _lock:
+        _users[id(spark), key] -= 1
+        if not _users[id(spark), key]:
+            del _users[id(spark), key]
+            earlier = _saved.pop((id(spark), key))
+            spark.conf.unset(key) if earlier is None else spark.conf.set(key, earlier)

@@ -50,8 +50,8 @@ class Spool(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stage(Generic[Input, Output]):
-    """A Stage is the work of some tasks, with the settings that must reach the workers."""
+class WorkerStage(Generic[Input, Output]):
+    """A WorkerStage is the work of some tasks, with the settings that must reach the workers."""
 
     work: Sender[Input, Output]
     names_flags: bool

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from sketchmill.errors import UsageError, param
 from sketchmill.input.detect.formats import columnar_format
 from sketchmill.input.files.source import Source
-from sketchmill.input.matrices.delimited import open_delimited
-from sketchmill.input.matrices.market import BANNER, open_market
 from sketchmill.input.matrices.matrix_file import MatrixFile
 from sketchmill.input.matrices.numpy_files import open_numpy, open_scipy
 from sketchmill.input.matrices.parquet import ParquetMatrixFile, open_parquet
+from sketchmill.input.matrices.text_files import BANNER, open_delimited, open_market
 from sketchmill.input.options import ReadOptions
 from sketchmill.storage.listing import InputFile
 

@@ -12,8 +12,14 @@ from sketches._core.columns.buffers import values_of
 from sketches._core.jit.compiled import Floats
 from sketchmill.errors import UsageError, cause_of
 from sketchmill.input.files.splits import Split
-from sketchmill.input.matrices.delimited import check_not_entry_list
 from sketchmill.input.matrices.matrix_file import BATCH_VALUES, MatrixFile
+from sketchmill.input.matrices.text_files import check_not_entry_list
+from sketchmill.input.tables.files import (
+    as_damage,
+    parquet_file,
+    row_group_batches,
+    row_group_edges,
+)
 from sketchmill.input.values.arrow import is_numeric, numbers_of
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import open_input
@@ -31,14 +37,14 @@ class ParquetMatrixFile(MatrixFile):
     def values(self, split: Split) -> Iterator[Floats]:
         """Yield the values of the split's row groups, in row-major order."""
         try:
-            with open_input(self.file) as stream:
-                table = pyarrow.parquet.ParquetFile(stream, page_checksum_verification=True)
+            with open_input(self.file) as stream, as_damage():
+                table = parquet_file(stream)
                 count, step = table.num_row_groups, max(BATCH_VALUES // max(self.columns, 1), 1)
                 for group in range(count):
                     if split.start <= group * self.file.size // count < split.end:
-                        for batch in table.iter_batches(step, [group], list(self.widths), False):
+                        for batch in row_group_batches(table, group, list(self.widths), step):
                             yield np.hstack([self._numbers(batch, n) for n in self.widths]).ravel()
-        except (OSError, pa.ArrowException) as error:
+        except OSError as error:
             raise _damaged(self.file, error) from error
 
     def _numbers(self, batch: pa.RecordBatch, name: str) -> Floats:
@@ -56,15 +62,15 @@ class ParquetMatrixFile(MatrixFile):
 def open_parquet(file: InputFile) -> ParquetMatrixFile:
     """Read the schema, ignoring a pandas index, or raise UsageError if it is not numeric."""
     try:
-        with open_input(file) as stream:
-            table = pyarrow.parquet.ParquetFile(stream)
-            schema, rows = table.schema_arrow, table.metadata.num_rows
+        with open_input(file) as stream, as_damage():
+            table = parquet_file(stream)
+            schema, rows = table.schema_arrow, row_group_edges(table)[-1]
             index = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get(
                 "index_columns", []
             )
             columns = [column for column in schema if column.name not in index]
             widths = {column.name: _width(file, table, column) for column in columns}
-    except (OSError, pa.ArrowException) as error:
+    except OSError as error:
         raise _damaged(file, error) from error
     if len(widths) < len(columns):
         raise UsageError(f"{file.name} has two columns with the same name; rename one")

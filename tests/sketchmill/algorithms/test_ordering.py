@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 from sketchmill.algorithms.ordering import OrderedRows, Ordering, order_exchange
-from sketchmill.engines.base import Block
+from sketchmill.engines.base import KeyedBlock
 from sketchmill.engines.blocks import pack_batch
 from sketchmill.engines.inline import InlineEngine
 from sketchmill.engines.spark.engine import SparkEngine
@@ -39,7 +39,7 @@ def ordered_and_written(engine, cleanup, rows, limit, path, keys=KEYS):
     def send(number, own):
         for start in range(0, len(own), 700):
             batch = pa.RecordBatch.from_pylist(own[start : start + 700], schema)
-            yield Block(keys[(number + start) % 3], pack_batch(batch))
+            yield KeyedBlock(keys[(number + start) % 3], pack_batch(batch))
 
     exchange = engine.exchange(send, engine.tasks([rows[n::4] for n in range(4)]))
     exchange.results()

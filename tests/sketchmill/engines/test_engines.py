@@ -7,11 +7,11 @@ from contextlib import ExitStack
 import pytest
 
 from sketchmill.engines import selection
-from sketchmill.engines.base import Block, pairwise
+from sketchmill.engines.base import KeyedBlock, pairwise
 from sketchmill.engines.inline import InlineEngine
 from sketchmill.engines.selection import Engines, repays_spark
 from sketchmill.engines.spark import session
-from sketchmill.engines.spark.partitioning import partition_keys
+from sketchmill.engines.spark.adapters import partition_keys
 from sketchmill.errors import UsageError, naming_flags, param
 from sketchmill.threads import interruptible
 
@@ -46,7 +46,7 @@ def test_a_key_receives_its_blocks_by_exchange_sender_and_sequence(engine):
     def send(number, label):
         for sequence in range(3):
             for key in (7, 2, 5, 100):
-                yield Block(key, f"{label}{number}.{sequence}".encode())
+                yield KeyedBlock(key, f"{label}{number}.{sequence}".encode())
         return number * 10
 
     first = engine.exchange(send, engine.tasks("aaa"))
@@ -63,7 +63,7 @@ def test_a_key_receives_its_blocks_by_exchange_sender_and_sequence(engine):
 
 def test_unordered_blocks_all_arrive(engine):
     def send(number, _):
-        yield from (Block(value % 3, bytes([value]) * value) for value in range(number, 90, 4))
+        yield from (KeyedBlock(value % 3, bytes([value]) * value) for value in range(number, 90, 4))
 
     tasks = engine.exchange(send, engine.tasks([None] * 4)).by_key(range(4), ordered=False)
     sizes = engine.map(lambda _, blocks: sorted(len(block.data) for block in blocks), tasks)
@@ -72,10 +72,10 @@ def test_unordered_blocks_all_arrive(engine):
 
 def test_blocks_that_stay_in_place_arrive_once_each(engine):
     def send(number, label):
-        yield from (Block(key, f"{label}{number}.{key}".encode()) for key in range(40))
+        yield from (KeyedBlock(key, f"{label}{number}.{key}".encode()) for key in range(40))
 
     def pass_on(_, blocks):
-        yield from (Block(0, b"%d:%b" % (sender, data)) for sender, data in blocks)
+        yield from (KeyedBlock(0, b"%d:%b" % (sender, data)) for sender, data in blocks)
 
     first, second = (engine.exchange(send, engine.tasks(labels)) for labels in ("aaa", "bb"))
     first.results()
@@ -93,7 +93,7 @@ def test_the_first_usage_error_reaches_the_driver_in_the_callers_words(engine):
         return number
 
     def send(number, _):
-        yield Block(1, bytes([work(number, None)]))
+        yield KeyedBlock(1, bytes([work(number, None)]))
 
     def count(_, blocks):
         return len(list(blocks))

@@ -11,12 +11,11 @@ import pytest
 import sketchmill as sm
 from sketches import HyperLogLog
 from sketches import spark as sketched
-from sketchmill.engines.base import Block
+from sketchmill.engines.base import KeyedBlock
 from sketchmill.engines.spark import adapters, preflight, session, shipping
 from sketchmill.engines.spark import engine as spark_engine
-from sketchmill.engines.spark.adapters import adapter_for
-from sketchmill.engines.spark.partitioning import partition_count
-from sketchmill.engines.spark.settings import sql_settings
+from sketchmill.engines.spark.adapters import adapter_for, partition_count
+from sketchmill.engines.spark.session import sql_settings
 from tests.logs import SAMPLE_LOG
 from tests.sketchmill.engines.serverless import act_as_serverless
 
@@ -117,7 +116,7 @@ def test_groups_are_right_on_a_session_that_cannot_cache(spark, write, monkeypat
 
 def test_what_a_serverless_session_cannot_do_is_refused(spark, monkeypatch):
     def send(number, _):
-        yield Block(0, b"")
+        yield KeyedBlock(0, b"")
 
     act_as_serverless(spark, monkeypatch)
     with pytest.raises(sm.UsageError, match=r"refuses to set spark\.sql\.files\.openCostInBytes"):

@@ -133,6 +133,16 @@ def parquet(**columns):
     return data.getvalue()
 
 
+def with_a_lost_page():
+    """Return Parquet whose only page is of an unknown kind, which Arrow skips."""
+    pyarrow.parquet.write_table(
+        pa.table({"x": [1.0, 2.0]}), data := io.BytesIO(), use_dictionary=False
+    )
+    damaged = bytearray(data.getvalue())
+    damaged[pyarrow.parquet.read_metadata(data).row_group(0).column(0).data_page_offset + 1] ^= 16
+    return bytes(damaged)
+
+
 def zipped(matrix):
     return saved(sparse.csr_array(matrix), sparse.save_npz)
 
@@ -173,6 +183,7 @@ BAD_FILES = {
     "but not a sparse matrix": saved(WIDE, np.savez),
     "is damaged": zipped(WIDE)[:-30],
     'the column "name" holds string': parquet(name=["a"], x=[1.0]),
+    "gave 0 rows, but the footer counts 2": with_a_lost_page(),
     "are not all 2 long": parquet(x=[[1, 2], [3]]),
     "row 2, column 1 (from 1) is NaN or missing": parquet(x=[1, None]),
 }
