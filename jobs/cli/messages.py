@@ -46,10 +46,9 @@ def clear_progress() -> None:
 
 def separate_standard_error() -> None:
     """Write standard error through the JVM, since spark-submit joins it to standard output."""
-    from pyspark import SparkContext
+    from sketchmill.engines.spark.internals import connect_to_jvm
 
-    SparkContext._ensure_initialized()
-    jvm: Any = SparkContext._jvm
+    jvm = connect_to_jvm()
     sys.stderr = io.TextIOWrapper(_JavaStream(jvm.System.err), "utf-8", line_buffering=True)
     # The first call with arguments makes PySpark warn of pandas 3, which the caller hides.
     jvm.System.err.write(bytearray(), 0, 0)

@@ -122,6 +122,22 @@ def test_all_names_of_a_file_have_one_spelling(names):
     assert set(map(real_location, names)) == {names[0]}
 
 
+@pytest.mark.parametrize("keyword", ["output", "rejects"])
+@pytest.mark.parametrize("prefix", ["file://", "file:"])
+def test_an_input_is_not_overwritten_under_another_name(tmp_path, keyword, prefix):
+    before, target = everything(), f"{prefix}{tmp_path}/a.jsonl"
+    with pytest.raises(sm.UsageError, match="both read and written"):
+        sm.summarize("a.jsonl", [sm.Top("text")], engine="inline", **{keyword: target})
+    assert everything() == before
+
+
+def test_an_input_is_not_overwritten_under_another_scheme(s3):
+    s3.put("a.jsonl", data := Path("a.jsonl").read_bytes())
+    with pytest.raises(sm.UsageError, match="both read and written"):
+        sm.summarize(f"{s3.uri}/a.jsonl", output=f"s3a://{s3.name}/a.jsonl", engine="inline")
+    assert s3.objects() == {"a.jsonl": data}
+
+
 def test_an_object_does_not_hide_the_folder_of_the_same_name(s3):
     s3.put("out", b""), s3.put("out/part-00000", b"mine"), s3.put("out/notes.txt", b"mine")
     before = s3.objects()
