@@ -11,6 +11,7 @@ import re
 import zlib
 import zoneinfo
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -20,17 +21,17 @@ from urllib.parse import quote, unquote
 import numpy as np
 import pyarrow as pa
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Flags, Integers
-from sketchmill.errors import cause_of, param
+from sketchmill.errors import UsageError, cause_of, param
 from sketchmill.input.blocks import WHOLE_RECORD, Block
-from sketchmill.input.files.damage import CorruptionError
+from sketchmill.input.files.compression import CorruptionError
 from sketchmill.input.files.splits import Split
 from sketchmill.input.layout import NOT_A_RECORD, TABLE_FORMAT, Field, Schema, raw_fields
 from sketchmill.input.scan_stats import ScanStats
 from sketchmill.input.tables.orc_footer import stripe_rows, writer_zone
 from sketchmill.input.tables.parquet_text import TextColumn, has_readable_metadata, read_text
 from sketchmill.input.values.arrow import plain_column, plain_type, rows_as_json
-from sketchmill.input.values.spans import Spans
 from sketchmill.storage.filesystems import local_path
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import open_input, revealing_storage_errors
@@ -166,6 +167,8 @@ class TableFile(ABC):
             text = self._constants[raw_name].replace(_NULL_PARTITION, "")
             return Spans.of_text(text).take(np.zeros(batch.num_rows, np.int64))
         outer, *inner = self._paths[raw_name]
+        if batch.schema.get_field_index(outer) < 0:
+            raise UsageError(f'{self.file.name} has several columns named "{outer}"; rename one')
         column = batch.column(outer)
         for name in inner:
             column = column.flatten()[column.type.get_field_index(name)]
@@ -182,6 +185,7 @@ class ParquetTable(TableFile):
             super().__init__(file, "parquet", self._parquet.schema_arrow)
             self._edges = row_group_edges(self._parquet)
             columns = list(self._parquet.schema)
+            uses = Counter(column.path for column in columns)
             # Spark writes timestamps as INT96. They are in UTC, though the type does not say so.
             for name in (column.path for column in columns if column.physical_type == "INT96"):
                 self.schema.fields[name] = Field((name,), always_utc=True)
@@ -191,8 +195,9 @@ class ParquetTable(TableFile):
             if self._paths.get(column.path) == (column.name,)
             and self.types[column.path] in _TEXT_TYPES
             and column.max_definition_level < 2
+            and uses[column.path] == 1
         }
-        """These are the columns, by index, that are text and not nested."""
+        """These are the columns, by index, that are text, not nested, and uniquely named."""
 
     def _parts(self, split: Split, names: list[str] | None) -> Iterator[_Part]:
         numbers = _parts_in_split(split, self._edges)

@@ -100,6 +100,12 @@ def test_a_compressed_orc_footer_is_read(codec):
     assert (len(rows), stats.damaged) == (ROWS, {})
 
 
+@pytest.mark.parametrize("values", [[1], ["a"]])
+def test_a_name_that_two_columns_have_is_refused(values):
+    with pytest.raises(sm.UsageError, match='several columns named "c"'):
+        read(parquet(pa.table([values, values], names=["c", "c"])), ["c"], name="a.parquet")
+
+
 def test_a_rejected_row_of_orc_is_numbered_within_the_file(write):
     table = pa.table({"time": ["2026-03-01"] * 50 + ["soon"]})
     pyarrow.orc.write_table(table, target := io.BytesIO(), stripe_size=1, batch_size=30)
@@ -182,6 +188,11 @@ def test_a_missing_quote_costs_one_record(separator, number, damage):
 def test_a_json_document_must_close_what_it_opens(text, is_damaged):
     rows, stats = read(text, ["id"])
     assert (rows[0], bool(stats.damaged)) == (("1",), is_damaged)
+
+
+def test_sort_reports_a_json_array_that_is_not_closed(write, tmp_path):
+    path = write('[{"id":2},{"id":1}', "a.json")
+    assert sm.sort(path, output=tmp_path / "out", key="id").input["damaged"] == [str(path)]
 
 
 def test_a_store_follows_a_json_array_that_is_still_written(write, tmp_path):
