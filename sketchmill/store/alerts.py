@@ -138,6 +138,11 @@ def stored_position(
     position = expression.index_in(stored)
     if expression.kind is None or position is not None:
         return position
+    if not expression.subject:
+        raise UsageError(
+            f"{subject} does not say of what; name the field or the filter in parentheses, as in "
+            "'p95(latency)'"
+        )
     measure = expression.measure
     needed = measure_param(expression.kind, measure.field, where=" and ".join(measure.where or ()))
     raise UsageError(f"{subject} needs a store that was filled with {needed}")

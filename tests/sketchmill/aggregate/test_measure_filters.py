@@ -98,5 +98,7 @@ def test_an_alert_chooses_by_the_filter(write, tmp_path):
     store.ingest(write(LINES), BOTH)
     tests = ["max > 5", "max(latency) > 5", "max(latency where status<500) > 5"]
     assert [len(store.query(fail_if=test).alerts) for test in tests] == [1, 1, 0]
+    with pytest.raises(sm.UsageError, match="does not say of what"):
+        store.query(fail_if="p99 > 5")
     with pytest.raises(sm.UsageError, match=r'Stats\("latency", where="status=200"\)'):
         store.query(fail_if="max(latency where status=200) > 5")

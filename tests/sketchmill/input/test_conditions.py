@@ -120,6 +120,6 @@ def test_a_store_that_saved_joined_tests_goes_on(write, tmp_path, monkeypatch):
     with monkeypatch.context() as earlier_release:
         earlier_release.setattr(conditions, "_has_further_test", lambda *_: False)
         store.ingest(write(LINES[:1]), sm.Rate(text), where=text)
-    store.ingest(write(LINES[:2]))
+    assert any(f'made with the test "{text}"' in w for w in store.ingest(write(LINES[:2])).warnings)
     store.ingest(write(LINES), sm.Rate(text), where=text)
     assert [row["estimate"] for row in store.query().rows] == [3, 1]
