@@ -9,7 +9,7 @@ from sketchmill.engines.base import Engine
 from sketchmill.engines.inline import InlineEngine
 from sketchmill.engines.spark import session
 from sketchmill.errors import JobError, UsageError, param
-from sketchmill.options import EngineOptions, check_choice
+from sketchmill.options import EngineOptions
 from sketchmill.threads import MAX_THREADS, core_count
 
 if TYPE_CHECKING:
@@ -26,9 +26,7 @@ class Engines:
     """Engines gives a job the engine that its options ask for, or else the faster one."""
 
     def __init__(self, options: EngineOptions, cleanup: ExitStack) -> None:
-        self.requested = check_choice(
-            "engine", options.get("engine", "auto"), ("auto", "inline", "spark")
-        )
+        self.requested = options.get("engine", "auto")
         self.properties = _properties(options.get("conf", {}))
         self._options, self._cleanup = options, cleanup
         self._inline: InlineEngine | None = None

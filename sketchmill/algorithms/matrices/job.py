@@ -24,7 +24,6 @@ from sketchmill.job import Job
 from sketchmill.options import (
     DEFAULT_K,
     DEFAULT_SEED,
-    MAX_SEED,
     Path,
     check_choice,
     check_flag,
@@ -208,7 +207,7 @@ def lstsq(
 
 
 def _new_sampler(options: Mapping[str, Any], epsilon: float | None = None) -> LengthSquaredSampler:
-    seed = check_integer("seed", options.get("seed", DEFAULT_SEED), 0, MAX_SEED)
+    seed = options.get("seed", DEFAULT_SEED)
     if epsilon is None:
         size = check_integer("samples", options.get("samples", DEFAULT_SAMPLES), 1, LARGEST_SIZE)
         return LengthSquaredSampler(size, seed)

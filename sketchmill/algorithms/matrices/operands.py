@@ -28,7 +28,7 @@ from sketchmill.input.datasets.opening import read_options
 from sketchmill.input.matrices.matrix_file import MatrixFile
 from sketchmill.input.matrices.opening import open_matrix
 from sketchmill.job import Job
-from sketchmill.options import as_path, as_size
+from sketchmill.options import as_path
 from sketchmill.storage.listing import list_files
 from sketchmill.threads import interruptible
 from sketchmill.writers.document import Document, Row
@@ -187,7 +187,7 @@ def open_inputs(job: Job, sources: Mapping[str, object]) -> MatrixInputs:
     workspace = Workspace(
         job,
         as_path("scratch", options["scratch"]) if "scratch" in options else None,
-        None if (size := options.get("split_size", "")) == "" else as_size("split_size", size),
+        options.get("split_size"),
     )
     job.cleanup.enter_context(one_blas_thread())
     names, arrays = _name_sources(sources)
