@@ -26,7 +26,6 @@ from sketchmill.options import (
     ScanOptions,
     Source,
     as_path,
-    check_number,
     given_options,
 )
 from sketchmill.result import ReportSource, Result
@@ -35,6 +34,7 @@ from sketchmill.storage.listing import InputFile, check_readable
 from sketchmill.writers.document import Document
 from sketchmill.writers.files import check_output, check_writable, write_output
 from sketchmill.writers.kinds import EXTENSIONS, is_report
+from sketchmill.writers.text import format_share
 
 
 class Job:
@@ -58,10 +58,7 @@ class Job:
         self._listing_notices: dict[str, str] = {}
         self.output = self.add_output("output", output)
         """The file to which `finish` writes the rows."""
-        share = self.options.get("max_rejected", DEFAULT_MAX_REJECTED)
-        self.max_rejected = check_number("max_rejected", share)
-        if not 0 <= self.max_rejected <= 1:
-            raise UsageError(f"{param('max_rejected')} is {share}; give a share from 0 to 1")
+        self.max_rejected = self.options.get("max_rejected", DEFAULT_MAX_REJECTED)
 
     def __enter__(self) -> Self:
         return self
@@ -144,8 +141,9 @@ class Job:
         if warning := stats.empty_selection_warning():
             document.warnings.append(warning)
         if self.rejected_too_many:
+            share = format_share(stats.rejected / stats.records, self.max_rejected)
             document.warnings.append(
-                f"{stats.rejected / stats.records:.1%} of the records were rejected, more than "
+                f"{share} of the records were rejected, more than "
                 f"{param('max_rejected')} {self.max_rejected:g}; "
                 "see how they are read with: sketchmill inspect INPUT"
             )

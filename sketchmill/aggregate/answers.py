@@ -11,10 +11,10 @@ from sketches._core.jit.compiled import Integers
 from sketches._core.sketch_columns.answers import Answers, Numbers
 from sketchmill.aggregate.exact import ExactPasses
 from sketchmill.aggregate.fold import SketchFold
-from sketchmill.aggregate.grouping import GroupBy
-from sketchmill.aggregate.groups import Groups
+from sketchmill.aggregate.groups import GroupBy, Groups
 from sketchmill.aggregate.keys import GroupKey, KeyColumns, in_order
 from sketchmill.aggregate.measures import Aggregator
+from sketchmill.aggregate.plan import Plan, PlanSketches
 from sketchmill.errors import UsageError, param
 from sketchmill.input.datasets.base import Scan
 from sketchmill.options import DEFAULT_MAX_GROUPS
@@ -96,30 +96,42 @@ class Summary:
         """Whether the sketches of one pass give all answers."""
         return not any(map(self._needs_exact_passes, self.aggregators))
 
-    def run(self, scan: Scan) -> Document:
-        """Return the rows, in the order of their groups' keys."""
-        return self.document(self.answer_input(scan).in_order())
+    @property
+    def fold(self) -> SketchFold:
+        """The fold of the first pass."""
+        collectors = [
+            each.first_exact_pass() if self._needs_exact_passes(each) else each
+            for each in self.aggregators
+        ]
+        return SketchFold(collectors, self.group_by, self.max_groups)
 
     def present(self, groups: Groups) -> Document:
         """Return the rows of groups that have a sketch for each measure, in order of key."""
         return self.document(self.answer(groups).in_order())
 
-    def sketch(self, scan: Scan) -> Groups:
-        """Return the sketches of each group, for a caller that merges them further."""
-        return SketchFold(self.aggregators, self.group_by, self.max_groups).over(scan)
-
     def answer_input(self, scan: Scan) -> GroupAnswers:
         """Answer each group. All measures share one pass, and only exact answers take more."""
-        collectors = [
-            each.first_exact_pass() if self._needs_exact_passes(each) else each
-            for each in self.aggregators
-        ]
-        fold = SketchFold(collectors, self.group_by, self.max_groups)
-        if self.is_single_pass:
+        return self.answer_with(scan, ())[0]
+
+    def answer_with(
+        self, scan: Scan, others: Sequence[SketchFold], keeps_sketches: bool = False
+    ) -> tuple[GroupAnswers, PlanSketches]:
+        """Answer each group, and sketch other groupings in the same pass.
+
+        With `keeps_sketches`, those of this summary's own groups are kept beside them.
+        """
+        plan = Plan(self.fold, others)
+        if self.is_single_pass and not keeps_sketches:
             # Each shard is answered where it was merged, so that the driver gets no sketches.
-            return GroupAnswers.concat(scan.fold_by_key(fold, lambda part: self.answer(part.groups)))
-        groups = fold.over(scan)
-        return self.answer(groups, ExactPasses(scan, fold, groups.keys))
+            answers, sketches = plan.run(scan, self.answer)
+            return GroupAnswers.concat(answers), sketches
+        shards, sketches = plan.run(scan, lambda groups: groups)
+        groups = Groups.concat(shards).in_order()
+        shards.clear()  # This frees the unsorted copy.
+        if keeps_sketches:
+            sketches.found.append((plan.main, groups))
+        passes = None if self.is_single_pass else ExactPasses(scan, plan.main, groups.keys)
+        return self.answer(groups, passes), sketches
 
     def answer(self, groups: Groups, passes: ExactPasses | None = None) -> GroupAnswers:
         """Answer groups that have a sketch for each measure."""

@@ -31,6 +31,7 @@ _WEB_OVERVIEW = (
     Percentiles("latency"),
 )
 _SYSLOG_OVERVIEW = (Distinct("host"), Top("host"), Top("program"))
+_ROW_SETTINGS = frozenset(("k", "quantiles", "min_share", "weight", "method"))
 
 
 @dataclass(frozen=True)
@@ -82,10 +83,14 @@ class MeasureChoice:
                     f"{param('method', 'kmv')}; size other sketches with {param('error')}."
                 )
 
+    @property
+    def is_plain_overview(self) -> bool:
+        """Whether the call names no measure, and no setting that changes the overview's rows."""
+        return not self.named and _ROW_SETTINGS.isdisjoint(self.shared)
+
     def timeline_field(self, aggregators: Sequence[Aggregator[Any]]) -> str | None:
         """Return the field of levels if these aggregators are an application log's overview."""
-        charts = ((each.field, each.presentation.chart) for each in aggregators)
-        levels = (field for field, chart in charts if chart and chart.kind == "stacked")
+        levels = (each.field for each in aggregators if _is_level(each))
         return None if self.named else next(levels, None)
 
     def _with_defaults(self, measure: Measure) -> Measure:
@@ -107,6 +112,28 @@ def unknown_units(aggregators: Iterable[Aggregator[Any]], dataset: Dataset) -> t
     if all(_LATENCY not in (each.field, each.weight) for each in aggregators):
         return ()
     return () if dataset.survey.has_unit(_LATENCY) else (_LATENCY,)
+
+
+def are_default_measures(aggregators: Sequence[Aggregator[Any]]) -> bool:
+    """Tell whether some stored measures are those that a run which names none would choose."""
+
+    def names(measures: Iterable[Measure]) -> set[tuple[type, str]]:
+        return {(type(each), each.field) for each in measures}
+
+    stored = names(each.measure for each in aggregators)
+    if len(stored) < len(aggregators) or any(each.row_settings for each in aggregators):
+        return False
+    levels = [each.measure for each in aggregators[:1] if _is_level(each)]
+    return (
+        names(_WEB_OVERVIEW[:5]) <= stored <= names(_WEB_OVERVIEW)
+        or stored == names(_SYSLOG_OVERVIEW)
+        or (bool(levels) and stored - names([*levels, Top("logger")]) == names([Top(PATTERN)]))
+    )
+
+
+def _is_level(aggregator: Aggregator[Any]) -> bool:
+    chart = aggregator.presentation.chart
+    return chart is not None and chart.kind == "stacked"
 
 
 def _with_methods(measures: Iterable[Measure], methods: Sequence[str]) -> list[Measure]:

@@ -16,7 +16,7 @@ from sketches._core.jit.compiled import Integers
 from sketches._core.sketch_columns.answers import Answers, Numbers
 from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.fold import Collector, SketchFold
-from sketchmill.aggregate.grouping import GroupBy
+from sketchmill.aggregate.groups import GroupBy
 from sketchmill.aggregate.keys import KeyColumns, KeyIndex
 from sketchmill.engines.base import Block, Output, Received
 from sketchmill.engines.blocks import bucket_count, pack_batch, split_by_bucket, unpack_batch

@@ -4,7 +4,6 @@ Most are the frequent values of a field among some of the requests. They have no
 report reads their sketches.
 """
 
-import functools
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
@@ -22,7 +21,7 @@ from sketches._core.sketch_columns import queries
 from sketches._core.sketch_columns.answers import Answers
 from sketches._core.sketch_columns.column import SketchColumn
 from sketches.errors import check_whole_number
-from sketchmill.aggregate.filters import passing
+from sketchmill.aggregate.fold import passing
 from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.aggregate.measures.base import Aggregator, Measure
 from sketchmill.input.batch import Batch, ColumnSpec, ColumnType, take_rows
@@ -212,14 +211,8 @@ class PanelAggregator(Aggregator[Panel]):
 
     name = "panel"
     measure_type = Panel
-    methods: ClassVar = {"misra-gries": "MisraGries"}
-    sketch_type: ClassVar[type[Sketch]] = MisraGries
+    methods: ClassVar = {"misra-gries": MisraGries}
     is_exact = is_panel = True
-
-    @functools.cached_property
-    def prototype(self) -> Sketch:
-        """An empty sketch, from which that of each group is spawned."""
-        return self.sketch_type(**dict(self.parameters or ()))
 
     def answers(self, column: SketchColumn, records: Integers) -> Answers:
         """Return no answer for each group."""
@@ -230,8 +223,7 @@ class EndpointsAggregator(PanelAggregator):
     """The EndpointsAggregator keeps the figures of the most frequent values of a field."""
 
     name = "endpoints"
-    methods: ClassVar = {"endpoints": "Endpoints"}
-    sketch_type = Endpoints
+    methods: ClassVar = {"endpoints": Endpoints}
 
     @property
     def specs(self) -> list[ColumnSpec]:

@@ -5,11 +5,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from sketchmill.aggregate.answers import Summary
-from sketchmill.aggregate.grouping import GroupBy
-from sketchmill.aggregate.groups import Groups
+from sketchmill.aggregate.groups import GroupBy, Groups
 from sketchmill.aggregate.measures import Aggregator
-from sketchmill.aggregate.partial import mark_partial
 from sketchmill.aggregate.ranking import Ranking
+from sketchmill.aggregate.series import mark_partial
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.input.conditions import Condition, parse_condition
@@ -67,7 +66,7 @@ class Query:
         options = ReadOptions(timezone=timezone)
         conditions = [parse_condition(text, options) for text in as_texts("where", scope.where)]
         times, length = range_of(stores, scope, timezone)
-        aggregators = dict(enumerate(stores.aggregators))
+        aggregators = {at: each for at, each in enumerate(stores.aggregators) if not each.is_panel}
         by = as_fields("by", scope.by)
         return cls(stores, aggregators, times, length, conditions, by, timezone, scope)
 
@@ -198,8 +197,9 @@ class Query:
                 edges = [each.since for each in self.stores.additions(position) if each.since]
                 whole = edges and stored_window(self.snapshot).label(max(edges))
                 part = f"only {measured:,}" if measured else "none"
+                name = "The set of panels" if aggregator.is_panel else short_name(aggregator)
                 warnings.append(
-                    f"{short_name(aggregator)} was added to the store later, and covers "
+                    f"{name} was added to the store later, and covers "
                     f"{part} of these {total.records:,} records"
                     + (f"; it is complete from {whole}." if whole else ".")
                 )

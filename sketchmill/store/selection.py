@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sketches._core.jit.compiled import Flags
-from sketchmill.aggregate.grouping import GroupBy
-from sketchmill.aggregate.groups import Groups, merge_groups
+from sketchmill.aggregate.groups import GroupBy, Groups, merge_groups
 from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, param, suggestion

@@ -37,8 +37,8 @@ class GroupOrder(NamedTuple):
     """This is the number of groups before the limit was applied."""
     records: int
     """This is the number of records in all those groups."""
-    column: tuple[str, str | None, str | None] | None = None
-    """These are the measure, field and item of the rows that `order_by` reads, unless it counts."""
+    column: tuple[str | None, ...] | None = None
+    """These are the measure, field, item and any `where` of the rows that `order_by` reads."""
 
 
 @dataclass

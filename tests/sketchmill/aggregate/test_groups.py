@@ -196,6 +196,6 @@ def test_batches_larger_than_the_buffer_change_no_answer(
 ):
     command = ["summarize", table[0], *QUESTIONS, "--by", "group"]
     whole = sketchmill(*command).stdout
-    monkeypatch.setattr(f"sketchmill.aggregate.group_buffer.{limit}", value)
+    monkeypatch.setattr(f"sketchmill.aggregate.fold.{limit}", value)
     monkeypatch.setattr("sketchmill.aggregate.fold.coalesce_batches", in_pieces)
     assert sketchmill(*command).stdout == whole

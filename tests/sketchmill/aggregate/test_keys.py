@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sketchmill.aggregate import keys as keys_module
-from sketchmill.aggregate.grouping import GroupBy
+from sketchmill.aggregate.groups import GroupBy
 from sketchmill.aggregate.keys import KeyIndex, in_order
 
 TEXTS = (

@@ -1,0 +1,1 @@
+from sketchmill.algorithms.summarize.job import summarize  # noqa: F401  # SHIM

@@ -1,0 +1,1 @@
+"""The summarize job, with the plan of its report."""
