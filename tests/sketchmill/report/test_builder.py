@@ -92,7 +92,7 @@ def check_panels(overview, sent):
     "options", [{}, {"window": "1h", "by": "status"}, {"exact": True, "where": "bytes>=1000"}]
 )
 def test_the_panels_of_a_web_log(write, monkeypatch, tmp_path, options):
-    monkeypatch.setattr("sketchmill.aggregate.overview.joint._BATCH_ROWS", 1)
+    monkeypatch.setattr("sketchmill.aggregate.panels._BUFFERED_ROWS", 1)
     sent = list(requests())
     logs = [write(list(map(text_of, sent[part::2])), f"{part}.log") for part in range(2)]
     result = sm.summarize(logs, output=tmp_path / "report.html", **options)
@@ -145,7 +145,7 @@ def test_the_passes_of_a_report(monkeypatch, tmp_path, options, count):
 
 def test_more_routes_than_are_kept_have_true_bounds(write, monkeypatch, tmp_path):
     monkeypatch.setattr("sketchmill.aggregate.overview.endpoints.CAPACITY", 20)
-    monkeypatch.setattr("sketchmill.aggregate.overview.joint._BATCH_ROWS", 1)
+    monkeypatch.setattr("sketchmill.aggregate.panels._BUFFERED_ROWS", 1)
     draw = random.Random(3)
     parts = [[f"/p{int(draw.paretovariate(0.5))}" for _ in range(400)] for _ in range(5)]
     parts[0] += ["/burst"] * 200

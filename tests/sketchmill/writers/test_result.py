@@ -4,6 +4,7 @@ import copy
 import io
 import pickle
 import threading
+from pathlib import Path
 from types import SimpleNamespace
 
 import pyarrow as pa
@@ -132,13 +133,28 @@ def test_a_pickle_keeps_a_report_that_was_written_and_names_no_private_class(tmp
     assert named == ["sketchmill.result.Result"]
 
 
-@pytest.mark.usefixtures("stopped_clock")
-def test_a_later_report_has_the_same_warning_about_its_charts(monkeypatch, tmp_path):
-    def refuse(*arguments):
-        raise sm.UsageError("there are too many hours")
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_the_pickle_of_each_version_opens(version, tmp_path):
+    """The files have the overview of eight requests by method. Version 1 has made no report."""
+    result = pickle.loads((Path(__file__).parent / f"golden/result-{version}.pickle").read_bytes())
+    counts = [(row["group"], row["estimate"]) for row in result.rows if row["measure"] == "count"]
+    assert counts == [({"method": "GET"}, 6), ({"method": "POST"}, 2)]
+    assert (result.input["parsed"], result.complete) == (8, True)
+    assert "POST" in repr(result)
+    if version == 1:
+        with pytest.raises(sm.UsageError, match="a pickled result does not keep"):
+            result.write(tmp_path / "report.html")
+    else:
+        page = report_of(result, tmp_path)
+        assert all(text in page for text in (b"Busiest endpoints", b"/users/{id}", b"12.5%"))
 
-    monkeypatch.setattr("sketchmill.aggregate.overview.passes._Builder._add_time", refuse)
-    sm.summarize(SAMPLE_LOG, MEASURES, output=tmp_path / "first.html")
-    later = report_of(sm.summarize(SAMPLE_LOG, MEASURES), tmp_path)
-    assert later.count(b"The report has no charts: there are too many hours.") == 1
+
+@pytest.mark.usefixtures("stopped_clock")
+def test_a_later_report_has_the_same_warning_about_its_charts(write, tmp_path):
+    table = write(["time,size", "01/02/2026 10:00,5", "03/04/2026 11:00,7"], "a.csv")
+    first = sm.summarize(table, sm.Stats("size"), output=tmp_path / "first.html")
+    assert first.rows == (result := sm.summarize(table, sm.Stats("size"))).rows
+    later = report_of(result, tmp_path)
+    assert later.count(b"The report has no charts: ") == 1
+    assert b"day and month cannot be told apart" in later
     assert later == (tmp_path / "first.html").read_bytes()
