@@ -140,20 +140,14 @@ class Job:
         document.warnings[:0] = warnings_of(stats)
         if warning := stats.empty_selection_warning():
             document.warnings.append(warning)
-        if self.rejected_too_many:
-            share = format_share(stats.rejected / stats.records, self.max_rejected)
+        if excess := stats.excess_of_rejected(self.max_rejected):
+            share = format_share(excess, self.max_rejected)
             document.warnings.append(
                 f"{share} of the records were rejected, more than "
                 f"{param('max_rejected')} {self.max_rejected:g}; "
                 "see how they are read with: sketchmill inspect INPUT"
             )
-        document.is_complete = not (self.rejected_too_many or stats.damaged)
-
-    @property
-    def rejected_too_many(self) -> bool:
-        """Whether the first pass rejected more than the share `max_rejected` of the records."""
-        stats = None if self.counted_scan is None else self.counted_scan.stats
-        return stats is not None and stats.rejected > self.max_rejected * stats.records
+        document.is_complete = not (excess or stats.damaged)
 
     def finish(self, document: Document, report: ReportSource | None = None) -> Result:
         """Complete a document, write it to `output` unless the job has, and return the result.

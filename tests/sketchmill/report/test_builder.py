@@ -6,14 +6,16 @@ import math
 import random
 import re
 from collections import Counter, namedtuple
+from dataclasses import replace
 
 import iptocc
 import pytest
 import ua_parser
 
 import sketchmill as sm
-from sketchmill.input.datasets.base import Dataset
-from sketchmill.result import overview_of
+from sketchmill.aggregate.panels import PANELS
+from sketchmill.input.datasets.base import Scan
+from sketchmill.result import document_of, overview_of, overview_wanted
 from tests.derived import AGENTS
 from tests.logs import SAMPLE_LOG, line
 
@@ -93,6 +95,7 @@ def check_panels(overview, sent):
 )
 def test_the_panels_of_a_web_log(write, monkeypatch, tmp_path, options):
     monkeypatch.setattr("sketchmill.aggregate.panels._BUFFERED_ROWS", 1)
+    monkeypatch.setattr("sketchmill.aggregate.plan._MIN_SHARED_ROWS", 1)
     sent = list(requests())
     logs = [write(list(map(text_of, sent[part::2])), f"{part}.log") for part in range(2)]
     result = sm.summarize(logs, output=tmp_path / "report.html", **options)
@@ -130,22 +133,87 @@ def test_a_record_without_a_time_is_missing_from_the_charts_alone(write):
     assert overview.warnings == ["The charts leave out 1 record without a readable time."]
 
 
+@pytest.fixture
+def passes(monkeypatch):
+    made, original = [], Scan.fold_by_key
+    monkeypatch.setattr(Scan, "fold_by_key", lambda *given: made.append(1) or original(*given))
+    return made
+
+
 @pytest.mark.parametrize(
     ("options", "count"),
-    [({}, 2), ({"by": "route"}, 2), ({"measures": sm.Top("path"), "window": "1d", "by": "os"}, 1)],
+    [
+        ({}, 1),
+        ({"to": "2026-03-01T02:00"}, 1),
+        ({"window": "1d", "by": "method"}, 1),
+        ({"by": "route"}, 2),
+        ({"measures": sm.Top("path"), "window": "1d", "by": "os"}, 1),
+    ],
 )
-def test_the_passes_of_a_report(monkeypatch, tmp_path, options, count):
-    passes, original = [], Dataset._pass
-    monkeypatch.setattr(Dataset, "_pass", lambda *given: passes.append(1) or original(*given))
+def test_the_passes_of_a_report(passes, tmp_path, options, count):
     sm.summarize(SAMPLE_LOG, **options)
     assert len(passes) == 1
     sm.summarize(SAMPLE_LOG, output=tmp_path / "report.html", **options)
     assert len(passes) == 1 + count
 
 
+def test_the_timeline_and_the_report_of_an_application_log_share_its_pass(passes, write, tmp_path):
+    records = [
+        {"time": f"2026-03-01T10:{minute:02}:00Z", "level": "INFO", "message": "started"}
+        for minute in (0, 0, 3)
+    ]
+    log = write(list(map(json.dumps, records)), "a.jsonl")
+    result = sm.summarize(log, output=tmp_path / "report.html")
+    timeline = [row for row in result.rows if row["measure"] == "timeline"]
+    assert [(row["window"][14:16], row["estimate"]) for row in timeline] == [("00", 2), ("03", 1)]
+    assert (len(passes), len(overview_of(result).windows)) == (1, 4)
+
+
+def test_the_overview_is_found_for_the_terminal_alone(passes):
+    assert document_of(sm.summarize(SAMPLE_LOG)).overview is None
+    with overview_wanted():
+        assert document_of(sm.summarize(SAMPLE_LOG, sm.Top("path"))).overview is None
+        assert document_of(sm.summarize(SAMPLE_LOG)).overview.web["endpoints"]
+    assert len(passes) == 3
+
+
+@pytest.mark.parametrize(("hours", "window"), [((0, 5), "1m"), ((0, 6), "1h"), ((6, 0, 3), "1h")])
+def test_the_span_of_all_tasks_decides_between_minutes_and_hours(write, hours, window):
+    times = [[f"01/Mar/2026:0{hour}:{minute}:00 +0000" for minute in (10, 20)] for hour in hours]
+    logs = [write([line(time=t) for t in part], f"{n}.log") for n, part in enumerate(times)]
+    overview = overview_of(sm.summarize(logs, split_size=200))
+    counts = [row["estimate"] for row in overview.by_window if row["measure"] == "count"]
+    assert overview.window == window
+    assert counts == ([1] * 4 if window == "1m" else [2] * len(hours))
+
+
+def test_the_period_of_a_report_ends_with_its_range(write):
+    log = write([line(time=f"01/Mar/2026:{hour}:45:00 +0000") for hour in (10, 20)])
+    result = sm.summarize(log, from_="2026-03-01T10:30", to="2026-03-01T20:50")
+    assert [each[11:16] for each in overview_of(result).period] == ["10:30", "20:50"]
+
+
+def test_the_samples_of_equal_windows_have_a_report(write, tmp_path):
+    lines = [line(time=f"01/Mar/2026:{hour}:00:00 +0000") for hour in (10, 11) for _ in range(50)]
+    overview = overview_of(sm.summarize(write(lines), sm.Sample("path", n=3), window="1h"))
+    assert [row["item"] for row in overview.totals if row["measure"] == "sample"] == ["/a"] * 3
+
+
+def test_a_report_changes_nothing_in_a_folder_of_other_files(write, tmp_path):
+    write([text_of(each) for each in requests(50)], "access.log")
+    write(["2026/03/01 10:00:00 [error] 7#7: *1 open() failed, client: 192.0.2.9"], "error.log")
+    write(["client,path", "192.0.2.8,/from-a-table"], "visits.csv")
+    folder = str(write(["# Logs"], "README.md")).removesuffix("README.md")
+    plain, drawn = sm.summarize(folder), sm.summarize(folder, output=tmp_path / "report.html")
+    assert (drawn.rows, drawn.input, drawn.warnings) == (plain.rows, plain.input, plain.warnings)
+    assert overview_of(drawn).web["requests"] == plain.input["parsed"]
+
+
 def test_more_routes_than_are_kept_have_true_bounds(write, monkeypatch, tmp_path):
-    monkeypatch.setattr("sketchmill.aggregate.overview.endpoints.CAPACITY", 20)
+    small = replace(PANELS[1], parameters=(("capacity", 20),))
+    monkeypatch.setattr("sketchmill.aggregate.panels.PANELS", [PANELS[0], small])
     monkeypatch.setattr("sketchmill.aggregate.panels._BUFFERED_ROWS", 1)
+    monkeypatch.setattr("sketchmill.aggregate.plan._MIN_SHARED_ROWS", 1)
     draw = random.Random(3)
     parts = [[f"/p{int(draw.paretovariate(0.5))}" for _ in range(400)] for _ in range(5)]
     parts[0] += ["/burst"] * 200
