@@ -153,7 +153,8 @@ def test_the_pickle_of_each_version_opens(version, tmp_path):
 def test_a_later_report_has_the_same_warning_about_its_charts(write, tmp_path):
     table = write(["time,size", "01/02/2026 10:00,5", "03/04/2026 11:00,7"], "a.csv")
     first = sm.summarize(table, sm.Stats("size"), output=tmp_path / "first.html")
-    assert first.rows == (result := sm.summarize(table, sm.Stats("size"))).rows
+    result = sm.summarize(table, sm.Stats("size"))
+    assert first.rows == result.rows
     later = report_of(result, tmp_path)
     assert later.count(b"The report has no charts: ") == 1
     assert b"day and month cannot be told apart" in later
