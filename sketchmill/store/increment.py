@@ -116,6 +116,7 @@ def read_increment(
         more = f" and {len(waiting) - 1:,} more" if len(waiting) > 1 else ""
         warnings.append(f"The unfinished end of {waiting[0]}{more} waits for a later run.")
     overwritten = overwritten_folders(ledger, plan.ledger, listed.files, plan.parts)
+    overwritten += rewrites.refilled
     return Increment(
         plan.ledger, groups, totals, first, owed, warnings, overwritten, fits_known_files
     )
@@ -307,8 +308,8 @@ def repetition_warnings(
         more = f" and {counted(len(overwritten) - 1, 'more folder')}" if overwritten[1:] else ""
         times = f", from {_describe_windows(snapshot, groups)}," if window else ""
         yield (
-            f"New files have replaced counted ones in {overwritten[0]}{more}. If the same rows "
-            f"were written again, up to {counted(groups.records, 'record')}{times} now count "
+            f"Counted rows were deleted from {overwritten[0]}{more}, and new files were added. If "
+            f"these have the same rows, up to {counted(groups.records, 'record')}{times} now count "
             f"twice; {recount if window else 'fill a new store'}."
         )
     if window is None or span is None:

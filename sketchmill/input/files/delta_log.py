@@ -38,6 +38,8 @@ class Change(NamedTuple):
     added: set[str]
     has_new_rows: bool
     """This is false if the added files hold only rows of the removed ones, as after OPTIMIZE."""
+    deletes_rows: bool
+    """This is true if rows were deleted, and none added."""
 
 
 def live_parts(root: str, version: int | None = None) -> dict[str, TablePart]:
@@ -82,13 +84,15 @@ def _changes_of(root: str, version: int, actions: list[dict[str, Any]]) -> Itera
     """Return the change of a commit. One that adds no rows has a change for each partition."""
     files = [(kind, each[kind]) for each in actions for kind in ("add", "remove") if each.get(kind)]
     operations = [(each.get("commitInfo") or {}).get("operation") for each in actions]
-    has_new_rows = "DELETE" not in operations and any(file["dataChange"] for _, file in files)
+    changing = {kind for kind, file in files if file.get("dataChange", True)}
+    has_new_rows = "add" in changing and "DELETE" not in operations
+    deletes_rows = bool(changing) and not has_new_rows
     # A removal need not say which partition it is in.
     is_divided = not has_new_rows and all(file.get("partitionValues") for _, file in files)
     found: dict[object, Change] = {}
     for kind, file in files:
         key = frozenset(file["partitionValues"].items()) if is_divided else None
-        change = found.setdefault(key, Change(version, set(), set(), has_new_rows))
+        change = found.setdefault(key, Change(version, set(), set(), has_new_rows, deletes_rows))
         location = f"{root}/{unquote(file['path'])}"
         (change.added if kind == "add" else change.removed).add(location)
         if "RESTORE" in operations:  # A restored file comes from an earlier commit.

@@ -7,14 +7,18 @@ log, so an overwrite can only be suspected.
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Set
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from sketchmill.errors import UsageError
 from sketchmill.storage.filesystems import resolve
 from sketchmill.storage.listing import InputFile, list_files
 from sketchmill.store.ledger.ledger import FileState, Ledger
+
+if TYPE_CHECKING:
+    from sketchmill.input.files.delta_log import Change
 
 # Spark, Hadoop and Hive give such names to text files too.
 _PART_FILE = re.compile(r".*/(part-[^/]*|\d{6}_\d[^/]*|[^/]*\.(parquet|parq|pq|orc))")
@@ -30,6 +34,8 @@ class DeltaRewrites:
     """These files were merged with counted ones before a run read them, and are not yet deleted."""
     rewritten: set[str] = field(default_factory=set)
     """These files may hold counted rows that cannot be told from new ones."""
+    refilled: list[str] = field(default_factory=list)
+    """These tables got new rows in a partition from which counted rows had been deleted."""
 
 
 def delta_rewrites(ledger: Ledger, listed: Sequence[InputFile]) -> DeltaRewrites:
@@ -52,23 +58,25 @@ def _trace(
 ) -> None:
     from sketchmill.input.files.delta_log import changes, live_parts
 
-    assert files[0].table_part is not None
-    live = live_parts(root, version := files[0].table_part.version)
+    live = {file.location: file.table_part for file in files if file.table_part}
+    version = live[files[0].location].version
+    if counted.keys() - live.keys():  # The input may be only a part of the table.
+        live = live_parts(root, version)
     dropped = counted.keys() - live.keys()
     if not dropped and not any(live[location].live_rows for location in counted):
         return
     new = {file.location for file in files} - counted.keys()
-    untraced, history = set(new), []
-    for change in changes(root, version):
-        if not change.has_new_rows:
-            # A file that merely gets a deletion vector or statistics comes from an earlier commit.
-            same = change.added & change.removed if change.removed else change.added
-            change = change._replace(removed=change.removed - same, added=change.added - same)
-        if change.added & untraced:
-            history.append(change)
-            untraced = (untraced - change.added) | (change.removed - counted.keys())
-        if not untraced:
-            break
+    history, untraced, deletions = _history(changes(root, version), new, counted.keys())
+
+    # Retention deletes the oldest files. Any other deleted rows may have been inserted again, which
+    # is likely if a partition has lost its newest file.
+    oldest = min((counted[each].modified for each in counted.keys() - dropped), default=0)
+    expired = {each for each in dropped if counted[each].modified <= oldest}
+    if any(change.added or change.removed - expired for change in deletions):
+        found.refilled.append(root)
+    by_age = sorted(counted.values(), key=lambda each: (each.modified, each.location in live))
+    newest = {_partition_of(each.location): each.location for each in by_age}
+    lost = dropped.difference(*(change.removed for change in history))
 
     # If the log has expired, a file may come from any other.
     rewritten, covered = untraced, set(counted)
@@ -80,13 +88,37 @@ def _trace(
             originals = _removed_files(root, change.version, change.removed - covered)
             found.originals += originals or ()
             (rewritten if originals is None else covered).update(added)
-        dropped -= change.removed
-    # Retention deletes the oldest rows. If the newest went, they may have been inserted again.
-    by_age = sorted(counted.values(), key=lambda each: (each.modified, each.location in live))
-    newest = {_partition_of(each.location): each.location for each in by_age}
-    rewritten |= {each for each in new if newest.get(_partition_of(each)) in dropped}
+        else:
+            rewritten |= {each for each in added if newest.get(_partition_of(each)) in lost}
     found.compacted |= new & covered
     found.rewritten |= (new & rewritten) - covered
+
+
+def _history(
+    changes: Iterable["Change"], new: Set[str], counted: Set[str]
+) -> tuple[list["Change"], set[str], list["Change"]]:
+    """Follow a table's changes back from the latest until the new files are accounted for.
+
+    Return the changes that led to those files, the files whose origin the log no longer has, and
+    the deletions from partitions that got new rows afterwards.
+    """
+    history, untraced, deletions = [], set(new), []
+    filled, has_reached_counted = set[str](), False
+    for change in changes:
+        if change.deletes_rows and not filled.isdisjoint(map(_partition_of, change.removed)):
+            deletions.append(change)
+        has_reached_counted |= not (change.deletes_rows or change.added.isdisjoint(counted))
+        if not change.has_new_rows:
+            # A file that merely gets a deletion vector or statistics comes from an earlier commit.
+            same = change.added & change.removed if change.removed else change.added
+            change = change._replace(removed=change.removed - same, added=change.added - same)
+        if change.added & untraced:
+            history.append(change)
+            filled.update(map(_partition_of, change.added if change.has_new_rows else ()))
+            untraced = (untraced - change.added) | (change.removed - counted)
+        if has_reached_counted and not untraced:
+            break
+    return history, untraced, deletions
 
 
 def _partition_of(location: str) -> str:
@@ -128,9 +160,13 @@ def overwritten_folders(
                 by_folder[folder].append(state)
     # A new partition has no counted files, but the table may have been partitioned anew.
     known = {next(filter(by_folder.get, _with_table_folders(each)), "") for each in folders}
-    now = {each.location: each for each in map(after.state_of, listed) if each}
+    # A file that is held back keeps its earlier state, which is not what it holds now.
+    now = {
+        file.location: seen if (seen := after.state_of(file)) and seen.stamp == file.stamp else None
+        for file in listed
+    }
     held: dict[str | None, int] = defaultdict(int)
-    for state in now.values():
+    for state in filter(None, now.values()):
         held[state.content_key] = max(held[state.content_key], state.length)
 
     def is_overwritten(states: list[FileState]) -> bool:
@@ -138,9 +174,11 @@ def overwritten_folders(
         if all(held.get(each.content_key, -1) >= each.length for each in states):
             return False
         if newest.location in now:
-            return now[newest.location].content_key != newest.content_key
-        filesystem, path = resolve(newest.location)  # The input may be only a part of the folder.
-        return not filesystem.get_file_info(path).is_file
+            return (seen := now[newest.location]) is None or seen.content_key != newest.content_key
+        with suppress(OSError):  # The input may be only a part of the folder.
+            filesystem, path = resolve(newest.location)
+            return not filesystem.get_file_info(path).is_file
+        return True
 
     return sorted(folder for folder in known if folder and is_overwritten(by_folder[folder]))
 

@@ -102,6 +102,13 @@ def test_a_folder_that_is_no_store_is_left_alone(folder, is_table):
     assert sorted(Path("store").rglob("*")) == before
 
 
+def test_logs_within_the_store_are_refused_rather_than_left_out(folder):
+    fill(folder, store := sm.Store("store"))
+    put("logs/a.log")
+    with pytest.raises(sm.UsageError, match="lies within the store"):
+        store.ingest("store/logs")
+
+
 @pytest.mark.parametrize("step", ["create", "create_write_transaction"])
 def test_a_file_system_without_hard_links_is_named(folder, monkeypatch, step):
     def refuse(*_, **__):

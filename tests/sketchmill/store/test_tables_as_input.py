@@ -163,6 +163,36 @@ def test_a_change_that_adds_no_row_does_not_stop_a_store(table, change):
     assert_exact(50)
 
 
+@pytest.mark.parametrize("runs_between", [False, True])
+def test_rows_that_are_deleted_from_a_file_and_inserted_again_get_a_warning(table, runs_between):
+    table.delete("user >= 40")
+    if runs_between:
+        assert_exact(48)
+    append(40, 48)
+    [warning] = ingest().warnings
+    assert "up to 8 records, from 2026-03-02T00:00:00+00:00 to 2026-03-03" in warning
+    ingest(recount_from="2026-03-02", recount_to="2026-03-03")
+    append(48, 50)
+    assert_exact(50)
+
+
+@pytest.mark.parametrize("partition_by", [None, "day"])
+def test_the_retention_of_a_table_gets_no_warning(partition_by):
+    for day, start, end in (0, 0, 24), (1, 24, 30), (1, 30, 36):
+        if start == 30:
+            DeltaTable("table").delete("day = 0")
+        new = rows(start, end).append_column("day", pa.array([day] * (end - start)))
+        write_deltalake("table", new, mode="append", partition_by=partition_by)
+        assert_exact(end)
+
+
+def test_rows_that_were_inserted_again_stay_held_back_after_optimize(table):
+    delete_and_insert(table)
+    DeltaTable("table").optimize.compact()
+    with pytest.raises(sm.UsageError, match="was rewritten"):
+        ingest()
+
+
 def test_a_merge_that_only_inserts_is_counted(table):
     table.optimize.compact()
     merge(table, 40, 60).when_not_matched_insert_all().execute()
@@ -251,6 +281,16 @@ def test_an_overwritten_folder_gets_a_warning(kind, before, after, window):
     if window:
         ingest("logs", recount_from="2026-03-01", recount_to="2026-03-02")
         assert set(stored().values()) == {1}
+
+
+def test_an_overwrite_that_reuses_a_name_gets_the_warning_too():
+    write_part("part-0.parquet", 0, 20)
+    ingest("logs")
+    write_part("part-0.parquet", 0, 10)
+    write_part("part-1.parquet", 10, 20)
+    result = ingest("logs")
+    assert result.input["owed"] == ["logs/part-0.parquet"]
+    assert "up to 10 records, from 2026-03-01T00:00:00+00:00 to " in result.warnings[-1]
 
 
 @pytest.mark.parametrize("kind", ["parquet", "csv"])
