@@ -167,6 +167,7 @@ class Query:
             document.warnings.append(f"In whole stored windows, the range is {self.range_text()}.")
         if self.length and self.scope.to is None:
             document.warnings += passed_over_warnings(*self.stores.snapshots)
+        document.warnings += self.snapshot.definition.warnings
         document.warnings += self.stores.retention_warnings(reach or self.times)
         document.warnings += self.coverage_warnings(reach or self.times)
         return document
