@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +19,7 @@ from sketchmill.input.layout import Schema
 from sketchmill.input.options import ReadOptions
 from sketchmill.input.scan_stats import Anomaly, Occurrences, ScanStats
 from sketchmill.input.values.spans import Spans
-from sketchmill.input.values.text import decode, text_array
+from sketchmill.input.values.text import decode_document, text_array
 from sketchmill.storage.filesystems import resolve
 from sketchmill.storage.listing import InputFile
 
@@ -120,14 +119,9 @@ def _read_document(file: InputFile, options: ReadOptions, stats: ScanStats) -> s
         stats.damaged[file.name] = damage
     if len(data) > DOCUMENT_LIMIT:
         return None
-    text = _decoded(data, file, stats).removeprefix("\ufeff")
+    text, is_guess = decode_document(data)
+    if is_guess:
+        stats.add_anomaly(Anomaly.NOT_UTF8, "", Occurrences(1, file.name, ""))
+    text = text.removeprefix("\ufeff")
     is_html = html_text.EXTENSIONS.search(file.name) or re.match(html_text.START, text)
     return html_text.visible_text(text) if is_html else text
-
-
-def _decoded(data: bytes, file: InputFile, stats: ScanStats) -> str:
-    for encoding in ("utf-8", None):
-        with suppress(UnicodeError, LookupError):
-            return data.decode(encoding or html_text.declared_encoding(data) or "ascii")
-    stats.add_anomaly(Anomaly.NOT_UTF8, "", Occurrences(1, file.name, ""))
-    return decode(data)

@@ -4,7 +4,7 @@ import json
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
@@ -24,7 +24,7 @@ from sketchmill.input.datasets.opening import paths_of
 from sketchmill.input.files.splits import Task
 from sketchmill.input.scan_stats import ScanStats
 from sketchmill.job import Job
-from sketchmill.options import FormatOptions, ScanOptions
+from sketchmill.options import FormatOptions, ScanOptions, from_text
 from sketchmill.reading.plan import ReadingPlan, guesses_starts, plan_read
 from sketchmill.storage.filesystems import local_path
 from sketchmill.storage.listing import STANDARD_INPUT
@@ -263,31 +263,24 @@ class SourcePlan(NamedTuple):
 
 
 def _keywords(options: Mapping[str, str]) -> dict[str, Any]:
-    parsers: dict[str, tuple[Callable[[str], object], str]] = {
-        "paths": (json.loads, "a JSON array"),
-        "where": (_texts, "one test, or a JSON array of tests"),
-        "route": (_texts, "one template, or a JSON array of templates"),
-        "derive": (_texts, "one definition, or a JSON array of definitions"),
-        "trusted_proxy": (_texts, "networks with commas between them, or a JSON array"),
-        "fields": (_fields, "names with commas between them, or JSON"),
-        "max_rejected": (float, "a number"),
-        "header_line": (int, "a whole number"),
-        "year": (int, "a whole number"),
-    }
-    keywords = {}
+    keywords: dict[str, Any] = {}
     for name, text in options.items():
         if name not in _OPTIONS:
             raise UsageError(f'there is no option "{name}"; {suggestion(name, _OPTIONS)}')
-        parse, expected = parsers.get(name, (str, "text"))
-        try:
-            keywords["from_" if name == "from" else name] = parse(text)
-        except ValueError:
-            raise UsageError(f'the option "{name}" is "{text}"; give {expected}') from None
+        if name in ("path", "paths", "fields"):
+            keywords[name] = _own_option(name, text)
+        else:
+            keyword = "from_" if name == "from" else name
+            keywords[keyword] = from_text(keyword, text)
     return keywords
 
 
-def _texts(text: str) -> object:
-    return json.loads(text) if text.lstrip().startswith("[") else text
+def _own_option(name: str, text: str) -> object:
+    try:
+        return text if name == "path" else json.loads(text) if name == "paths" else _fields(text)
+    except ValueError:
+        expected = "a JSON array" if name == "paths" else "names with commas between them, or JSON"
+        raise UsageError(f'the option "{name}" is "{text}"; give {expected}') from None
 
 
 def _fields(text: str) -> object:

@@ -40,8 +40,8 @@ def candidate_channel(buckets: int) -> Channel:
     return Channel(b"c", CANDIDATES, "leader", range(buckets))
 
 
-class Linked(NamedTuple):
-    """Linked is what a task that sends links tells the driver."""
+class LinkSummary(NamedTuple):
+    """LinkSummary is what a task that sends links tells the driver."""
 
     links: int
     repeats: Repeats
@@ -49,7 +49,7 @@ class Linked(NamedTuple):
     """These are the links themselves, unless they are too many for the driver."""
 
 
-def shared_links(results: Sequence[Linked]) -> pa.RecordBatch | None:
+def shared_links(results: Sequence[LinkSummary]) -> pa.RecordBatch | None:
     """Return all the links, merged, or None if they are too many to give to every task."""
     batches = [each.rows for each in results if each.rows is not None]
     if len(batches) < len(results):
@@ -71,13 +71,15 @@ class Linker:
     def _links(self) -> Channel:
         return self.channels.documents._replace(tag=b"l", schema=_LINKS)
 
-    def send_links(self, _: int, blocks: Iterator[Received]) -> Generator[Block, None, Linked]:
+    def send_links(self, _: int, blocks: Iterator[Received]) -> Generator[Block, None, LinkSummary]:
         """Send a link for each shared key in one bucket, and check the ids in that bucket."""
         rows, ids = self.channels.keys.receive_own(blocks)
         links = self._find_links(rows)
         yield from self._links.send_all([links])
         is_small = len(links) * len(self.channels.keys.keys) <= _MAX_COLLECTED_LINKS
-        return Linked(len(links), find_repeats(self.channels.ids, ids), links if is_small else None)
+        return LinkSummary(
+            len(links), find_repeats(self.channels.ids, ids), links if is_small else None
+        )
 
     def _find_links(self, rows: pa.RecordBatch) -> pa.RecordBatch:
         keys = integers(rows, "key")

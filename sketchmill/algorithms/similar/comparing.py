@@ -33,8 +33,8 @@ _PAIRS_AT_ONCE = 1 << 16
 _CONTENT_BYTES_AT_ONCE = 1 << 20
 
 
-class Groups(NamedTuple):
-    """Groups are the candidates of some leaders, ordered by leader and then by number."""
+class CandidateGroups(NamedTuple):
+    """CandidateGroups are the candidates of some leaders, ordered by leader and then by number."""
 
     rows: pa.RecordBatch
     """The candidates, without their contents."""
@@ -44,15 +44,15 @@ class Groups(NamedTuple):
     """The distinct contents, so that any number of copies of a page take the room of one."""
 
 
-class Query(NamedTuple):
-    """A Query is the one document that all others are compared with."""
+class QueryDocument(NamedTuple):
+    """A QueryDocument is the one document that all others are compared with."""
 
     id: str
     file: str
     content: pa.Array
 
 
-def groups_of(candidates: Iterable[pa.RecordBatch]) -> Iterator[Groups]:
+def groups_of(candidates: Iterable[pa.RecordBatch]) -> Iterator[CandidateGroups]:
     """Collect the candidates of one bucket, and yield a few whole groups at a time."""
     table, batches, added = KeyTable(), [], []
     for batch in candidates:
@@ -63,16 +63,18 @@ def groups_of(candidates: Iterable[pa.RecordBatch]) -> Iterator[Groups]:
         return
     rows, entries = combined(batches, batches[0].schema), np.concatenate(added)
     batches.clear()
-    contents, leaders = Spans.of_items(table.keys), integers(rows, "leader")
+    contents, leaders = table.keys.spans.writable(), integers(rows, "leader")
     order = np.lexsort((integers(rows, "number"), leaders))
     starts, sizes = run_starts(leaders[order]), (contents.ends - contents.starts)[entries[order]]
     steps = (np.cumsum(sizes) - sizes)[starts] // _CONTENT_BYTES_AT_ONCE
     for part in np.split(order, starts[run_starts(steps)[1:]]):
         used, indices = np.unique(entries[part], return_inverse=True)
-        yield Groups(rows.take(to_arrow(part)), indices, contents.take(used))
+        yield CandidateGroups(rows.take(to_arrow(part)), indices, contents.take(used))
 
 
-def pairs_in(groups: Groups, similarity: Similarity, across: bool) -> Iterator[pa.RecordBatch]:
+def pairs_in(
+    groups: CandidateGroups, similarity: Similarity, across: bool
+) -> Iterator[pa.RecordBatch]:
     """Yield the similar pairs that belong to these groups, each with the lesser id as `a`.
 
     With `across`, each pair has a document of the input as `a`, and one of the corpus as `b`.
@@ -98,7 +100,7 @@ def pairs_in(groups: Groups, similarity: Similarity, across: bool) -> Iterator[p
         yield batch_of(PAIRS, a["id"], b["id"], found[:count], a["file"], b["file"])
 
 
-def members_in(groups: Groups, similarity: Similarity) -> pa.RecordBatch:
+def members_in(groups: CandidateGroups, similarity: Similarity) -> pa.RecordBatch:
     """Return the documents that resemble another in their group, with an edge to their root."""
     roots = connect(groups, similarity)[0]
     numbers, rows = integers(groups.rows, "number"), groups.rows
@@ -107,7 +109,7 @@ def members_in(groups: Groups, similarity: Similarity) -> pa.RecordBatch:
     return members.filter(to_arrow(np.bincount(roots)[roots] > 1))
 
 
-def connect(groups: Groups, similarity: Similarity) -> tuple[Integers, int]:
+def connect(groups: CandidateGroups, similarity: Similarity) -> tuple[Integers, int]:
     """Return the root row of each row's component, and the number of comparisons made."""
     size = len(groups.rows)
     roots, scratch = np.empty(size, np.int64), (np.full((4, size), -1), np.empty(size))
@@ -116,7 +118,7 @@ def connect(groups: Groups, similarity: Similarity) -> tuple[Integers, int]:
 
 
 def neighbours_in(
-    documents: pa.RecordBatch, similarity: Similarity, query: Query
+    documents: pa.RecordBatch, similarity: Similarity, query: QueryDocument
 ) -> pa.RecordBatch:
     """Return the pairs of a query with those of the documents that are similar to it."""
     others = documents.filter(
@@ -149,7 +151,9 @@ def _sets(contents: Spans, similarity: Similarity) -> tuple[Integers, Integers, 
     return values, firsts, table, False
 
 
-def _links(groups: Groups, similarity: Similarity) -> tuple[float, Integers, Integers, Integers]:
+def _links(
+    groups: CandidateGroups, similarity: Similarity
+) -> tuple[float, Integers, Integers, Integers]:
     """Return the next four arguments of the kernels for groups, which say what to compare."""
     leaders, bands = integers(groups.rows, "leader"), integers(groups.rows, "bands")
     return similarity.threshold, groups.entries, leaders, bands

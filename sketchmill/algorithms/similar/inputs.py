@@ -26,8 +26,8 @@ _INPUT_ONLY_OPTIONS = ("where", "from_", "to", "table")
 
 
 @dataclass(frozen=True)
-class Inputs:
-    """Inputs are the datasets of a run, with the columns of their documents' texts and ids."""
+class DocumentInputs:
+    """DocumentInputs are the datasets of a run, with the columns of their documents' texts and ids."""
 
     dataset: Dataset
     corpus: Dataset | None
@@ -40,7 +40,7 @@ class Inputs:
     @classmethod
     def open(
         cls, job: Job, source: Source, against: Source, field: object, id_field: object
-    ) -> "Inputs":
+    ) -> "DocumentInputs":
         """Open the input, and the corpus if `against` is not None."""
         text, ids = _columns(is_table(source) or is_table(against), field, id_field, job.options)
         if is_spark_frame(against) and job.options.get("engine") != "inline":

@@ -9,7 +9,7 @@ from sketchmill.algorithms.ordering import Ordering
 from sketchmill.algorithms.similar.banding import MIN_THRESHOLD
 from sketchmill.algorithms.similar.clusters import CLUSTERS
 from sketchmill.algorithms.similar.comparing import PAIRS
-from sketchmill.algorithms.similar.inputs import Inputs
+from sketchmill.algorithms.similar.inputs import DocumentInputs
 from sketchmill.algorithms.similar.query import check_query, find_query
 from sketchmill.algorithms.similar.results import ordered_rows
 from sketchmill.algorithms.similar.shingles import Shingling
@@ -48,7 +48,7 @@ class _RowKind(NamedTuple):
     corpus_columns: list[str]
     order: list[tuple[str, str]]
 
-    def schema_for(self, inputs: Inputs) -> pa.Schema:
+    def schema_for(self, inputs: DocumentInputs) -> pa.Schema:
         """Return the columns that the result has for these inputs."""
         files = self.file_columns if inputs.names_files else []
         names = [*self.columns, *files, *(self.corpus_columns if inputs.corpus else [])]
@@ -145,7 +145,7 @@ def similar(
             raise UsageError(
                 f"{param('overwrite')} is for the folder of {param('deduplicated')}; leave it out"
             )
-        inputs = Inputs.open(job, source, against, field, id_field)
+        inputs = DocumentInputs.open(job, source, against, field, id_field)
         dataset, name = inputs.dataset, name and inputs.id_of(name)
         deduplication = None
         if deduplicated is not None:

@@ -3,8 +3,8 @@
 import os
 from contextlib import ExitStack, suppress
 
-from sketchmill.algorithms.similar.comparing import Query
-from sketchmill.algorithms.similar.inputs import Inputs
+from sketchmill.algorithms.similar.comparing import QueryDocument
+from sketchmill.algorithms.similar.inputs import DocumentInputs
 from sketchmill.algorithms.similar.signing import Similarity
 from sketchmill.algorithms.similar.stages import Collection
 from sketchmill.errors import UsageError, cause_of, param
@@ -35,8 +35,8 @@ def check_query(query: object, **conflicting: object) -> str | None:
 
 
 def find_query(
-    collection: Collection, name: str, similarity: Similarity, inputs: Inputs
-) -> tuple[Query, list[str]]:
+    collection: Collection, name: str, similarity: Similarity, inputs: DocumentInputs
+) -> tuple[QueryDocument, list[str]]:
     """Return the document with this id, or else the file with this path, and any warnings."""
     matches, warnings = collection.queried(name), []
     if len(matches) > 1:
@@ -45,13 +45,16 @@ def find_query(
         )
     if matches:
         [match] = matches
-        query = Query(name, match["file"][0].as_py() or "", match["content"])
+        query = QueryDocument(name, match["file"][0].as_py() or "", match["content"])
         word_count = match["words"][0].as_py()
     else:
         text = _text_of(name, inputs.dataset.request.options.encoding)
         words = similarity.shingling.words(Spans.of_text(text))
         shown = decode(os.fsencode(name))
-        query, word_count = Query(shown, shown, similarity.contents(words)), words.firsts[-1]
+        query, word_count = (
+            QueryDocument(shown, shown, similarity.contents(words)),
+            words.firsts[-1],
+        )
         if _holds_records(name, text, inputs):
             warnings.append(
                 f"{param('query', name)} holds records, but the whole file was compared as one "
@@ -77,7 +80,7 @@ def _text_of(location: str, encoding: str | None) -> str:
         ) from error
 
 
-def _holds_records(location: str, text: str, inputs: Inputs) -> bool:
+def _holds_records(location: str, text: str, inputs: DocumentInputs) -> bool:
     """Tell whether a file would give other documents as an input than it does as a whole."""
     request = inputs.dataset.request
     with ExitStack() as cleanup, suppress(UsageError):  # A text need not be readable as records.

@@ -20,7 +20,7 @@ _DRIVER_BYTES = 16 << 20
 _BLOCK_ROWS = 1 << 13
 
 
-class _Found(NamedTuple):
+class _TaskRows(NamedTuple):
     row_count: int
     batches: list[pa.RecordBatch] | None
     """The rows of a task that has few of them."""
@@ -59,7 +59,7 @@ def _selected(
 
 def _send(
     rows_of: RowsOf, keys: int, max_rows: int | None, number: int, blocks: Iterator[Received]
-) -> Generator[Block, None, _Found]:
+) -> Generator[Block, None, _TaskRows]:
     count, size, key = 0, 0, number
     few: list[pa.RecordBatch] | None = []
     for batch in coalesced(rows_of(blocks)):
@@ -70,7 +70,7 @@ def _send(
         for start in range(0, len(batch), _BLOCK_ROWS):
             key = (key + 1) % keys
             yield Block(key, pack_batch(batch.slice(start, _BLOCK_ROWS)))
-    return _Found(count, few)
+    return _TaskRows(count, few)
 
 
 def _check_count(count: int, max_rows: int | None) -> None:

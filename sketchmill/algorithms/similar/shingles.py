@@ -58,7 +58,7 @@ class Shingling(NamedTuple):
         starts, ends = np.empty((2, len(units)), np.int64)
         edges = np.empty(len(firsts), np.int64)
         count = _find_shingles(units, firsts, self.length, self.characters, starts, ends, edges)
-        spans = Items(frozen(data), frozen(starts[:count]), frozen(ends[:count]), ItemType.TEXT)
+        spans = Items.of(Spans(data, starts[:count], ends[:count]), ItemType.TEXT)
         return Sets(hash_items(spans, self.seed)[0].view(np.int64), edges)
 
 

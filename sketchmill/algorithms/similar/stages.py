@@ -13,7 +13,7 @@ from sketchmill.algorithms.similar.candidates import Linker, candidate_channel, 
 from sketchmill.algorithms.similar.channels import Channel, integers
 from sketchmill.algorithms.similar.clusters import MEMBERS, cluster_rows
 from sketchmill.algorithms.similar.comparing import (
-    Query,
+    QueryDocument,
     groups_of,
     members_in,
     neighbours_in,
@@ -118,7 +118,7 @@ class Collection:
         tasks = graph.by_component(self._engine, members)
         return LastStage(tasks, buckets, lambda own: [cluster_rows(graph.rows.receive_all(own))])
 
-    def neighbours(self, query: Query) -> LastStage:
+    def neighbours(self, query: QueryDocument) -> LastStage:
         """Compare a query with each of the other documents."""
         if self._checks_ids:
             ids = self._channels.ids

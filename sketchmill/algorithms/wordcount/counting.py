@@ -144,7 +144,7 @@ class WordSketcher:
 
 
 def _words_of(table: KeyTable) -> pa.Array:
-    return arrow_array(*Spans.of_items(table.keys).gathered(), pa.large_string())
+    return arrow_array(*table.keys.spans.gathered(), pa.large_string())
 
 
 def _count_unspaced(table: KeyTable) -> int:
@@ -164,7 +164,7 @@ def _key_bytes(table: KeyTable) -> int:
 def _pack(keys: Items) -> bytes:
     """Serialize n keys as 64-bit integers (n, n + 1 offsets, n counts), and then their bytes."""
     assert keys.weights is not None
-    data, offsets = Spans.of_items(keys).gathered()
+    data, offsets = keys.spans.gathered()
     numbers = np.concatenate(([len(keys)], offsets, keys.weights.astype(np.int64)))
     return numbers.tobytes() + data.tobytes()
 

@@ -7,6 +7,7 @@ needs no hash of its bytes. No word has a NUL, so padding with NULs loses nothin
 import numpy as np
 
 from sketches._core.columns.items import Items, ItemType
+from sketches._core.columns.spans import Spans
 from sketches._core.hashing.murmur import partial_word
 from sketches._core.jit.compiled import Bytes, Integers, Words, frozen, kernel
 
@@ -45,7 +46,7 @@ class ShortWords:
         starts = np.arange(len(taken)) * data.shape[1]
         ends = starts + np.strings.str_len(np.ascontiguousarray(taken[:, :2]).view("S16").ravel())
         counts = frozen(taken[:, 2].astype(np.float64))
-        return Items(frozen(data.ravel()), frozen(starts), frozen(ends), ItemType.TEXT, counts)
+        return Items.of(Spans(data.ravel(), starts, ends), ItemType.TEXT, counts)
 
 
 @kernel

@@ -45,6 +45,6 @@ def has_no_stopword(stopwords: str, keys: Items) -> Flags:
     """Return, for each word or run of words, whether it has no stopword."""
     table = KeyTable()
     table.add(tokenize(Spans.of_text(stopwords)).runs())
-    words = tokenize(Spans.of_items(keys))
+    words = tokenize(keys.spans.writable())
     stopped = np.concatenate(([0], np.cumsum(table.find(words.runs()) >= 0)))
     return np.diff(stopped[words.firsts]) == 0  # type: ignore[no-any-return]

@@ -56,7 +56,7 @@ class Words(NamedTuple):
             texts = np.repeat(np.arange(len(self.firsts) - 1), np.diff(self.firsts))
             whole = texts[: len(starts)] == texts[length - 1 :]
             starts, ends = starts[whole], ends[whole]
-        return Items(frozen(self.data), frozen(starts), frozen(ends), ItemType.TEXT)
+        return Items.of(Spans(self.data, starts, ends), ItemType.TEXT)
 
     @property
     def texts(self) -> Spans:

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Collection, Iterable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from pyarrow.fs import FileType
 
@@ -18,7 +18,8 @@ _OWN_PART = re.compile(r"([^/]*=[^/]*/)*part-\d{5,}-\d{5,}(\.[A-Za-z0-9]+){1,2}"
 _FOREIGN_PART = re.compile(r"part-([mr]-)?\d{5}")
 
 
-class FolderCheck(NamedTuple):
+@dataclass(frozen=True)
+class FolderCheck:
     """A FolderCheck decides whether the folder named by `deduplicated` may be written."""
 
     given: str

@@ -48,16 +48,16 @@ _DEFAULT_EXTENSIONS = {"json": ".jsonl", "csv": ".csv", "tsv": ".tsv"}
 _COPY_BYTES = _BLOCK_BYTES = 1 << 20
 
 
-class Format(Protocol):
-    """A Format writes the kept records of one split. Those of two splits are never equal."""
+class CopyFormat(Protocol):
+    """A CopyFormat writes the kept records of one split. Those of two splits are never equal."""
 
     def write(self, batches: Iterable[pa.RecordBatch], create: Create) -> int:
         """Write at least one batch, which may be empty, and return the number of files."""
 
 
 @dataclass(frozen=True)
-class TextFormat:
-    """A TextFormat writes a column of records, each of which ends with its line break."""
+class TextCopyFormat:
+    """A TextCopyFormat writes a column of records, each of which ends with its line break."""
 
     path: str
     header: bytes
@@ -65,7 +65,7 @@ class TextFormat:
     codec: str | None
 
     @classmethod
-    def of(cls, opened: TextFile, part: str) -> "TextFormat":
+    def of(cls, opened: TextFile, part: str) -> "TextCopyFormat":
         """Return the format of a text file, for the part of this name."""
         source, layout = opened.source, opened.schema
         header = source.head[: max(layout.header_bytes - source.head_start, 0)]
@@ -97,14 +97,14 @@ class TextFormat:
 
 
 @dataclass(frozen=True)
-class TableFormat:
-    """A TableFormat writes rows as ORC if they were read from ORC, and else as Parquet."""
+class TableCopyFormat:
+    """A TableCopyFormat writes rows as ORC if they were read from ORC, and else as Parquet."""
 
     path: str
     has_int96_times: bool
 
     @classmethod
-    def of(cls, table: TableFile, part: str) -> "TableFormat":
+    def of(cls, table: TableFile, part: str) -> "TableCopyFormat":
         """Return the format of a table, for the part of this name in its partition's folder."""
         extension = ".orc" if isinstance(table, OrcTable) else ".parquet"
         # Spark reads INT96 as instants, but would take the same values in INT64 for local times.
@@ -145,8 +145,8 @@ class TableFormat:
 
 
 @dataclass(frozen=True)
-class DocumentFormat:
-    """A DocumentFormat copies whole files. Its one column holds each InputFile as a pickle."""
+class DocumentCopyFormat:
+    """A DocumentCopyFormat copies whole files. Its one column holds each InputFile as a pickle."""
 
     folder: str
     """A file keeps its path below this folder."""
@@ -171,7 +171,7 @@ class DocumentFormat:
 class Copies(NamedTuple):
     """Copies are consecutive records of one split, as they are to be written."""
 
-    format: Format
+    format: CopyFormat
     rows: pa.RecordBatch
     is_document: Flags
     """A row that is not a document, such as a rejected record, is written in any case."""
@@ -194,14 +194,14 @@ class Copies(NamedTuple):
         return cls(own_format, pa.ipc.open_stream(rows).read_next_batch(), is_document)
 
 
-def format_of(opened: OpenFile, part: str) -> Format:
+def format_of(opened: OpenFile, part: str) -> CopyFormat:
     """Return the format in which the records of a file are written, to the part of this name."""
     if isinstance(opened, TextFile):
-        return TextFormat.of(opened, part)
-    return TableFormat.of(cast(TableFile, opened), part)
+        return TextCopyFormat.of(opened, part)
+    return TableCopyFormat.of(cast(TableFile, opened), part)
 
 
-def copy_records(excerpt: Excerpt, own_format: Format) -> Copies:
+def copy_records(excerpt: Excerpt, own_format: CopyFormat) -> Copies:
     """Copy all the rows of a block, apart from those that the filters exclude."""
     assert excerpt.block is not None
     origin = excerpt.block.origin
@@ -223,7 +223,7 @@ def copy_files(files: list[tuple[InputFile, bool]], folder: str) -> Copies:
     """List whole files, each with whether it is a document. One that is too long is none."""
     pickles = binary_array([pickle.dumps(file) for file, _ in files])
     rows = pa.RecordBatch.from_arrays([pickles], ["record"])
-    return Copies(DocumentFormat(folder), rows, np.array([flag for _, flag in files]))
+    return Copies(DocumentCopyFormat(folder), rows, np.array([flag for _, flag in files]))
 
 
 def _lines(records: Spans, newline: int) -> pa.RecordBatch:

@@ -14,12 +14,12 @@ from sketchmill.algorithms.similar.clusters import CLUSTERS
 from sketchmill.algorithms.similar.deduplication.folder import FolderCheck, check_outside
 from sketchmill.algorithms.similar.deduplication.formats import (
     Copies,
-    DocumentFormat,
+    DocumentCopyFormat,
     copy_files,
     copy_records,
     format_of,
 )
-from sketchmill.algorithms.similar.inputs import Inputs
+from sketchmill.algorithms.similar.inputs import DocumentInputs
 from sketchmill.algorithms.similar.signing import TASK_SHIFT, Signer, TaskSummary
 from sketchmill.algorithms.similar.stages import FirstPass, LastStage, RowsOf
 from sketchmill.engines.base import Block, Received
@@ -47,7 +47,7 @@ _ROWS_PER_BLOCK = 1 << 13
 class Deduplication:
     """A Deduplication keeps a copy of each record, and writes those that no cluster removes."""
 
-    def __init__(self, job: Job, inputs: Inputs, given: Path, overwrite: bool) -> None:
+    def __init__(self, job: Job, inputs: DocumentInputs, given: Path, overwrite: bool) -> None:
         """Check the folder before any record is read."""
         if not (location := as_path("deduplicated", given)):
             raise UsageError(f"{param('deduplicated')} is empty; name a new folder")
@@ -220,7 +220,7 @@ def _within(ordered: Integers, start: int, stop: int) -> Integers:
 
 def _document_paths(dataset: Dataset, folder: str) -> set[str]:
     """Return the paths to which whole documents are copied. Refuse two with the same path."""
-    documents = DocumentFormat(folder)
+    documents = DocumentCopyFormat(folder)
     names = {MARKER: "the marker of a complete folder"}
     for file in dataset.files:
         if (path := documents.path_of(file)) in names:
