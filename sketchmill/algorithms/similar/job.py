@@ -149,7 +149,7 @@ def similar(
         dataset, name = inputs.dataset, name and inputs.id_of(name)
         deduplication = None
         if deduplicated is not None:
-            from sketchmill.algorithms.similar.deduplication.stages import Deduplication
+            from sketchmill.algorithms.similar.deduplication import Deduplication
 
             deduplication = Deduplication(job, inputs, deduplicated, overwrite)
         kind = _CLUSTERS if clusters else _PAIRS if deduplication is None else _REMOVED

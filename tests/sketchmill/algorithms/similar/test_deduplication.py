@@ -20,7 +20,7 @@ import pytest
 
 import sketchmill as sm
 from sketchmill.algorithms.similar import components, job
-from sketchmill.algorithms.similar.deduplication import formats
+from sketchmill.algorithms.similar import copies
 from sketchmill.input.files.compression import zstd
 from tests import texts
 
@@ -341,14 +341,14 @@ def test_an_earlier_output_is_replaced_whole_and_only_when_asked():
 
 def test_a_failed_run_leaves_the_earlier_output_and_nothing_else(monkeypatch):
     deduplicate(put_texts("a.jsonl", range(40)))
-    before, write = files_in("kept"), formats.TextCopyFormat.write
+    before, write = files_in("kept"), copies.TextCopyFormat.write
 
     def fail_late(self, batches, create):
         if self.path.startswith("part-00002"):
             raise sm.JobError("the disk is full")
         return write(self, batches, create)
 
-    monkeypatch.setattr(formats.TextCopyFormat, "write", fail_late)
+    monkeypatch.setattr(copies.TextCopyFormat, "write", fail_late)
     with pytest.raises(sm.JobError, match="disk is full"):
         deduplicate("a.jsonl", split_size="2k", overwrite=True)
     assert (files_in("kept"), sorted(os.listdir())) == (before, ["a.jsonl", "kept"])

@@ -11,8 +11,8 @@ from sketches._core.columns.buffers import flags_of, to_arrow
 from sketches._core.jit.compiled import Integers
 from sketchmill.algorithms.similar.channels import Channel, batch_of, integers, run_starts
 from sketchmill.algorithms.similar.clusters import CLUSTERS
-from sketchmill.algorithms.similar.deduplication.folder import FolderCheck, check_outside
-from sketchmill.algorithms.similar.deduplication.formats import (
+from sketchmill.algorithms.similar.folder import FolderCheck, check_outside
+from sketchmill.algorithms.similar.copies import (
     Copies,
     DocumentCopyFormat,
     copy_files,
