@@ -16,8 +16,7 @@ from sketchmill.input.derived.registry import names_with_rules
 from sketchmill.input.files.splits import Task
 from sketchmill.input.layout import Schema
 from sketchmill.input.reader import Reader, ScanRequest
-from sketchmill.input.scan_stats import ScanStats
-from sketchmill.input.scan_warnings import input_counters, warnings_of
+from sketchmill.input.scan_stats import ScanStats, input_counters, warnings_of
 from sketchmill.job import Job
 from sketchmill.reading.columns import choose_column, default_fields, first_batches, parse_fields
 from sketchmill.writers.text import format_share, printable

@@ -12,7 +12,6 @@ import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.buffers import to_arrow
-from sketchmill.algorithms.similar.banding import BAND_BITS
 from sketchmill.algorithms.similar.channels import (
     Channel,
     batch_of,
@@ -21,8 +20,15 @@ from sketchmill.algorithms.similar.channels import (
     integers,
     run_starts,
 )
-from sketchmill.algorithms.similar.repeated_ids import Repeats, find_repeats
-from sketchmill.algorithms.similar.signing import CORPUS, DOCUMENTS, FirstChannels, Numbering
+from sketchmill.algorithms.similar.signing import (
+    BAND_BITS,
+    CORPUS,
+    DOCUMENTS,
+    FirstChannels,
+    Numbering,
+    Repeats,
+    find_repeats,
+)
 from sketchmill.engines.base import Block, Received
 
 _LINKS = pa.schema({"number": pa.int64(), "leader": pa.int64(), "bands": pa.int64()})

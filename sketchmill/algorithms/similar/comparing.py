@@ -1,4 +1,4 @@
-"""These steps compare the candidates within each group, or a query with every document."""
+"""These steps compare candidates or a query, and give the rows of pairs and of clusters."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -11,11 +11,10 @@ from sketches._core.columns.items import as_items
 from sketches._core.jit.compiled import Integers
 from sketches._core.keys.key_table import KeyTable
 from sketchmill.algorithms.similar import kernels
-from sketchmill.algorithms.similar.banding import SIGNATURE_SIZE
 from sketchmill.algorithms.similar.channels import batch_of, combined, integers, run_starts
-from sketchmill.algorithms.similar.clusters import MEMBERS
+from sketchmill.algorithms.similar.components import label_components
 from sketchmill.algorithms.similar.shingles import words_of
-from sketchmill.algorithms.similar.signing import CORPUS, Similarity, has_id
+from sketchmill.algorithms.similar.signing import CORPUS, SIGNATURE_SIZE, Similarity, has_id
 from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import text_array
 
@@ -31,6 +30,39 @@ PAIRS = pa.schema(
 _PAIRS_AT_ONCE = 1 << 16
 # Shingles take many times the memory of their text, so groups are shingled a few at a time.
 _CONTENT_BYTES_AT_ONCE = 1 << 20
+MEMBERS = pa.schema(
+    {
+        "node": pa.int64(),
+        "other": pa.int64(),
+        "number": pa.int64(),
+        "id": pa.large_string(),
+        "words": pa.int64(),
+        "file": pa.large_string(),
+    }
+)
+"""A member is an edge of a `Graph` that carries a document. A document may be on several edges."""
+CLUSTERS = pa.schema(
+    {
+        "cluster": pa.large_string(),
+        "size": pa.int64(),
+        "id": pa.large_string(),
+        "keep": pa.bool_(),
+        "file": pa.large_string(),
+        "kept": pa.large_string(),
+        "kept_file": pa.large_string(),
+        "kept_in_corpus": pa.bool_(),
+        "number": pa.int64(),
+    }
+)
+"""The rows of clusters, and those of removed documents, each have some of these columns."""
+
+_KEPT_FIRST = [
+    ("label", "ascending"),
+    ("in_corpus", "descending"),
+    ("words", "descending"),
+    ("id", "ascending"),
+    ("number", "ascending"),
+]
 
 
 class CandidateGroups(NamedTuple):
@@ -157,3 +189,26 @@ def _links(
     """Return the next four arguments of the kernels for groups, which say what to compare."""
     leaders, bands = integers(groups.rows, "leader"), integers(groups.rows, "bands")
     return similarity.threshold, groups.entries, leaders, bands
+
+
+def cluster_rows(members: pa.RecordBatch) -> pa.RecordBatch:
+    """Return a row for each document of some whole components.
+
+    A component has a row for at most one document of the corpus, which is then the one to keep.
+    """
+    labelled = members.append_column("label", to_arrow(label_components(members)))
+    numbers = integers(members, "number")
+    labelled = labelled.append_column("in_corpus", to_arrow(numbers >= CORPUS))
+    distinct = np.unique(numbers, return_index=True)[1]
+    documents = labelled.take(to_arrow(distinct)).sort_by(_KEPT_FIRST)
+    labels, is_listed = integers(documents, "label"), integers(documents, "number") < CORPUS
+    firsts = run_starts(labels)
+    is_listed[firsts] = np.isin(labels[firsts], labels[is_listed])
+    documents = documents.filter(to_arrow(is_listed))
+    starts = run_starts(labels[is_listed])
+    sizes = np.diff(starts, append=len(documents))
+    kept = documents.take(to_arrow(starts.repeat(sizes)))
+    is_kept = starts.repeat(sizes) == np.arange(len(kept))
+    own = kept["id"], sizes.repeat(sizes), documents["id"], is_kept, documents["file"]
+    of_kept = kept["id"], kept["file"], kept["in_corpus"]
+    return batch_of(CLUSTERS, *own, *of_kept, documents["number"])

@@ -1,17 +1,26 @@
-"""This module adds the stages of a deduplication to those of the search for clusters."""
+"""This module writes the input without its near-duplicates.
+
+The first pass sends a copy of each record to a key of its task, so the input is read only once, and
+what is written is what was compared. The numbers of the removed documents later go to the same
+keys. A task then writes the other records of one key in their own format, to a folder that appears
+when all tasks have finished.
+"""
 
 import functools
 import itertools
-from collections.abc import Generator, Iterable, Iterator
+import os
+import re
+from collections.abc import Collection, Generator, Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+from pyarrow.fs import FileType
 
 from sketches._core.columns.buffers import flags_of, to_arrow
 from sketches._core.jit.compiled import Integers
 from sketchmill.algorithms.similar.channels import Channel, batch_of, integers, run_starts
-from sketchmill.algorithms.similar.clusters import CLUSTERS
-from sketchmill.algorithms.similar.folder import FolderCheck, check_outside
+from sketchmill.algorithms.similar.comparing import CLUSTERS
 from sketchmill.algorithms.similar.copies import (
     Copies,
     DocumentCopyFormat,
@@ -24,17 +33,21 @@ from sketchmill.algorithms.similar.signing import TASK_SHIFT, Signer, TaskSummar
 from sketchmill.algorithms.similar.stages import FirstPass, LastStage, RowsOf
 from sketchmill.engines.base import Block, Received
 from sketchmill.engines.blocks import pack_batch
-from sketchmill.errors import JobError, UsageError, counted, param
+from sketchmill.errors import JobError, UsageError, cause_of, counted, param
 from sketchmill.input.batch import Batch
 from sketchmill.input.datasets.base import Dataset
 from sketchmill.input.layout import Schema
 from sketchmill.job import Job
 from sketchmill.options import Path, as_path
-from sketchmill.storage.filesystems import real_location
-from sketchmill.storage.listing import InputFile
-from sketchmill.storage.staged_output import MARKER, StagedOutput
+from sketchmill.storage.filesystems import local_path, real_location, resolve
+from sketchmill.storage.listing import InputFile, is_hidden
+from sketchmill.storage.staged_output import MARKER, StagedOutput, files_below
 from sketchmill.writers.document import Document
 
+# Spark and Hadoop write _SUCCESS too, but number their parts otherwise: part-00000,
+# part-r-00000 or part-00000-UUID-c000.snappy.parquet.
+_OWN_PART = re.compile(r"([^/]*=[^/]*/)*part-\d{5,}-\d{5,}(\.[A-Za-z0-9]+){1,2}")
+_FOREIGN_PART = re.compile(r"part-([mr]-)?\d{5}")
 _FIRST_KEY = 1 << 16
 """The records of task n go to this key plus n, which is beyond the buckets of any channel."""
 _REMOVED = Channel(b"x", pa.schema({"index": pa.int64()}), "index", range(0))
@@ -42,6 +55,76 @@ _REMOVED = Channel(b"x", pa.schema({"index": pa.int64()}), "index", range(0))
 _ROWS = Channel(b"r", CLUSTERS, "number", range(0))
 _COPIES_TAG = b"o"
 _ROWS_PER_BLOCK = 1 << 13
+
+
+@dataclass(frozen=True)
+class FolderCheck:
+    """A FolderCheck decides whether the folder named by `deduplicated` may be written."""
+
+    given: str
+    documents: Collection[str] | None
+    """If whole files are copied, these are their paths in the folder."""
+
+    def __call__(self, target: str, overwrite: bool) -> None:
+        """Refuse a folder with files, unless all are an earlier output and `overwrite` is set."""
+        named = f"{param('deduplicated')} {self.given}"
+        if local_path(target) is not None and not os.path.isdir(parent := os.path.dirname(target)):
+            raise UsageError(f"{named}: {parent} is not a folder; create it first")
+        filesystem, path = resolve(target)
+        try:
+            if filesystem.get_file_info(path).type not in (FileType.NotFound, FileType.Directory):
+                raise UsageError(f"{named} exists, and is not a folder; name a new folder")
+            files = files_below(target)
+        except OSError as error:
+            raise UsageError(
+                f"cannot list {named}: {cause_of(error)}; check the path and its permissions"
+            ) from error
+        if files and not overwrite:
+            raise UsageError(
+                f"{named} exists, and is not empty; name a new folder, or add "
+                f"{param('overwrite', True)} to replace an earlier output"
+            )
+        for name in sorted(files):
+            if not self._is_own(target, name, files):
+                raise UsageError(
+                    f"{named} holds {name}, which is not part of an earlier output; "
+                    "name another folder, or remove this one yourself"
+                )
+
+    def _is_own(self, target: str, path: str, files: dict[str, int]) -> bool:
+        name = path.rpartition("/")[2]
+        if name == ".DS_Store" or path == MARKER:
+            return True
+        # The marker is written last, so any newer file was added or changed by someone else.
+        if MARKER not in files or files[path] > files[MARKER]:
+            return False
+        if _OWN_PART.fullmatch(path):
+            return True
+        if self.documents is None:
+            return False
+        # The copies of an earlier input may have any name that a listing would not skip.
+        is_foreign = _FOREIGN_PART.match(name) or any(map(is_hidden, path.split("/")))
+        if is_foreign and path not in self.documents:
+            return False
+        if local_path(target) is None:
+            return True
+        # A file that is moved in keeps its modification time, but not its time of change.
+        changed, marked = (os.lstat(f"{target}/{each}").st_ctime_ns for each in (path, MARKER))
+        return changed <= marked
+
+
+def check_outside(given: str, locations: Iterable[str], role: str) -> None:
+    """Refuse a location that is the folder or lies within it. `role` says how it is used."""
+    folder = real_location(given).rstrip("/") + "/"
+    for location in locations:
+        # A link within the folder would be replaced with it, wherever the link points.
+        parent, _, name = location.rpartition("/")
+        own = f"{real_location(parent)}/{name}/" if parent else ""
+        if own.startswith(folder) or f"{real_location(location)}/".startswith(folder):
+            raise UsageError(
+                f"{location} is {role}, and is within {param('deduplicated')} {given}; "
+                "name another folder"
+            )
 
 
 class Deduplication:

@@ -13,8 +13,7 @@ from sketchmill.input.batch import RECORD, ColumnSpec, ColumnType
 from sketchmill.input.datasets.base import Dataset
 from sketchmill.input.datasets.opening import is_spark_frame, is_table, open_dataset, paths_of
 from sketchmill.input.reader import RecordUnit
-from sketchmill.input.scan_stats import ScanStats
-from sketchmill.input.scan_warnings import input_counters, warnings_of
+from sketchmill.input.scan_stats import ScanStats, input_counters, warnings_of
 from sketchmill.job import Job
 from sketchmill.options import ScanOptions, Source, check_field
 from sketchmill.storage.filesystems import local_path, real_location
@@ -27,7 +26,7 @@ _INPUT_ONLY_OPTIONS = ("where", "from_", "to", "table")
 
 @dataclass(frozen=True)
 class DocumentInputs:
-    """DocumentInputs are the datasets of a run, with the columns of their documents' texts and ids."""
+    """DocumentInputs are the datasets of a run, with the columns of their texts and ids."""
 
     dataset: Dataset
     corpus: Dataset | None

@@ -1,22 +1,28 @@
 """The similar job reads the documents once, searches them, and returns the rows in order."""
 
+import os
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import NamedTuple, Unpack
 
 import pyarrow as pa
 
 from sketchmill.algorithms.ordering import Ordering
-from sketchmill.algorithms.similar.banding import MIN_THRESHOLD
-from sketchmill.algorithms.similar.clusters import CLUSTERS
-from sketchmill.algorithms.similar.comparing import PAIRS
+from sketchmill.algorithms.similar.comparing import CLUSTERS, PAIRS, QueryDocument
 from sketchmill.algorithms.similar.inputs import DocumentInputs
-from sketchmill.algorithms.similar.query import check_query, find_query
-from sketchmill.algorithms.similar.results import ordered_rows
 from sketchmill.algorithms.similar.shingles import Shingling
-from sketchmill.algorithms.similar.signing import Signer, Similarity
-from sketchmill.algorithms.similar.stages import Collection, FirstPass, LastStage
-from sketchmill.errors import UsageError, param
+from sketchmill.algorithms.similar.signing import MIN_THRESHOLD, Signer, Similarity
+from sketchmill.algorithms.similar.stages import Collection, FirstPass, LastStage, ordered_rows
+from sketchmill.errors import UsageError, cause_of, param
+from sketchmill.input.batch import RECORD
 from sketchmill.input.datasets.base import Scan
+from sketchmill.input.detect.formats import NotRecordsError
+from sketchmill.input.documents import text_of_file
+from sketchmill.input.formats import lines
+from sketchmill.input.opening import open_file
+from sketchmill.input.scan_stats import ScanStats
+from sketchmill.input.values.spans import Spans
+from sketchmill.input.values.text import decode
 from sketchmill.job import Job
 from sketchmill.options import (
     DEFAULT_SEED,
@@ -24,11 +30,13 @@ from sketchmill.options import (
     Path,
     ScanOptions,
     Source,
+    as_path,
     check_flag,
     check_integer,
     check_number,
 )
 from sketchmill.result import Result
+from sketchmill.storage.listing import list_files
 from sketchmill.writers.document import Document
 from sketchmill.writers.files import is_report
 from sketchmill.writers.large_files import LargeFile
@@ -216,3 +224,85 @@ def _large_file(job: Job, schema: pa.Schema) -> LargeFile | None:
     types = [pa.string() if kind == pa.large_string() else kind for kind in schema.types]
     columns = pa.schema(zip(schema.names, types, strict=True))
     return LargeFile.create(job.output, columns, job.cleanup)
+
+
+def check_query(query: object, **conflicting: object) -> str | None:
+    """Return the query as text. Refuse it beside any of the other parameters."""
+    if query is None:
+        return None
+    for name, value in conflicting.items():
+        if value is not None and value is not False:
+            raise UsageError(f"{param(name)} and {param('query')} ask for different rows; give one")
+    if not isinstance(query, str | os.PathLike) or query == "":
+        raise UsageError(
+            f"{param('query')} is {query!r}; give the id of a document as a string, or a path"
+        )
+    return as_path("query", query)
+
+
+def find_query(
+    collection: Collection, name: str, similarity: Similarity, inputs: DocumentInputs
+) -> tuple[QueryDocument, list[str]]:
+    """Return the document with this id, or else the file with this path, and any warnings."""
+    matches, warnings = collection.queried(name), []
+    if len(matches) > 1:
+        raise UsageError(
+            f'several documents have the id "{name}"; choose another {param("id_field")}'
+        )
+    if matches:
+        [match] = matches
+        query = QueryDocument(name, match["file"][0].as_py() or "", match["content"])
+        word_count = match["words"][0].as_py()
+    else:
+        text = _text_of(name, inputs.dataset.request.options.encoding)
+        words = similarity.shingling.words(Spans.of_text(text))
+        shown = decode(os.fsencode(name))
+        query, word_count = (
+            QueryDocument(shown, shown, similarity.contents(words)),
+            words.firsts[-1],
+        )
+        if _holds_records(name, text, inputs):
+            warnings.append(
+                f"{param('query', name)} holds records, but the whole file was compared as one "
+                f"document; {_batch_remedy()}."
+            )
+    if not word_count:
+        raise UsageError(f"{param('query', name)} has no words, so nothing resembles it")
+    return query, warnings
+
+
+def _text_of(location: str, encoding: str | None) -> str:
+    try:
+        return text_of_file(location, encoding)
+    except OSError as error:
+        raise UsageError(
+            f"{param('query', location)}: no document has this id, and {cause_of(error)}; "
+            f"give an id as the results show it, or the path of one file; {_batch_remedy()}"
+        ) from error
+    except NotRecordsError as error:
+        raise UsageError(
+            f"{param('query', location)} is not a text document; give a file of text or HTML, "
+            f"or {_batch_remedy()}"
+        ) from error
+
+
+def _holds_records(location: str, text: str, inputs: DocumentInputs) -> bool:
+    """Tell whether a file would give other documents as an input than it does as a whole."""
+    request = inputs.dataset.request
+    with ExitStack() as cleanup, suppress(UsageError):  # A text need not be readable as records.
+        [file, *_] = list_files([location], cleanup)
+        if (opened := open_file(file, request.options, ScanStats())) is None:
+            return False
+        schema, has_several_lines = opened.schema, "\n" in text.strip()
+        if inputs.text == RECORD:
+            return schema.format == "json" and has_several_lines
+        has_field = request.resolver(schema).is_sampled(inputs.text.field)
+        return has_field and (schema.format != lines.NAME or has_several_lines)
+    return False
+
+
+def _batch_remedy() -> str:
+    return (
+        "to check a batch of documents, give the batch as the input and the collection as "
+        f"{param('against')}"
+    )

@@ -1,6 +1,7 @@
-"""The first pass numbers the documents, and sends them and their band keys separately."""
+"""The first pass numbers the documents, and sends them, their band keys and their ids apart."""
 
 import itertools
+import math
 import os
 import re
 from collections.abc import Generator, Iterable, Iterator
@@ -11,19 +12,29 @@ import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.buffers import flags_of, to_arrow
-from sketches._core.jit.compiled import Flags, Integers, frozen
+from sketches._core.columns.items import as_items
+from sketches._core.hashing.murmur import DEFAULT_SEED, hash_items, mix
+from sketches._core.jit.compiled import Flags, Integers, frozen, kernel
+from sketches._core.keys.key_table import KeyTable
 from sketches.min_hash import signatures
-from sketchmill.algorithms.similar.banding import SIGNATURE_SIZE, Banding
 from sketchmill.algorithms.similar.channels import Channel, batch_of, combined, integers
-from sketchmill.algorithms.similar.repeated_ids import id_channel, send_ids
 from sketchmill.algorithms.similar.shingles import Shingling, without_markup
 from sketchmill.algorithms.wordcount.tokenizer import Words, in_pieces
-from sketchmill.engines.base import Block
+from sketchmill.engines.base import Block, Received
+from sketchmill.errors import counted, param
 from sketchmill.input.batch import FILE, RECORD, Batch, ColumnSpec
 from sketchmill.input.values.spans import Spans, arrow_array
 from sketchmill.input.values.text import decode, text_array
 from sketchmill.storage.listing import InputFile
 
+SIGNATURE_SIZE = 256
+BAND_BITS = 6
+"""A key's low bits are its band's number, and a set of bands fits in one signed integer."""
+MIN_THRESHOLD = 0.1
+# The promised recall is 99%. This leaves a margin, because a measured recall varies by chance.
+_MISS_RATE = 0.005
+_IDS = pa.schema({"hash": pa.int64(), "id": pa.large_string()})
+_EXAMPLE_CHARACTERS = 80
 TASK_SHIFT = 40
 """A document's number is its task's number, shifted by this, plus its index in the task."""
 CORPUS = 1 << 62
@@ -46,6 +57,93 @@ _PIECE_BYTES, _MAX_BUFFERED_KEYS, _MAX_BUFFERED_IDS = 2 << 20, 1 << 20, 1 << 16
 # Runs of 256 documents travel together, which makes blocks of a good size without buffering.
 _RUN_BITS = 8
 _FILE_BATCH_BYTES = 1 << 20
+
+
+class Banding(NamedTuple):
+    """A Banding cuts a signature into `bands` bands of `rows` values each.
+
+    Locality-sensitive hashing turns each band into a key. Documents of similarity s share a key
+    with probability 1 - (1 - s^rows)^bands.
+    """
+
+    bands: int
+    rows: int
+
+    @classmethod
+    def for_threshold(cls, threshold: float) -> "Banding":
+        """Return the longest bands that reach the recall, for the fewest false candidates."""
+        if threshold == 1:
+            return cls(1, SIGNATURE_SIZE)
+        for rows in range(SIGNATURE_SIZE, 0, -1):
+            if (chance := threshold**rows) > 1e-3:
+                bands = math.ceil(math.log(_MISS_RATE) / math.log1p(-chance))
+                if bands < 1 << BAND_BITS and bands * rows <= SIGNATURE_SIZE:
+                    return cls(bands, rows)
+        raise ValueError(f"no banding finds the pairs at a similarity of {threshold}")
+
+    def keys(self, signatures: Integers) -> Integers:
+        """Return a row of keys for each signature."""
+        keys = np.empty((len(signatures), self.bands), np.int64)
+        _hash_bands(signatures, self.rows, keys)
+        return keys
+
+
+@kernel
+def _hash_bands(signatures: Integers, rows: int, keys: Integers) -> None:
+    for document in range(len(keys)):
+        for band in range(keys.shape[1]):
+            key = np.uint64(band)
+            for index in range(band * rows, (band + 1) * rows):
+                key = mix(key + np.uint64(signatures[document, index]))
+            keys[document, band] = np.int64(key) << BAND_BITS | band
+
+
+class Repeats(NamedTuple):
+    """Repeats count the ids that several documents have, and give the least as an example."""
+
+    ids: int = 0
+    example: str = ""
+
+    @classmethod
+    def total(cls, parts: Iterable["Repeats"]) -> "Repeats":
+        """Return the repeats of all the buckets together."""
+        found = [each for each in parts if each.ids]
+        example = min((each.example for each in found), default="")
+        return cls(sum(each.ids for each in found), example)
+
+    def warnings(self) -> Iterator[str]:
+        """Yield a warning if any id repeats."""
+        if self.ids:
+            yield (
+                f"Found {counted(self.ids, 'id')} on more than one record, such as "
+                f'"{self.example[:_EXAMPLE_CHARACTERS]}". Each record is a document of its own, '
+                "but the rows do not tell those with one id apart; choose another "
+                f"{param('id_field')}, or leave it out to number the records."
+            )
+
+
+def id_channel(keys: range) -> Channel:
+    """Return the channel that brings equal ids together."""
+    return Channel(b"i", _IDS, "hash", keys)
+
+
+def send_ids(channel: Channel, columns: list[pa.Array]) -> Iterator[Block]:
+    """Send the ids in some columns, apart from the missing ones."""
+    if columns and len(ids := pa.concat_arrays(columns).drop_null()):
+        hashes = hash_items(as_items(ids)[0], DEFAULT_SEED)[0].view(np.int64)
+        yield from channel.send(batch_of(_IDS, hashes, ids))
+
+
+def find_repeats(channel: Channel, blocks: Iterable[Received]) -> Repeats:
+    """Return the repeats among the ids of one bucket."""
+    if not len(ids := channel.receive_all(blocks)["id"]):
+        return Repeats()
+    entries = KeyTable().add(as_items(ids)[0])
+    counts = np.bincount(entries)
+    repeated = ids.filter(to_arrow(counts[entries] > 1))
+    if not len(repeated):
+        return Repeats()
+    return Repeats(int((counts > 1).sum()), repeated.sort()[0].as_py())
 
 
 @dataclass(frozen=True)

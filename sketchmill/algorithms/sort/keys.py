@@ -1,9 +1,10 @@
-"""This module encodes text, numbers and times as bytes that compare as the values do.
+"""This module chooses the keys that a user names, and encodes their values as ordered bytes.
 
 Several keys become one. Each is a marker, its bytes with 0 and 1 escaped, and a terminating 0, so
 that no key is a prefix of another. A descending key has those bytes inverted.
 """
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,18 +12,30 @@ import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.buffers import values_of
-from sketches._core.jit.compiled import Bytes, Integers, frozen, kernel
+from sketches._core.jit.compiled import Bytes, Floats, Integers, frozen, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at
 from sketchmill.algorithms.sort.entries import PADDING, KeyedRecords
-from sketchmill.algorithms.sort.number_keys import number_keys
-from sketchmill.input.batch import Batch, ColumnSpec, ColumnType, Excerpt
-from sketchmill.input.layout import NOT_A_RECORD
+from sketchmill.errors import UsageError, param
+from sketchmill.input.batch import TIME, Batch, ColumnSpec, ColumnType, Excerpt
+from sketchmill.input.blocks import OpenFile
+from sketchmill.input.byte_search import ZERO
+from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.layout import NOT_A_RECORD, find_name
+from sketchmill.input.values.arrow import is_numeric
 from sketchmill.input.values.spans import Spans
 
 _SIGN = np.uint64(1 << 63)
 _PRESENT, _MISSING = 0, 1
 _NANOSECOND_KEY = np.dtype([("micros", ">u8"), ("nanos", ">u2")])
 _TIMESTAMP_WIDTH = len("2000-01-01 00:00:00.000000000")
+_DIGITS, _LOW, _HIGH = 15, 10**14, 10**15
+_MANTISSA_BITS, _EXPONENT_BIAS = 50, 400
+_HALF_RANGE = 200
+# A number is scaled by two of these, because one power of ten could overflow.
+_POWERS = np.array([float(f"1e{power}") for power in range(-_HALF_RANGE, _HALF_RANGE)])
+# Scaling rounds, so the float's digits may differ from those of its text by this much.
+_TOLERANCE = 2
+_KEY = re.compile(r"(.+?)(?::(text|number|time))?(?::(asc|desc))?", re.DOTALL)
 
 
 class KeyPart(NamedTuple):
@@ -152,3 +165,160 @@ def _append(
             used += 1
         data[used] = flip
         cursors[row] = used + 1
+
+
+def number_keys(numbers: Floats, texts: Spans) -> Spans:
+    """Return the key of each number, given its text too. NaN has no key.
+
+    A key is one big-endian word with the sign, the decimal exponent and the first 15 digits,
+    followed by any further digits. The float supplies the sign and the exponent, so units and
+    decimal marks are parsed in one place only. The text supplies the digits, which a float would
+    round.
+    """
+    numbers = np.array(numbers)
+    data = np.empty(9 * len(numbers) + int((texts.ends - texts.starts).sum()) + 64, np.uint8)
+    offsets = np.zeros(len(numbers) + 1, np.int64)
+    _encode(numbers, numbers.view(np.int64), *texts, _POWERS, data, offsets)
+    return Spans(frozen(data), offsets[:-1].copy(), offsets[1:].copy())
+
+
+@inlined
+def _leading_digits(size: float, exponent: int, powers: Floats) -> int:
+    shift = _DIGITS - 1 - exponent
+    half = shift >> 1
+    return int(size * powers[_HALF_RANGE + half] * powers[_HALF_RANGE + shift - half] + 0.5)
+
+
+@inlined
+def _written_digits(text: Bytes, start: int, end: int, data: Bytes, rest: int) -> tuple[int, int]:
+    """Return the first 15 significant digits, and the end of the others, which go to `rest`."""
+    digits, count, stop = 0, 0, rest
+    for position in range(start, end):
+        byte = byte_at(text, position)
+        if ZERO <= byte <= ZERO + 9:
+            if count < _DIGITS:
+                digits = digits * 10 + byte - ZERO
+                count += digits > 0
+            else:
+                data[rest] = byte
+                rest += 1
+                if byte != ZERO:
+                    stop = rest
+        elif count and byte | 0x20 == 0x65:  # An "e" begins the exponent.
+            break
+    for _ in range(_DIGITS - count):
+        digits *= 10
+    return digits, stop
+
+
+@kernel
+def _encode(
+    numbers: Floats, bits: Integers, text: Bytes, starts: Integers, ends: Integers,
+    powers: Floats, data: Bytes, offsets: Integers,
+) -> None:  # fmt: skip
+    used = 0
+    for row in range(len(numbers)):
+        size, word, stop = abs(numbers[row]), 0, used + 8
+        if size != size:
+            offsets[row + 1] = used
+            continue
+        if size > 0:
+            # This multiplies by log10(2), which gives the decimal exponent or one less.
+            exponent = ((bits[row] >> 52 & 0x7FF) - 1023) * 78913 >> 18
+            digits = _leading_digits(size, exponent, powers)
+            while digits < _LOW:  # Only a subnormal float is smaller than its exponent says.
+                exponent -= 1
+                digits = _leading_digits(size, exponent, powers)
+            if digits >= _HIGH:
+                exponent += 1
+                digits = _leading_digits(size, exponent, powers)
+            written, stop = _written_digits(text, starts[row], ends[row], data, stop)
+            if abs(written - digits) <= _TOLERANCE:
+                digits = written
+            elif written >= _HIGH - _TOLERANCE and digits == _LOW:
+                digits, exponent = written, exponent - 1
+            elif written == _LOW and digits >= _HIGH - _TOLERANCE:
+                digits, exponent = written, exponent + 1
+            else:  # The number was computed from its text, as 90 is from "1m30s".
+                stop = used + 8
+            word = exponent + _EXPONENT_BIAS << _MANTISSA_BITS | digits
+        word |= 1 << 62
+        for index in range(8):
+            data[np.uint64(used + index)] = word >> 56 - 8 * index & 0xFF
+        if numbers[row] < 0:
+            data[stop] = 0  # Once inverted, this puts a number after those that extend its digits.
+            stop += 1
+            for index in range(used, stop):
+                data[index] ^= 0xFF
+            data[used] &= 0x3F
+        used = offsets[row + 1] = stop
+
+
+def choose_key(
+    dataset: Dataset, keys: Sequence[str], numeric: bool, reverse: bool
+) -> tuple[SortKey, bool]:
+    """Return the sort key, and whether its bytes must be sorted in reverse."""
+    parts = [_part(dataset, key, numeric) for key in keys]
+    directed = tuple(KeyPart(spec, descends != reverse) for spec, descends in parts)
+    key = SortKey(directed, keeps_unparsed=not dataset.request.conditions)
+    # Several keys encode their own directions, so that a missing one comes last in either.
+    return key, key.parts[0].is_descending if len(parts) == 1 else reverse and not parts
+
+
+def plain_line_warnings(dataset: Dataset) -> list[str]:
+    """Warn if a sort without keys takes for plain lines what has a header or longer records."""
+    request = dataset.request
+    if request.options.format or not request.is_plain:
+        return []
+    try:
+        files = list(dataset.survey.unlike_files())
+    except UsageError:  # A file of no format is just what plain lines are for.
+        return []
+    for opened in files:
+        schema = opened.schema
+        if schema.column_header:
+            kind, harm = "CSV", "its header is among the rows, and a quoted line break splits a row"
+        elif schema.format in ("application", "error-log"):
+            kind, harm = "an application log", "a stack trace does not stay with its record"
+        else:
+            continue
+        return [
+            f"{opened.file.name} looks like {kind}, but was sorted as plain lines, so {harm}; "
+            f"add {param('key')} to sort records, or {param('format', 'lines')} to confirm this."
+        ]
+    return []
+
+
+def _part(dataset: Dataset, key: str, numeric: bool) -> tuple[ColumnSpec, bool]:
+    """Return the column of one key, and whether it is descending."""
+    match = _KEY.fullmatch(key)
+    assert match is not None
+    name, kind, direction = match.groups()
+    if name != key and any(key in opened.schema.fields for opened in dataset.survey.unlike_files()):
+        name, kind, direction = key, None, None
+    column_type = ColumnType(kind) if kind else ColumnType.NUMBER if numeric else None
+    spec = ColumnSpec(name, column_type) if column_type else _default_spec(dataset, name)
+    if spec == ColumnSpec("time", ColumnType.TIME):
+        spec = TIME
+    return spec, direction == "desc"
+
+
+def _default_spec(dataset: Dataset, key: str) -> ColumnSpec:
+    time_field = dataset.request.options.time_field
+    if key in ("time", time_field):
+        return TIME
+    for opened in dataset.survey.all_files():
+        if name := find_name(key, opened.schema.fields):
+            if time_field is None and name == opened.schema.default_time_field():
+                return TIME
+            if _has_numbers(opened, name):
+                return ColumnSpec(key, ColumnType.NUMBER)
+            break
+    return ColumnSpec(key, ColumnType.TEXT)
+
+
+def _has_numbers(opened: OpenFile, name: str) -> bool:
+    kind = opened.types.get(name)
+    if kind is not None and pa.types.is_dictionary(kind):
+        kind = kind.value_type
+    return kind is not None and is_numeric(kind)

@@ -9,21 +9,38 @@ import pyarrow as pa
 from sketches import HyperLogLog, MisraGries
 from sketches._core.columns.buffers import to_arrow
 from sketches._core.columns.items import Items, ItemType
-from sketches._core.jit.compiled import frozen
+from sketches._core.columns.spans import Spans
+from sketches._core.hashing.murmur import partial_word
+from sketches._core.jit.compiled import Bytes, Flags, Integers, Words, frozen, kernel
 from sketches._core.keys.key_table import KeyTable
 from sketchmill.algorithms.scripts import UNSPACED_CLASS
 from sketchmill.algorithms.wordcount.paragraphs import ParagraphRuns
-from sketchmill.algorithms.wordcount.short_words import ShortWords
-from sketchmill.algorithms.wordcount.stopwords import has_no_stopword
 from sketchmill.algorithms.wordcount.tokenizer import in_pieces, tokenize
 from sketchmill.engines.base import Block, Received
 from sketchmill.engines.blocks import split_by_bucket
+from sketchmill.errors import UsageError, cause_of, param
 from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType
-from sketchmill.input.values.spans import Spans, arrow_array
+from sketchmill.input.documents import text_of_file
+from sketchmill.input.values.spans import arrow_array
+from sketchmill.options import Path, as_path
 
 COUNTS = pa.schema({"word": pa.large_string(), "count": pa.int64()})
 
 _MIN_COUNTERS, _MAX_COUNTERS = 1 << 14, 1 << 26
+_MAX_WORD_BYTES, _SLOT_WORDS, _SLOT_BITS, _BLOCK = 16, 3, 20, 512
+_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+# These are the articles, pronouns, auxiliaries, conjunctions and commonest prepositions.
+ENGLISH = """
+a an the this that these those some any each all both such no not
+i me my mine we us our ours you your yours he him his she her hers it its they them their theirs
+who whom whose which what when where why how there here
+am is are was were be been being have has had do does did
+will would shall should can could may might must
+i'm i've i'll i'd you're we're they're he's she's it's that's there's
+isn't aren't wasn't weren't don't doesn't didn't won't can't
+and or but nor so if then than as because while though also too very
+of to in on at by for with from into onto upon about over under up down out off through
+"""
 
 
 @dataclass
@@ -176,3 +193,103 @@ def _unpack(block: memoryview) -> Items:
     keys = Items.from_offsets(data, numbers[1 : count + 2], ItemType.TEXT)
     keys.weights = frozen(numbers[count + 2 :].astype(np.float64))
     return keys
+
+
+class ShortWords:
+    """ShortWords is a hash table of fixed size, with open addressing.
+
+    Nearly all words have at most 16 bytes. A slot holds such a word itself beside its count, so
+    counting one touches a single cache line and needs no hash of its bytes. No word has a NUL, so
+    padding with NULs loses nothing.
+    """
+
+    def __init__(self, max_keys: int) -> None:
+        bits = min(max_keys.bit_length(), _SLOT_BITS)
+        self._slots: Words = np.zeros(_SLOT_WORDS << bits, np.uint64)
+        self._shift, self._room = 64 - bits, (1 << bits) // 2
+
+    def add(self, words: Items) -> Items:
+        """Count some words. Return those that are too long, or are new when it is half full."""
+        rest, scratch = np.empty(len(words), np.int64), np.empty((4, _BLOCK), np.uint64)
+        self._room, count = _count(
+            words.data,
+            words.starts,
+            words.ends,
+            self._slots,
+            self._shift,
+            self._room,
+            rest,
+            scratch,
+        )
+        return words[rest[:count]]
+
+    def counted(self) -> Items:
+        """Return the distinct words, weighted by their counts."""
+        slots = self._slots.reshape(-1, _SLOT_WORDS)
+        taken = slots.take(np.flatnonzero(slots[:, 2]), axis=0)
+        data = taken.view(np.uint8)
+        starts = np.arange(len(taken)) * data.shape[1]
+        ends = starts + np.strings.str_len(np.ascontiguousarray(taken[:, :2]).view("S16").ravel())
+        counts = frozen(taken[:, 2].astype(np.float64))
+        return Items.of(Spans(data.ravel(), starts, ends), ItemType.TEXT, counts)
+
+
+@kernel
+def _count(
+    data: Bytes, starts: Integers, ends: Integers, slots: Words, shift: int, room: int,
+    rest: Integers, scratch: Words,
+) -> tuple[int, int]:  # fmt: skip
+    """Return the room that is left, and how many rows were listed in `rest` as not counted."""
+    count, one, two, step = 0, np.uint64(1), np.uint64(2), np.uint64(_SLOT_WORDS)
+    for block in range(0, len(starts), _BLOCK):
+        size = np.uint64(min(_BLOCK, len(starts) - block))
+        for index in range(size):
+            row = np.uint64(block) + index
+            start, length = starts[row], ends[row] - starts[row]
+            low, high = partial_word(data, start, length), partial_word(data, start + 8, length - 8)
+            mixed = (low + high * _MULTIPLIER) * _MULTIPLIER
+            at = ((mixed ^ mixed >> np.uint64(32)) * _MULTIPLIER >> np.uint64(shift)) * step
+            scratch[0, index], scratch[1, index], scratch[2, index] = low, high, at
+        # This only brings the slots into the cache: with no branch between them, misses overlap.
+        for index in range(size):
+            scratch[3, index] = slots[scratch[2, index]] + slots[scratch[2, index] + two]
+        for index in range(size):
+            row = np.uint64(block) + index
+            low, high, at = scratch[0, index], scratch[1, index], scratch[2, index]
+            if ends[row] - starts[row] <= _MAX_WORD_BYTES:
+                while (slots[at] ^ low) | (slots[at + one] ^ high) and slots[at]:
+                    at = at + step if at + step < np.uint64(len(slots)) else np.uint64(0)
+                if not slots[at] and room:
+                    slots[at], slots[at + one] = low, high
+                    room -= 1
+                if slots[at]:
+                    slots[at + two] += one
+                    continue
+            rest[count] = row
+            count += 1
+    return room, count
+
+
+def load_stopwords(given: Path | None) -> str:
+    """Return the text of a file of stopwords, or the built-in list for "english"."""
+    if given is None:
+        return ""
+    if given == "english":
+        return ENGLISH
+    location = as_path("stopwords", given)
+    try:
+        return text_of_file(location)
+    except OSError as error:
+        raise UsageError(
+            f"{param('stopwords')} {location}: {cause_of(error)}; "
+            "name a text file of words, or write english"
+        ) from error
+
+
+def has_no_stopword(stopwords: str, keys: Items) -> Flags:
+    """Return, for each word or run of words, whether it has no stopword."""
+    table = KeyTable()
+    table.add(tokenize(Spans.of_text(stopwords)).runs())
+    words = tokenize(keys.spans.writable())
+    stopped = np.concatenate(([0], np.cumsum(table.find(words.runs()) >= 0)))
+    return np.diff(stopped[words.firsts]) == 0  # type: ignore[no-any-return]

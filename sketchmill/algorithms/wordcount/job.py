@@ -2,16 +2,20 @@
 
 import functools
 from dataclasses import replace
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import pyarrow as pa
 
 from sketches import Estimate
 from sketchmill.algorithms.ordering import Ordering, order_exchange
-from sketchmill.algorithms.wordcount.counting import COUNTS, WordCounter, WordSketcher, add_up
+from sketchmill.algorithms.wordcount.counting import (
+    COUNTS,
+    WordCounter,
+    WordSketcher,
+    add_up,
+    load_stopwords,
+)
 from sketchmill.algorithms.wordcount.paragraphs import not_plain_text
-from sketchmill.algorithms.wordcount.rows import WordRows
-from sketchmill.algorithms.wordcount.stopwords import load_stopwords
 from sketchmill.engines.blocks import bucket_count
 from sketchmill.errors import UsageError, param
 from sketchmill.input.datasets.base import Dataset, Scan
@@ -28,7 +32,7 @@ from sketchmill.options import (
     check_text,
 )
 from sketchmill.result import Result
-from sketchmill.writers.document import MEASURE_COLUMNS, Document
+from sketchmill.writers.document import MEASURE_COLUMNS, Document, Row
 from sketchmill.writers.files import is_report
 from sketchmill.writers.large_files import LargeFile
 
@@ -146,3 +150,41 @@ def _count_approximately(job: Job, scan: Scan, counter: WordCounter, k: int) -> 
             f"without {param('approximate', True)} they are exact."
         )
     return document
+
+
+class WordRows(NamedTuple):
+    """WordRows makes the rows of a count of the words in `field`."""
+
+    field: str
+
+    def totals(self, records: int, words: float, method: str, distinct: Estimate) -> list[Row]:
+        """Return the rows `count`, `total` and `distinct`. `method` is that of the last one."""
+        return [
+            _row("count", None, "exact", None, Estimate.exact(records)),
+            _row("total", self.field, "exact", None, Estimate.exact(words)),
+            _row("distinct", self.field, method, None, distinct),
+        ]
+
+    def word(self, method: str, word: object, count: Estimate) -> Row:
+        """Return the row of one word."""
+        return _row("wordcount", self.field, method, word, count)
+
+    def exact_words(self, counts: pa.RecordBatch) -> list[Row]:
+        """Return a row for each word in a batch of exact counts."""
+        pairs = zip(counts["word"].to_pylist(), counts["count"].to_pylist(), strict=True)
+        return [self.word("exact", word, Estimate.exact(count)) for word, count in pairs]
+
+
+def _row(measure: str, field: str | None, method: str, item: object, found: Estimate) -> Row:
+    return {
+        "measure": measure,
+        "field": field,
+        "method": method,
+        "window": None,
+        "group": {},
+        "item": item,
+        "estimate": found.value,
+        "lower": found.lower,
+        "upper": found.upper,
+        "confidence": found.confidence,
+    }

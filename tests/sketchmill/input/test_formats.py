@@ -10,7 +10,7 @@ import pytest
 from sketchmill.errors import UsageError, naming_flags
 from sketchmill.input.batch import RECORD, TIME
 from sketchmill.input.files.compression import zstd
-from sketchmill.input.scan_warnings import warnings_of
+from sketchmill.input.scan_stats import warnings_of
 from tests.sketchmill.input import samples
 from tests.sketchmill.input.reading import number, read
 from tests.sketchmill.input.samples import SAMPLES

@@ -1,5 +1,6 @@
 """These tests cover `read` without Spark, and the columns and types that all its forms share."""
 
+from sketchmill.threads import MAX_THREADS
 import gc
 import gzip
 import io
@@ -14,7 +15,7 @@ import pyarrow.parquet
 import pytest
 
 import sketchmill as sm
-from sketchmill.reading import columns, plan, stream
+from sketchmill.reading import api, columns, plan
 from tests.logs import line
 from tests.sketchmill.input.samples import SAMPLES, TIME, WEB_SAMPLES
 from tests.sketchmill.reading.inputs import COMBINED, CSV, INPUTS, START, rows_of
@@ -223,11 +224,11 @@ def test_only_a_few_batches_are_read_ahead(tmp_path, monkeypatch):
             yield pa.record_batch([[task.number * 50 + number]], self.schema)
 
     monkeypatch.setattr(plan.ReadingPlan, "batches", batches)
-    monkeypatch.setattr(stream, "_STEP_BYTES", 16)
+    monkeypatch.setattr(api, "_STEP_BYTES", 16)
     reader = sm.read(COMBINED.write(tmp_path), fields="status", split_size=2000)
     for number, batch in enumerate(reader):
         assert batch["status"].to_pylist() == [number]
-        assert len(made) <= number + 2 * (stream.MAX_THREADS + 2)
+        assert len(made) <= number + 2 * (MAX_THREADS + 2)
     assert len(made) > 500
 
 

@@ -10,9 +10,8 @@ import pytest
 import sketchmill as sm
 from sketches.min_hash import MinHash, signatures
 from sketchmill.algorithms.similar import candidates, comparing, components
-from sketchmill.algorithms.similar.banding import Banding
 from sketchmill.algorithms.similar.shingles import Shingling
-from sketchmill.algorithms.similar.signing import Similarity
+from sketchmill.algorithms.similar.signing import Banding, Similarity
 from sketchmill.algorithms.wordcount.tokenizer import tokenize
 from sketchmill.engines.selection import Engines
 from sketchmill.input.files.html_text import visible_text

@@ -19,8 +19,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import sketchmill as sm
-from sketchmill.algorithms.similar import components, job
-from sketchmill.algorithms.similar import copies
+from sketchmill.algorithms.similar import components, copies, job
 from sketchmill.input.files.compression import zstd
 from tests import texts
 

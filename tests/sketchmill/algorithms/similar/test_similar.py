@@ -10,7 +10,7 @@ import pytest
 
 import sketchmill as sm
 from sketchmill.algorithms import ordering
-from sketchmill.algorithms.similar import job, results
+from sketchmill.algorithms.similar import job
 from sketchmill.engines.inline import InlineEngine
 from tests import texts
 
@@ -130,7 +130,7 @@ def test_rows_beyond_the_limit_need_an_output(monkeypatch, tmp_path):
         {"a": a, "b": b, "similarity": 1.0} for n, a in enumerate(names) for b in names[n + 2 :: 2]
     ]
     options = {"field": "text", "id_field": "id", "engine": "inline"}
-    monkeypatch.setattr(results, "_DRIVER_BYTES", 0)
+    monkeypatch.setattr("sketchmill.algorithms.similar.stages._DRIVER_BYTES", 0)
     monkeypatch.setattr(ordering, "_DRIVER_BYTES", 1 << 16)
     monkeypatch.setattr(job, "MAX_ROWS", len(expected))
     assert sm.similar(table, **options).rows == expected
@@ -149,7 +149,7 @@ def test_a_spark_dataframe_gives_the_rows_of_an_arrow_table(spark, monkeypatch, 
     bodies = [" ".join(texts.edited(random, originals[n % 20], n % 3)) for n in range(90)]
     expected = sm.similar(pa.table({"text": bodies}), field="text", engine="inline", **search).rows
     frame = spark.createDataFrame([(body,) for body in bodies], "text string")
-    monkeypatch.setattr(results, "_DRIVER_BYTES", 0)
+    monkeypatch.setattr("sketchmill.algorithms.similar.stages._DRIVER_BYTES", 0)
     assert sm.similar(frame, field="text", **search).rows == expected != []
 
 

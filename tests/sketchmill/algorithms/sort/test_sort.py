@@ -9,7 +9,7 @@ import pyarrow.parquet
 import pytest
 
 import sketchmill as sm
-from sketchmill.algorithms.sort import stages
+from sketchmill.algorithms.sort import job
 from sketchmill.storage.filesystems import resolve
 from sketchmill.storage.staged_output import StagedOutput
 from tests.logs import SAMPLE_LOG, line
@@ -56,8 +56,8 @@ def test_a_range_without_records_still_has_its_part(write):
 
 
 def test_an_input_that_changes_between_the_passes_gives_no_output(write, monkeypatch):
-    path, only_header = write(["bb", "aa"]), stages._only_header
-    monkeypatch.setattr(stages, "_only_header", lambda s: write(["c"] * 3) and only_header(s))
+    path, only_header = write(["bb", "aa"]), job._only_header
+    monkeypatch.setattr(job, "_only_header", lambda s: write(["c"] * 3) and only_header(s))
     with pytest.raises(sm.JobError, match="from 2 records to 3"):
         sm.sort(path, output=path.with_name("out"))
     assert list(path.parent.iterdir()) == [path]
