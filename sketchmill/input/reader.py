@@ -109,7 +109,6 @@ class ScanRequest:
     """If this is true of a file, its first split reads all of it and the others read nothing."""
     counts_files: bool = False
     """If this is true, the statistics also count the records of each file."""
-    new_reader: object = None  # SHIM
     has_request_clients: bool = False
     """If this is true, an error log's `client` is read only with another of its fields."""
     layouts: LayoutCache = dataclasses.field(default_factory=LayoutCache, compare=False, repr=False)
@@ -329,7 +328,7 @@ class Reader:
                 self.guessed_starts.add(opened.file.location)
             parsed, rejected, ignored = stats.parsed, stats.rejected, stats.ignored
             yield from self._read_split(opened, split)
-            if request.counts_files or request.new_reader:
+            if request.counts_files:
                 stats.parsed_in[split.file.location] += stats.parsed - parsed
                 stats.rejected_in[split.file.location] += stats.rejected - rejected
                 stats.ignored_in[split.file.location] += stats.ignored - ignored

@@ -55,7 +55,7 @@ class DocumentInputs:
         if field is not None:
             return cls(dataset, corpus, text, ids)
         folder = _common_folder(paths, dataset.files)
-        corpus_folder = corpus and _common_folder([*paths, *corpus_paths], corpus.files)
+        corpus_folder = _common_folder([*paths, *corpus_paths], corpus.files) if corpus else None
         return cls(_whole(dataset), corpus and _whole(corpus), text, None, folder, corpus_folder)
 
     @property

@@ -167,7 +167,7 @@ def similar(
         signer = Signer(similarity, inputs.text, inputs.id, inputs.channels(), name, kind is _PAIRS)
         signer = replace(signer, names_files=inputs.names_files, folder=inputs.folder)
         scan = deduplication.scan if deduplication else job.scan(dataset)
-        corpus_scan = inputs.corpus and Scan(inputs.corpus)
+        corpus_scan = Scan(inputs.corpus) if inputs.corpus else None
         first = deduplication.read(signer) if deduplication else FirstPass.over(scan, signer)
         corpus = None
         if corpus_scan is not None:

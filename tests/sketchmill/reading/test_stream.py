@@ -1,6 +1,5 @@
 """These tests cover `read` without Spark, and the columns and types that all its forms share."""
 
-from sketchmill.threads import MAX_THREADS
 import gc
 import gzip
 import io
@@ -12,10 +11,12 @@ from decimal import Decimal
 import pyarrow as pa
 import pyarrow.orc
 import pyarrow.parquet
+import pyarrow.parquet as pq
 import pytest
 
 import sketchmill as sm
 from sketchmill.reading import api, columns, plan
+from sketchmill.threads import MAX_THREADS
 from tests.logs import line
 from tests.sketchmill.input.samples import SAMPLES, TIME, WEB_SAMPLES
 from tests.sketchmill.reading.inputs import COMBINED, CSV, INPUTS, START, rows_of
@@ -256,3 +257,12 @@ def test_an_empty_file_needs_its_fields_named(write):
 def test_wrong_parameters_fail_at_the_call(write, options, message):
     with pytest.raises(sm.UsageError, match=message):
         sm.read(write([line()]), **options)
+
+
+def test_stored_text_that_is_not_utf8_is_repaired_with_a_warning(tmp_path):
+    texts = pa.array([b"caf\xe9", b"", None, "é".encode()]).view(pa.string())
+    pq.write_table(pa.table({"name": texts}), tmp_path / "a.parquet")
+    with pytest.warns(sm.InputWarning, match="Not UTF-8.* 1 value"):
+        table = sm.read(tmp_path / "a.parquet").read_all()
+    assert table["name"].to_pylist() == ["café", "", None, "é"]
+    assert table.schema.types == [pa.string()]
