@@ -68,7 +68,7 @@ class _ProgressBar(logging.Handler):
 
         if self._bar is None:
             self._bar = progress.Progress(
-                progress.SpinnerColumn(),
+                progress.SpinnerColumn("line"),
                 progress.BarColumn(),
                 progress.MofNCompleteColumn(),
                 progress.TextColumn("tasks"),
