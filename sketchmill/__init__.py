@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING
 from sketchmill.garbage import collector_paused as _collector_paused
 
 if TYPE_CHECKING:
-    from sketchmill.aggregate.job import summarize
     from sketchmill.aggregate.measures import (
         Distinct,
         Frequency,
@@ -27,7 +26,15 @@ if TYPE_CHECKING:
         Stats,
         Top,
     )
-    from sketchmill.aggregate.shortcuts import (
+    from sketchmill.algorithms.clickstream.job import clickstream
+    from sketchmill.algorithms.kmeans.job import cluster
+    from sketchmill.algorithms.matrices.job import lstsq, matmul, svd
+    from sketchmill.algorithms.matrices.options import MatrixOptions
+    from sketchmill.algorithms.outliers.job import outliers
+    from sketchmill.algorithms.similar.job import similar
+    from sketchmill.algorithms.sort.job import sort
+    from sketchmill.algorithms.summarize.job import summarize
+    from sketchmill.algorithms.summarize.shortcuts import (
         distinct,
         frequency,
         majority,
@@ -36,13 +43,6 @@ if TYPE_CHECKING:
         stats,
         top,
     )
-    from sketchmill.algorithms.clickstream.job import clickstream
-    from sketchmill.algorithms.kmeans.job import cluster
-    from sketchmill.algorithms.matrices.job import lstsq, matmul, svd
-    from sketchmill.algorithms.matrices.options import MatrixOptions
-    from sketchmill.algorithms.outliers.job import outliers
-    from sketchmill.algorithms.similar.job import similar
-    from sketchmill.algorithms.sort.job import sort
     from sketchmill.algorithms.wordcount.job import wordcount
     from sketchmill.errors import InputWarning, JobError, SketchmillError, UsageError
     from sketchmill.options import (
@@ -60,7 +60,7 @@ if TYPE_CHECKING:
 
 # Each name is imported when it is first used, because NumPy and Arrow are slow to load.
 _NAMES_BY_MODULE = {
-    "aggregate.job": ["summarize"],
+    "algorithms.summarize.job": ["summarize"],
     "aggregate.measures": [
         "Distinct",
         "Frequency",
@@ -72,7 +72,7 @@ _NAMES_BY_MODULE = {
         "Stats",
         "Top",
     ],
-    "aggregate.shortcuts": [
+    "algorithms.summarize.shortcuts": [
         "distinct",
         "frequency",
         "majority",

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
-from sketchmill.aggregate.job import summarize
 from sketchmill.aggregate.measures import (
     Distinct,
     Frequency,
@@ -14,6 +13,7 @@ from sketchmill.aggregate.measures import (
     Stats,
     Top,
 )
+from sketchmill.algorithms.summarize.job import summarize
 from sketchmill.options import Names, OneMeasureOptions, Source, given_options
 from sketchmill.result import Result
 
