@@ -9,7 +9,7 @@ import numpy as np
 
 from sketches._core.columns.binary import taken
 from sketches._core.sketch_columns.answers import Answers, Numbers
-from sketchmill.aggregate.answers import Answered
+from sketchmill.aggregate.answers import GroupAnswers
 from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.aggregate.measures import AGGREGATORS, Aggregator, Measure
 from sketchmill.input.batch import ColumnType
@@ -71,7 +71,7 @@ class Expression:
         """Return the aggregator with the same sketch, such that its rows include this number."""
         return aggregator if self.item is None else aggregator.showing(self.item)
 
-    def evaluate(self, answered: Answered, index: int | None) -> Answers:
+    def evaluate(self, answered: GroupAnswers, index: int | None) -> Answers:
         """Return one row for each group that has this number, from the measure at `index`."""
         if index is None:
             counts = [Numbers.of_array(answered.counts)] * 3

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sketchmill.aggregate.answers import Answered, Summary
+from sketchmill.aggregate.answers import GroupAnswers, Summary
 from sketchmill.aggregate.expressions import Expression
-from sketchmill.aggregate.grouping import GroupBy
+from sketchmill.aggregate.groups import GroupBy
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.errors import UsageError, param
 from sketchmill.options import checked
@@ -68,7 +68,7 @@ class Ranking:
         shown = self.expression.shown_by
         return [shown(each) if at == index else each for at, each in enumerate(aggregators)]
 
-    def document(self, summary: Summary, answered: Answered) -> Document:
+    def document(self, summary: Summary, answered: GroupAnswers) -> Document:
         """Return the rows of the groups to keep, which `summary` has answered.
 
         Groups that have equal values stay in the order of their keys, and those that have no value
@@ -91,7 +91,7 @@ class Ranking:
                 f"{param('limit')} {len(answered)} gives them all."
             )
         totals = len(answered), int(answered.counts.sum())
-        column: Any = None
+        column = None
         if index is not None:
             ordering = summary.aggregators[index]
             where = filter(None, [ordering.row_settings.get("where")])

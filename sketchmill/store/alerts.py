@@ -12,8 +12,7 @@ import numpy as np
 
 from sketchmill.aggregate.answers import Summary
 from sketchmill.aggregate.expressions import Expression
-from sketchmill.aggregate.grouping import GroupBy
-from sketchmill.aggregate.groups import Groups
+from sketchmill.aggregate.groups import GroupBy, Groups
 from sketchmill.aggregate.keys import GroupKey, KeyColumns, in_order
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.errors import UsageError, param

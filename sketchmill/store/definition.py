@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from sketchmill.aggregate.grouping import GroupBy
+from sketchmill.aggregate.groups import GroupBy
 from sketchmill.aggregate.measures import AGGREGATORS, Aggregator
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import NAMES_AS_FLAGS, UsageError, param

@@ -228,7 +228,7 @@ class Aggregator(ABC, Generic[M]):
         values, weights, *_ = *(batch.columns[spec] for spec in self._value_specs), None
         if not self.where:
             return values, weights
-        from sketchmill.aggregate.filters import filtered
+        from sketchmill.aggregate.fold import filtered
 
         return filtered(values, weights, batch, self.tests)
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from sketches._core.sketch_columns.column import SketchColumn
     from sketchmill.aggregate.exact import ExactPasses
     from sketchmill.aggregate.fold import Collector
-    from sketchmill.aggregate.grouping import GroupBy
+    from sketchmill.aggregate.groups import GroupBy
     from sketchmill.aggregate.keys import KeyIndex
     from sketchmill.input.batch import Batch, ColumnSpec
 _TITLES = {"latency": "Latency", "bytes": "Response size"}

@@ -15,7 +15,7 @@ from sketchmill.input.datasets.base import Dataset
 from sketchmill.input.datasets.files import FileDataset
 from sketchmill.input.detect import formats as detection
 from sketchmill.input.files.archives import expand_archives
-from sketchmill.input.files.cursors import release_cursors
+from sketchmill.input.files.members import release_cursors
 from sketchmill.input.files.table_folders import expand_tables, refuse_table_folders
 from sketchmill.input.options import ReadOptions
 from sketchmill.input.reader import ScanRequest

@@ -3,6 +3,7 @@
 import gzip
 import json
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -52,6 +53,16 @@ def test_a_golden_store_keeps_its_measures_when_a_run_names_none(write, tmp_path
     after = Snapshot.open(store.location)
     assert (before.state.format_version, after.state.format_version) == (version, max(version, 2))
     assert (after.definition, after.state.totals.parsed) == (before.definition, 61)
+    assert store.verify().rows == []
+
+
+def test_the_golden_store_with_panels_opens_and_continues(write, tmp_path):
+    """It was filled from access.log, which has 21 requests for products, with `--panels`."""
+    store = sm.Store(shutil.copytree(GOLDEN / "version-4/store-with-panels", tmp_path / "store"))
+    store.ingest(write([line(path="/products/7")]))
+    store.query(output=tmp_path / "report.html")
+    text = " ".join(re.sub("<[^>]*>", " ", (tmp_path / "report.html").read_text()).split())
+    assert "/products/{id} 22 " in text
     assert store.verify().rows == []
 
 
