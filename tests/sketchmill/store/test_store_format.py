@@ -12,8 +12,8 @@ import pytest
 import sketchmill as sm
 from sketchmill.input.values import clock
 from sketchmill.store import state
-from sketchmill.store.delta import StoreTable
 from sketchmill.store.snapshot import Snapshot
+from sketchmill.store.table import StoreTable
 from tests.logs import line
 
 GOLDEN = Path(__file__).parent / "golden"
