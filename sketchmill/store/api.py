@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Unpack
 
+from sketchmill.aggregate.choice import MeasureChoice, are_default_measures
 from sketchmill.aggregate.measures import Measure
 from sketchmill.aggregate.ranking import Ranking
 from sketchmill.errors import UsageError, param
@@ -25,8 +26,8 @@ from sketchmill.store import DEFAULT_GRACE_HOURS, comparisons, export, upkeep
 from sketchmill.store.alerts import parse_alerts, stored_position
 from sketchmill.store.comparisons import Baseline
 from sketchmill.store.definition import StoreDefinition
-from sketchmill.store.overview import add_overview
 from sketchmill.store.query import Query, check_display
+from sketchmill.store.report import StoreReport
 from sketchmill.store.scope import Scope
 from sketchmill.store.snapshot import Snapshot
 from sketchmill.store.table import retry_conflicts
@@ -103,7 +104,6 @@ class Store:
         counts what was added, and `owed`, which lists the files that later runs will try again.
         """
         # A query should not pay for loading these.
-        from sketchmill.aggregate.choice import MeasureChoice
         from sketchmill.store.ingest import IngestRequest, ingest
         from sketchmill.store.ledger.ledger import check_source_name
 
@@ -124,7 +124,7 @@ class Store:
                 recount_to=recount_to,
                 panels=check_flag("panels", panels),
             )
-            return job.finish(ingest(job, source, request))
+            return ingest(job, source, request)
 
     def query(
         self,
@@ -179,8 +179,9 @@ class Store:
             needed += (alert.position for alert in alerts)
             query = query.with_measures(measure, needed).with_display(display).ranked(ranking)
             document, shown_window = query.answer(window, rolling, alerts)
-            add_overview(document, query, shown_window)
-            return job.finish(document)
+            is_plain = not (by or window or rolling or measure or display or order_by)
+            document.is_overview = is_plain and are_default_measures([*query.aggregators.values()])
+            return job.finish(document, StoreReport(query, shown_window))
 
     def trending(
         self,

@@ -25,6 +25,7 @@ from sketchmill.input.options import DerivedOptions
 from sketchmill.input.survey import FileSample
 from sketchmill.job import Job
 from sketchmill.options import DEFAULT_MAX_GROUPS, ScanOptions, Source, Time
+from sketchmill.result import Result
 from sketchmill.storage.filesystems import absolute
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.staged_output import StagedOutput
@@ -44,8 +45,8 @@ from sketchmill.store.increment import (
 )
 from sketchmill.store.ledger.ledger import Ledger, adopt_files
 from sketchmill.store.ledger.owed import owed_warnings
-from sketchmill.store.overview import add_overview
 from sketchmill.store.query import Query, check_display
+from sketchmill.store.report import StoreReport
 from sketchmill.store.scope import Scope
 from sketchmill.store.snapshot import ALL_TIME, Snapshot, TimeRange, latest_edge
 from sketchmill.store.state import REMEMBERED_OPTIONS, Addition, State, Totals
@@ -86,7 +87,7 @@ class _Input:
     """These are the passes so far, by the part of the store's state that they depend on."""
 
 
-def ingest(job: Job, source: Source, request: IngestRequest) -> Document:
+def ingest(job: Job, source: Source, request: IngestRequest) -> Result:
     """Add what is new in a source to a store, and return the rows of the new records."""
     _refuse_tables(source, job.options)
     location = job.add_output("rejects", job.options.get("rejects"), None)
@@ -95,7 +96,7 @@ def ingest(job: Job, source: Source, request: IngestRequest) -> Document:
     return retry_conflicts(lambda: _attempt(job, request, shared))
 
 
-def _attempt(job: Job, request: IngestRequest, shared: _Input) -> Document:
+def _attempt(job: Job, request: IngestRequest, shared: _Input) -> Result:
     table = StoreTable(request.location)
     stored, ledger = Snapshot.load(table), Ledger(table, request.source_name)
     times = recount_range(stored, ledger, request.recount_from, request.recount_to)
@@ -106,9 +107,9 @@ def _attempt(job: Job, request: IngestRequest, shared: _Input) -> Document:
     snapshot, definition = Snapshot(table, state), state.definition
     dataset = _with_stored_names(dataset, definition)
     sketcher = _new_sketcher(job, request.choice, snapshot, dataset, options, shared)
+    dataset = dataset.with_request(optional=sketcher.fold.optional_specs)
     if stored is None:  # In later runs, the new records alone may well lack a field.
-        needed = [spec for spec in sketcher.fold.specs if spec not in sketcher.fold.optional_specs]
-        dataset.survey.check_fields(dataset.request_for(needed), skips_damaged=True)
+        dataset.survey.check_fields(dataset.request_for(sketcher.fold.specs), skips_damaged=True)
     warnings = [
         *adopt_files(ledger, dataset.files),
         *request.choice.unused_settings(definition.aggregators),
@@ -134,9 +135,7 @@ def _attempt(job: Job, request: IngestRequest, shared: _Input) -> Document:
     _add_counters(job, document, increment)
     document.warnings += warnings
     document.input["saved"] = _describe_saved(snapshot, groups.counted)
-    if table.files:
-        add_overview(document, Query.of(snapshot, Scope()), None)
-    return document
+    return job.finish(document, StoreReport(Query.of(snapshot, Scope())) if table.files else None)
 
 
 def _refuse_tables(source: Source, options: ScanOptions) -> None:
@@ -427,6 +426,7 @@ def _add_counters(job: Job, document: Document, increment: Increment) -> None:
     """Add the counters and warnings of an increment to its document, with the owed files."""
     job.counted_scan, stats = increment.scan, increment.scan.stats
     stats.skipped |= {each.name: each.reason for each in increment.owed if each.kind == "skipped"}
+    stats.notices |= stats.optional_notices  # The panels are saved, so guesses about them matter.
     stats.damaged.clear()  # These files are owed, and no part of them was counted.
     job.add_counters(document)
     document.input["damaged"] = sorted(
