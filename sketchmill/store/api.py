@@ -20,15 +20,15 @@ from sketchmill.options import (
     as_path,
     check_choice,
     check_flag,
+    checked,
 )
 from sketchmill.result import Result
-from sketchmill.store import DEFAULT_GRACE_HOURS, comparisons, export, upkeep
+from sketchmill.store import DEFAULT_GRACE_HOURS, comparisons, upkeep
 from sketchmill.store.alerts import parse_alerts, stored_position
 from sketchmill.store.comparisons import Baseline
 from sketchmill.store.definition import StoreDefinition
-from sketchmill.store.query import Query, check_display
+from sketchmill.store.query import Query, Scope, export
 from sketchmill.store.report import StoreReport
-from sketchmill.store.scope import Scope
 from sketchmill.store.snapshot import Snapshot
 from sketchmill.store.table import retry_conflicts
 
@@ -108,8 +108,7 @@ class Store:
         from sketchmill.store.ledger.ledger import check_source_name
 
         with Job(options, SummarizeOptions, output) as job:
-            grouping = {"by": by, "window": window}
-            given = {**job.options, **{k: v for k, v in grouping.items() if v is not None}}
+            given = {**job.options, **checked({"by": by, "window": window})}
             if rewritten is None:
                 # A recount is the remedy for a rewritten file, so by default it accepts one.
                 rewritten = "refuse" if recount_from is None else "skip"
@@ -171,7 +170,7 @@ class Store:
         """
         with _job_without_input(output) as job:
             ranking = Ranking.parse(order_by, limit)
-            display = check_display({"k": k, "quantiles": quantiles, "min_share": min_share})
+            display = checked({"k": k, "quantiles": quantiles, "min_share": min_share})
             query = self._open(Scope(from_, to, last, where, by, timezone))
             alerts = parse_alerts(fail_if, query.stores.aggregators)
             subject = f'{param("order_by")} "{ranking.text}"'
@@ -261,7 +260,7 @@ class Store:
         """
         with _job_without_input(output) as job:
             query = self._open(Scope(from_, to, last, where, by, timezone))
-            return job.finish(export.export(query, window))
+            return job.finish(export(query, window))
 
     def compact(
         self,

@@ -20,8 +20,8 @@ import pyarrow.json
 import pyarrow.parquet
 
 import sketches
-from sketches._core.columns.binary import Pieces, binary_column, joined
 from sketches._core.columns.buffers import to_arrow, values_of
+from sketches._core.columns.spans import Spans, binary_column, joined
 from sketches._core.jit.compiled import Integers
 from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.groups import Groups
@@ -31,7 +31,7 @@ from sketchmill.input.values.text import text_array
 from sketchmill.input.values.zones import to_datetime
 from sketchmill.storage.filesystems import local_path, resolve
 from sketchmill.store.state import State
-from sketchmill.writers.cells import json_objects
+from sketchmill.writers.text_formats import json_objects
 
 SCHEMA = pa.schema(
     [
@@ -299,7 +299,7 @@ def _parse_labels(labels: pa.ChunkedArray, names: Sequence[str]) -> list[pa.Arra
     """Return the value of each field in a column of JSON objects."""
     if not names:
         return []
-    lines, _ = joined([Pieces.of_array(_whole(labels)), b"\n"], len(labels))
+    lines, _ = joined([Spans.of_array(_whole(labels)), b"\n"], len(labels))
     schema = pa.schema([(name, pa.large_string()) for name in names])
     table = pyarrow.json.read_json(
         pa.BufferReader(pa.py_buffer(lines)),

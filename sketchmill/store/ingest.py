@@ -45,9 +45,8 @@ from sketchmill.store.increment import (
 )
 from sketchmill.store.ledger.ledger import Ledger, adopt_files
 from sketchmill.store.ledger.owed import owed_warnings
-from sketchmill.store.query import Query, check_display
+from sketchmill.store.query import Query, Scope
 from sketchmill.store.report import StoreReport
-from sketchmill.store.scope import Scope
 from sketchmill.store.snapshot import ALL_TIME, Snapshot, TimeRange, latest_edge
 from sketchmill.store.state import REMEMBERED_OPTIONS, Addition, State, Totals
 from sketchmill.store.table import StoreTable, retry_conflicts
@@ -376,8 +375,7 @@ def _displayed(
 ) -> list[Aggregator[Any]]:
     """Return the stored aggregators, with this run's choice of rows, such as its `k`."""
     if not choice.named:
-        display = check_display(choice.shared)
-        return [each.with_display(display) for each in definition.aggregators]
+        return [each.with_display(choice.shared) for each in definition.aggregators]
     named, shown = choice.aggregators(dataset), []
     for stored in definition.aggregators:
         same = [each for each in named if describe(each) == describe(stored)]

@@ -1,5 +1,7 @@
-"""This module turns the keywords of a query into a range, groups and measures, and answers it."""
+"""This module turns the keywords of a query into stores, a range, groups and measures."""
 
+import logging
+import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -13,32 +15,179 @@ from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.input.conditions import Condition, parse_condition
 from sketchmill.input.options import ReadOptions
+from sketchmill.input.values import clock
 from sketchmill.input.values.calendar import DAY
 from sketchmill.input.values.clock import is_relative_time
 from sketchmill.input.values.zones import parse_zone
 from sketchmill.options import (
     Names,
+    Time,
     as_fields,
-    as_quantiles,
     as_texts,
     as_time_text,
-    check_integer,
-    check_share,
     check_text,
 )
+from sketchmill.storage.filesystems import absolute, local_path
 from sketchmill.store.alerts import Alert
-from sketchmill.store.definition import short_name
-from sketchmill.store.ranges import (
+from sketchmill.store.definition import DERIVED_SETTINGS, describe, measure_param, short_name
+from sketchmill.store.selection import Selection, StoreSelection
+from sketchmill.store.snapshot import (
     ALL_TIME,
+    Snapshot,
     TimeRange,
+    check_edge,
+    describe_range,
+    latest_edge,
+    parse_edge,
     passed_over_warnings,
+    recent_edge,
     stored_window,
 )
-from sketchmill.store.scope import Scope, range_of, watched_range
-from sketchmill.store.selection import Selection
-from sketchmill.store.snapshot import Snapshot
-from sketchmill.store.store_set import StoreSet
-from sketchmill.writers.document import Document
+from sketchmill.store.state import Addition
+from sketchmill.writers.document import Document, Row
+
+# Stores may differ in `by`, since a query merges the groups, and in the time that they cover.
+_SHARED_SETTINGS = ("window", "timezone", "where", "time_field", *DERIVED_SETTINGS)
+_LOG = logging.getLogger(__name__)
+_COLUMNS = ("measure", "field", "method", "window", "group", "records", "sketch")
+
+
+class StoreSet:
+    """A StoreSet is one store, or several whose sketches can be merged."""
+
+    def __init__(self, snapshots: Sequence[Snapshot]) -> None:
+        _check_compatible(snapshots)
+        self.snapshots = snapshots
+        self.name = ", ".join(each.name for each in snapshots)
+        self.aggregators: list[Aggregator[Any]] = list(snapshots[0].definition.aggregators)
+        """These are the measures of the first store, and then those that only others have."""
+        self._positions = [{position: position for position in range(len(self.aggregators))}]
+        """This maps the positions in `aggregators` to each store's own positions."""
+        for snapshot in snapshots[1:]:
+            stored = snapshot.definition.aggregators
+            own = {describe(each): position for position, each in enumerate(stored)}
+            known = set(map(describe, self.aggregators))
+            self.aggregators += [stored[own[text]] for text in own if text not in known]
+            texts = enumerate(map(describe, self.aggregators))
+            self._positions.append({index: own[text] for index, text in texts if text in own})
+
+    @property
+    def span(self) -> tuple[int, int] | None:
+        """The starts of the first and the last stored window, if there is any."""
+        starts = [start for each in self.snapshots for start in each.state.span or ()]
+        return (min(starts), max(starts)) if starts else None
+
+    @property
+    def horizon(self) -> int:
+        """The time before which retention has dropped everything from all the stores."""
+        horizons = (each.state.horizon for each in self.snapshots)
+        return min(ALL_TIME.start if horizon is None else horizon for horizon in horizons)
+
+    def select(self, positions: Sequence[int], conditions: Sequence[Condition]) -> Selection:
+        """Choose some of the `aggregators`, or raise a UsageError if a store lacks one."""
+        parts = []
+        for snapshot, own in zip(self.snapshots, self._positions, strict=True):
+            if lacking := [self.aggregators[each] for each in positions if each not in own]:
+                raise UsageError(
+                    f"{snapshot.name} has no {describe(lacking[0])}, which another of the stores "
+                    f"has; choose measures that all have, as with {param('measure', 'count')}, or "
+                    f"add it with {param('add_measures', True)}"
+                )
+            parts.append(StoreSelection(snapshot, [own[each] for each in positions], conditions))
+        return Selection(parts)
+
+    def additions(self, position: int) -> list[Addition]:
+        """Return when one of the `aggregators` was added, for each store that began without it."""
+        return [
+            snapshot.state.additions[own[position]]
+            for snapshot, own in zip(self.snapshots, self._positions, strict=True)
+            if own.get(position) in snapshot.state.additions
+        ]
+
+    def counters(self) -> dict[str, Any]:
+        """Return the counters of all runs so far, as `Result.input` has them."""
+        totals = [each.state.totals for each in self.snapshots]
+        return {
+            "files": sum(each.files for each in totals),
+            "bytes": sum(each.size for each in totals),
+            "records": sum(each.parsed + each.rejected for each in totals),
+            "parsed": sum(each.parsed for each in totals),
+            "rejected": sum(each.rejected for each in totals),
+            "damaged": [],
+        }
+
+    def retention_warnings(self, times: TimeRange) -> list[str]:
+        """Return a warning for each store that has dropped the beginning of a range."""
+        start = self.horizon if times.start == ALL_TIME.start else times.start
+        return [
+            f"{each.name if self.snapshots[1:] else 'The store'} keeps nothing from before "
+            f"{stored_window(each).label(horizon)}."
+            for each in self.snapshots
+            if (horizon := each.state.horizon) is not None and start < horizon
+        ]
+
+
+def _check_compatible(snapshots: Sequence[Snapshot]) -> None:
+    first, seen = snapshots[0], set()
+    for each in snapshots:
+        path = local_path(each.name)
+        location = absolute(each.name) if path is None else os.path.realpath(path)
+        if location in seen:
+            raise UsageError(f"{each.name} is named twice, and would count twice; name it once")
+        seen.add(location)
+        sides = first.name, each.name
+        if found := list(first.definition.differences(each.definition, _SHARED_SETTINGS, sides)):
+            raise UsageError(
+                f"these stores cannot be read as one: {'; '.join(found)}. Query each by itself"
+            )
+
+
+@dataclass(frozen=True)
+class Scope:
+    """A Scope has the keywords that choose the time and the groups of a query, still unchecked."""
+
+    from_: Time | None = None
+    to: Time | None = None
+    last: str | None = None
+    where: Names | None = None
+    by: Names | None = None
+    timezone: str | None = None
+
+
+def range_of(stores: StoreSet, scope: Scope, timezone: str) -> tuple[TimeRange, Window | None]:
+    """Return the range of a scope, and its length if `last` gives it."""
+    snapshot = stores.snapshots[0]
+    start = parse_edge(snapshot, "from_", scope.from_, timezone, ALL_TIME.start)
+    end = parse_edge(snapshot, "to", scope.to, timezone, ALL_TIME.end)
+    if scope.last is None:
+        if start >= end:
+            raise UsageError(
+                f"{param('from_')} is not before {param('to')}, so the range is empty; "
+                "swap or widen them"
+            )
+        return TimeRange(start, end), None
+    if scope.from_ is not None:
+        raise UsageError(f"{param('last')} and {param('from_')} each set the start; give only one")
+    length = Window.parse(scope.last, timezone, "last")
+    end = recent_edge(*stores.snapshots) if scope.to is None else end
+    times = TimeRange(check_edge(snapshot, "last", length.before(end)), end)
+    _LOG.info("The last %s are %s.", scope.last, describe_range(snapshot, times))
+    return times, length
+
+
+def watched_range(stores: StoreSet, scope: Scope, times: TimeRange) -> TimeRange:
+    """Return the part of a range in which an alert also tests the windows that have no records.
+
+    An open end stops at the stored windows, unless the start shows that the present is meant.
+    """
+    (start, end), now = times, clock.now()
+    if start == ALL_TIME.start:
+        start = stores.span[0] if stores.span else now
+    if end == ALL_TIME.end:
+        end = latest_edge(*stores.snapshots)
+        if start >= end or clock.is_relative_time(as_time_text(scope.from_)):
+            end = now
+    return TimeRange(max(start, stores.horizon), min(end, now))
 
 
 @dataclass(frozen=True)
@@ -224,13 +373,27 @@ class Query:
             return ranking.document(summary, summary.answer(groups))
 
 
-def check_display(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """Check `k`, `quantiles` and `min_share` among some keywords, and return those with a value."""
-    checked: dict[str, Any] = {}
-    if (k := keywords.get("k")) is not None:
-        checked["k"] = check_integer("k", k, 1)
-    if (quantiles := keywords.get("quantiles")) is not None:
-        checked["quantiles"] = as_quantiles(quantiles)
-    if (min_share := keywords.get("min_share")) is not None:
-        checked["min_share"] = check_share("min_share", min_share)
-    return checked
+def export(query: Query, window: str | None) -> Document:
+    """Return a row for each HyperLogLog or Theta sketch, in each window and group of a query."""
+    query = query.only(lambda each: each.method in ("hll", "theta"))
+    if not query.aggregators:
+        raise UsageError(
+            f"{query.stores.name} has no hll or theta sketch; "
+            f"fill a store with {measure_param('distinct', 'FIELD')}"
+        )
+    group_by, groups = query.groups(window)
+    groups = groups.in_order()
+    rows: list[Row] = []
+    for index, aggregator in enumerate(query.aggregators.values()):
+        own = groups.only([index]).where(~groups.lacks(index))
+        cells = zip(*group_by.describe(own.keys).to_lists(), own.measured(0).tolist(), strict=True)
+        for sketch, (label, group, records) in zip(own.sketches[0], cells, strict=True):
+            try:
+                data = sketch.to_datasketches()
+            except ValueError as error:
+                raise UsageError(f"{query.stores.name}: {error}") from error
+            head = aggregator.name, aggregator.field, aggregator.method, label, group
+            rows.append(dict(zip(_COLUMNS, (*head, records, data), strict=True)))
+    document = Document(rows, columns=_COLUMNS)
+    mark_partial(document, group_by.window, set(query.times).difference(ALL_TIME))
+    return query.with_counters(document)

@@ -15,10 +15,8 @@ from sketchmill.input.conditions import Condition
 from sketchmill.input.layout import find_name
 from sketchmill.input.values.numbers import as_numbers
 from sketchmill.input.values.spans import Spans
-from sketchmill.store.data_files import DataFile
-from sketchmill.store.ranges import TimeRange, stored_window
-from sketchmill.store.sketch_files import by_commit
-from sketchmill.store.snapshot import Snapshot
+from sketchmill.store.data_files import DataFile, by_commit
+from sketchmill.store.snapshot import Snapshot, TimeRange, stored_window
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from sketchmill.input.values.calendar import DAY
 from sketchmill.input.values.zones import parse_zone
 from sketchmill.options import Time, as_time_text
 from sketchmill.store.data_files import DataFile, SketchFiles, by_commit
-from sketchmill.store.definition import Definition
+from sketchmill.store.definition import StoreDefinition
 from sketchmill.store.state import FORMAT_VERSION, LastRun, State
 from sketchmill.store.table import StoreTable
 from sketchmill.store.writing import NewGroups, Target, write_targets
@@ -58,7 +58,7 @@ class Snapshot:
         """These roll-ups, by kind and period, are never read, and the next commit rebuilds them."""
 
     @property
-    def definition(self) -> Definition:
+    def definition(self) -> StoreDefinition:
         """What the store measures."""
         return self.state.definition
 

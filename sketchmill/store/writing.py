@@ -19,14 +19,14 @@ from typing import NamedTuple, TypeAlias
 import mmh3
 import numpy as np
 
-from sketches._core.groups.grouping import Grouping
+from sketches._core.grouping import Grouping
 from sketches._core.jit.compiled import Flags, Integers
-from sketchmill.aggregate.answers import Answered, Summary
+from sketchmill.aggregate.answers import GroupAnswers, Summary
 from sketchmill.aggregate.fold import Partial, SketchFold
 from sketchmill.aggregate.groups import Groups, merge_groups
 from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.aggregate.windows import Window
-from sketchmill.engines.base import Block, Engine, Received
+from sketchmill.engines.base import Engine, KeyedBlock, Received
 from sketchmill.engines.inline import InlineEngine
 from sketchmill.errors import SketchmillError
 from sketchmill.input.datasets.base import Scan
@@ -57,7 +57,7 @@ class Part(NamedTuple):
 class NewGroups:
     """NewGroups are the groups of a run, with their answers and their sketches."""
 
-    answered: Answered
+    answered: GroupAnswers
     parts: Sequence[Part]
     engine: Engine | None = None
     """If this is the engine of the pass, its executors can read and write the store."""
@@ -66,7 +66,7 @@ class NewGroups:
     def concat(cls, shards: Sequence["NewGroups"]) -> "NewGroups":
         """Join one or more sets of groups, which have no key in common."""
         return cls(
-            Answered.concat([shard.answered for shard in shards]),
+            GroupAnswers.concat([shard.answered for shard in shards]),
             [part for shard in shards for part in shard.parts],
             next(filter(None, (shard.engine for shard in shards)), None),
         )
@@ -283,7 +283,7 @@ class _Rewrite:
     in_memory: Mapping[int, Sequence[tuple[Groups, Integers]]]
     """These are each task's rows of the run's groups that the driver holds."""
 
-    def send(self, _: int, source: _Source) -> Generator[Block, None, None]:
+    def send(self, _: int, source: _Source) -> Generator[KeyedBlock, None, None]:
         rank: float = math.inf
         if isinstance(source, Part):
             assert isinstance(source.sketches, DataFile)
@@ -294,7 +294,7 @@ class _Rewrite:
             groups = self.files.read(file)
             routed = self.routes.by_shard(target, groups, np.arange(len(groups)))
         for task, rows in routed:
-            yield Block(task, pickle.dumps((rank, groups.take(rows)), pickle.HIGHEST_PROTOCOL))
+            yield KeyedBlock(task, pickle.dumps((rank, groups.take(rows)), pickle.HIGHEST_PROTOCOL))
 
     def write(self, task: int, blocks: Iterator[Received]) -> NewFile | None:
         first_tasks = self.routes.first_tasks

@@ -16,7 +16,7 @@ from deltalake.exceptions import DeltaError
 from sketchmill.errors import UsageError, cause_of, param
 from sketchmill.storage.delta_tables import DeltaLocation
 from sketchmill.storage.filesystems import open_bytes
-from sketchmill.storage.origins import TablePart
+from sketchmill.storage.listing import TablePart
 
 # Under these features of the protocol, a data file still means what its Parquet schema says.
 _READER_FEATURES = {

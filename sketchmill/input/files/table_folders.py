@@ -11,13 +11,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 from sketchmill.errors import SketchmillError, UsageError, cause_of, param
-from sketchmill.input.files.damage import DamageError
+from sketchmill.input.files.compression import DamageError
 from sketchmill.input.files.members import unreadable
-from sketchmill.storage.errors import RefusedError, StorageError
-from sketchmill.storage.exclusion import Exclusion
 from sketchmill.storage.filesystems import absolute, local_path, resolve, service_of
-from sketchmill.storage.listing import InputFile, list_files
-from sketchmill.storage.origins import TablePart
+from sketchmill.storage.listing import Exclusion, InputFile, TablePart, list_files
+from sketchmill.storage.services import RefusedError, StorageError
 
 _DELTA, _HUDI, _ICEBERG = "Delta", "Hudi", "Iceberg"
 _DATA_EXTENSIONS = (".parquet", ".orc", ".avro")

@@ -10,7 +10,7 @@ import mmh3
 from sketchmill.errors import UsageError, cause_of
 from sketchmill.input.detect.formats import columnar_format, newline_of
 from sketchmill.input.files.chunks import ChunkReader
-from sketchmill.input.files.damage import SupersededError, TruncatedError
+from sketchmill.input.files.compression import SupersededError, TruncatedError
 from sketchmill.input.files.source import Source
 from sketchmill.input.files.splits import Split
 from sketchmill.input.files.text_file import TextFile

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 
 from sketchmill.errors import UsageError, counted, param
 from sketchmill.input.datasets.files import FileDataset
-from sketchmill.input.files.damage import CorruptionError
+from sketchmill.input.files.compression import CorruptionError
 from sketchmill.storage.listing import InputFile, list_files
 from sketchmill.store.ledger.examination import ExaminedFile, Examiner, Problem
 from sketchmill.store.ledger.fingerprints import FULLY_COVERED

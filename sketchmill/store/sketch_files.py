@@ -1,1 +1,0 @@
-from sketchmill.store.data_files import by_commit  # noqa: F401  # SHIM

@@ -1,1 +1,0 @@
-from sketchmill.store.api import Store  # noqa: F401  # SHIM

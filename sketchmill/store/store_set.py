@@ -1,1 +1,0 @@
-from sketchmill.store.scope import StoreSet  # noqa: F401  # SHIM
