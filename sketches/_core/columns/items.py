@@ -42,49 +42,52 @@ _PART_HEADER = np.dtype([("type", "u1"), ("length", "<u4")])
 
 @dataclass(slots=True)
 class Items:
-    """An Items object holds a batch of encoded items, and optionally a weight for each.
+    """Items are a batch of encoded values of one type, and optionally a weight for each.
 
-    Item i is data[starts[i]:ends[i]]. All arrays are read-only.
+    All arrays are read-only.
     """
 
-    data: Bytes
-    starts: Integers
-    ends: Integers
+    spans: Spans
     type: ItemType
     weights: Floats | None = None
 
     @classmethod
     def of(cls, spans: Spans, item_type: ItemType, weights: Floats | None = None) -> "Items":
-        """Return the items that have these bytes."""
-        return cls(*spans.read_only(), item_type, weights)
-
-    @property
-    def spans(self) -> Spans:
-        """The bytes of the items."""
-        return Spans(self.data, self.starts, self.ends)
-
-    def __len__(self) -> int:
-        return len(self.starts)
-
-    def __getitem__(self, rows: slice | Integers | Flags) -> "Items":
-        weights = None if self.weights is None else _take_rows(self.weights, rows)
-        return Items(
-            self.data,
-            _take_rows(self.starts, rows),
-            _take_rows(self.ends, rows),
-            self.type,
-            weights,
-        )
-
-    def bytes_at(self, row: int) -> bytes:
-        """Return the encoded bytes of the item in one row."""
-        return self.data[self.starts[row] : self.ends[row]].tobytes()
+        """Return the items that have these bytes, which need not be read-only yet."""
+        return cls(spans.read_only(), item_type, weights)
 
     @classmethod
     def from_offsets(cls, data: Bytes, offsets: Integers, item_type: ItemType) -> "Items":
         """Return a batch in which item i is data[offsets[i]:offsets[i + 1]]."""
-        offsets = frozen(offsets)
-        return cls(frozen(data), offsets[:-1], offsets[1:], item_type)
+        return cls(Spans.at_offsets(frozen(data), frozen(offsets)), item_type)
+
+    @property
+    def data(self) -> Bytes:
+        """The buffer that holds the items."""
+        return self.spans.data
+
+    @property
+    def starts(self) -> Integers:
+        """The position at which each item begins."""
+        return self.spans.starts
+
+    @property
+    def ends(self) -> Integers:
+        """The position after each item."""
+        return self.spans.ends
+
+    def __len__(self) -> int:
+        return len(self.spans.starts)
+
+    def __getitem__(self, rows: slice | Integers | Flags) -> "Items":
+        data, starts, ends = self.spans
+        weights = None if self.weights is None else _take_rows(self.weights, rows)
+        spans = Spans(data, _take_rows(starts, rows), _take_rows(ends, rows))
+        return Items(spans, self.type, weights)
+
+    def bytes_at(self, row: int) -> bytes:
+        """Return the encoded bytes of the item in one row."""
+        return self.spans.bytes_at(row)
 
 
 def columns_of(table: Any) -> list[Column] | None:
@@ -130,8 +133,9 @@ def as_items(column: Column) -> tuple[Items, Flags | None]:
     Return the items and a mask of the rows that are not missing, or None in place of the mask if no
     row is missing.
     """
-    if type(column) is pa.LargeStringArray:  # A job's text needs none of the checks below.
-        return _from_arrow(column)
+    # A job's text needs none of the checks below.
+    if type(column) is pa.LargeStringArray and len(column):
+        return Items(Spans.view_of(column), ItemType.TEXT), present_in(column)
     if (columns := columns_of(column)) is not None:
         return _from_columns(columns), None
     array = as_source(column)
@@ -236,7 +240,7 @@ def _from_arrow(array: pa.Array) -> tuple[Items, Flags | None]:
         offsets = np.zeros(len(array) + 1, np.int64)
         return Items.from_offsets(np.empty(0, np.uint8), offsets, ItemType.UNKNOWN), present
     if kind in _VARIABLE_WIDTH_TYPES:
-        return Items(*Spans.view_of(array), _VARIABLE_WIDTH_TYPES[kind]), present
+        return Items(Spans.view_of(array), _VARIABLE_WIDTH_TYPES[kind]), present
     if kind == pa.uint64():
         return _from_numbers(values_of(array, np.uint64), present)
     if pa.types.is_floating(kind):

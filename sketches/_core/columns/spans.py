@@ -6,7 +6,7 @@ avoids Arrow's compute module, which is slow to import.
 
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
@@ -67,11 +67,6 @@ class Spans(NamedTuple):
         return cls(data, starts.copy(), ends)
 
     @classmethod
-    def of_items(cls, items: Any) -> "Spans":  # SHIM: write items.spans.writable()
-        """Return the values of a sketch's Items, sharing their buffer."""
-        return cast(Spans, items.spans.writable())
-
-    @classmethod
     def of_values(cls, values: Sequence[bytes]) -> "Spans":
         """Return a copy of some Python byte strings."""
         offsets = np.zeros(len(values) + 1, np.int64)
@@ -123,10 +118,6 @@ class Spans(NamedTuple):
     def gathered(self) -> tuple[Bytes, Integers]:
         """Return a copy of the values end to end, and their offsets in it."""
         return gathered(frozen(self.data), self.starts, self.ends)
-
-    def packed(self) -> tuple[Bytes, Integers]:  # SHIM: write .gathered()
-        """Return what `gathered` does."""
-        return self.gathered()
 
 
 def binary_column(data: Bytes, offsets: Integers, present: Flags | None = None) -> pa.Array:
