@@ -25,7 +25,7 @@ test-spark: $(VENV)/.test
 	"$(BIN)/pytest" -m spark
 
 # Each of the three parts leaves a core idle much of the time, so they run side by side.
-test-slow: $(VENV)/.test $(VENV)/.connect $(TOOLS)/azurite/.installed
+test-slow: $(VENV)/.test $(VENV)/.connect $(addsuffix /.installed,$(addprefix $(TOOLS)/,azurite lowest arm))
 	"$(BIN)/pytest" -q -m slow tests/jobs/cluster > $(VENV)/cluster-tests.log 2>&1 & cluster=$$!; \
 	"$(BIN)/pytest" -q -m slow tests/sketchmill/storage > $(VENV)/storage-tests.log 2>&1 & storage=$$!; \
 	"$(BIN)/pytest" -q -m slow --ignore tests/jobs/cluster --ignore tests/sketchmill/storage; others=$$?; \
@@ -53,6 +53,31 @@ $(TOOLS)/duckdb/.installed: | $(VENV)/.test
 
 $(TOOLS)/azurite/.installed:
 	npm install --silent --no-audit --no-fund --ignore-scripts --prefix $(@D) azurite@3.35.0
+	touch $@
+
+# This list changes only with the dependencies, so other edits of pyproject.toml install nothing.
+$(TOOLS)/requirements.txt: pyproject.toml
+	mkdir -p $(@D)
+	$(PYTHON) -c 'import tomllib; print(*tomllib.load(open("$<", "rb"))["project"]["dependencies"], sep="\n")' > $@.new
+	cmp -s $@.new $@ || cp $@.new $@
+	rm $@.new
+
+$(TOOLS)/lowest/.installed: $(TOOLS)/requirements.txt
+	test -x $(@D)/bin/python || $(PYTHON) -m venv $(@D)
+	sed 's/>=/==/' $< > $(@D)/requirements.txt
+	$(@D)/bin/python -m pip install --quiet --no-compile --requirement $(@D)/requirements.txt
+	touch $@
+
+# PySpark is left out, since it has no wheel and the emulated test starts no Spark.
+$(TOOLS)/arm/.installed: $(TOOLS)/requirements.txt | $(VENV)/.test
+	test -x $(@D)/bin/python || micromamba create --quiet --yes --prefix $(abspath $(@D)) \
+		--platform linux-aarch64 --override-channels --channel conda-forge \
+		python=3.11 sysroot_linux-aarch64=2.28 libstdcxx
+	grep -v ^pyspark $< > $(@D)/requirements.txt
+	rm -rf $(@D)/packages
+	"$(BIN)/pip" install --quiet --target $(@D)/packages --requirement $(@D)/requirements.txt \
+		--python-version 3.11 --only-binary :all: \
+		$(foreach glibc,2014 _2_24 _2_26 _2_27 _2_28,--platform manylinux$(glibc)_aarch64)
 	touch $@
 
 # One stamp for each extra of pyproject.toml.
