@@ -53,7 +53,7 @@ def write_page(document: Document, file: BinaryIO) -> None:
 
     A page that would be too large is made again with fewer rows and shorter texts.
     """
-    contents = contents_of(document, document.load_overview())
+    contents = contents_of(document, document.overview)
     folder, limits = files("sketchmill.report"), _PageLimits()
     scripts = [(folder / name).read_text("utf-8") for name in ("charts.js", "tables.js")]
     environment = jinja2.Environment(

@@ -310,10 +310,11 @@ class WebPanels:
             for each in routes
         ]
         remark = f"These routes have at least {_MIN_TIMED_REQUESTS} requests."
+        headings, (note, _) = ["route", "p95", "requests"], self._notes(routes)
         if not self.web["has_all_endpoints"]:
+            note += ", among the busiest"
             whole = sum(not each["missed"] for each in self.web["endpoints"])
             remark += f" Only {whole:,} of the busiest routes were timed in full, and are compared."
-        headings, (note, _) = ["route", "p95", "requests"], self._notes(routes)
         return ReportTable("Slowest endpoints", note, headings, rows, bar_column=1, remark=remark)
 
     def _with_error_rates(self, table: ReportTable) -> ReportTable:

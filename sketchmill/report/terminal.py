@@ -256,8 +256,6 @@ def _table(table: ReportTable, count: int, screen: Screen) -> list[StyledLine]:
     headings, _, *rows = screen.table_lines(DisplayTable.of_columns("", columns, 0), folds=False)
     # Only what is not exact needs saying.
     note = ", ".join(each for each in table.note.split(", ") if not each.startswith(EXACT))
-    return [
-        *_titled(table.title, note, screen),
-        [(headings, "dim")],
-        *([(row, "")] for row in rows),
-    ]
+    # A note without room goes below, so that the rows of two tables side by side stay level.
+    title, *below = _titled(table.title, note, screen)
+    return [title, [(headings, "dim")], *([(row, "")] for row in rows), *below]

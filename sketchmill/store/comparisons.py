@@ -11,8 +11,7 @@ import numpy as np
 
 from sketches import Theta
 from sketches._core.sketch_columns.answers import Answers
-from sketchmill.aggregate.grouping import GroupBy
-from sketchmill.aggregate.groups import Groups
+from sketchmill.aggregate.groups import GroupBy, Groups
 from sketchmill.aggregate.keys import KeyColumns, KeyIndex
 from sketchmill.aggregate.measures.distinct import whole_counts
 from sketchmill.aggregate.windows import Window
@@ -23,7 +22,7 @@ from sketchmill.input.values.calendar import DAY, HOUR, MINUTE
 from sketchmill.options import MAX_K, Time, check_integer, check_text
 from sketchmill.store.definition import measure_param
 from sketchmill.store.query import Query
-from sketchmill.store.ranges import (
+from sketchmill.store.snapshot import (
     ALL_TIME,
     TimeRange,
     describe_range,

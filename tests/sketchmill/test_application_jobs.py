@@ -38,6 +38,8 @@ def test_the_overview_shows_levels_over_time(style, write, sketchmill, tmp_path)
 
     report = tmp_path / "report.html"
     shown = sketchmill("summarize", path, "--output", report, json=False).stdout
+    assert re.search(r"(?m)^  ERROR +·+█+·+  peak 1 at 10:02$", shown)
+    shown = sketchmill("summarize", path, "-k", 10, json=False).stdout
     assert re.search(r"window\W+INFO\W+ERROR\W+WARN", shown)
     assert re.search(r"10:02:00\S*\W+1\W+1\W+0", shown)
     charts = json.loads(re.search(r'id="charts"[^>]*>(.*?)</script>', report.read_text(), re.S)[1])

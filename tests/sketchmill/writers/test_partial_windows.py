@@ -84,3 +84,11 @@ def test_tables_and_charts_have_the_mark(store, tmp_path):
     [chart] = json.loads(re.search(r'id="charts">(.*?)</script>', page)[1])
     assert chart["partial"] == ["2026-03-02T00:00:00+00:00"]
     assert chart["note"] == "per week · exact · the first window is partial"
+
+
+@pytest.mark.parametrize(("times", "expected"), RANGES)
+def test_a_run_on_the_logs_marks_the_same_weeks(log, tmp_path, times, expected):
+    result = sm.summarize(log, MEASURE, window="1w", output=tmp_path / "report.html", **times)
+    assert marks(result) == expected
+    is_charted_and_cut = len(expected) > 1 and any(is_cut for _, is_cut in expected)
+    assert ("window is partial" in (tmp_path / "report.html").read_text()) == is_charted_and_cut
