@@ -102,6 +102,8 @@ class Partial:
     merger: GroupMerger
     shards: int = 1
     """The number of shards; this partial result holds one of them."""
+    is_coarse: bool = False
+    """This is True once a task has used the longer windows of a Coarsening."""
 
     @property
     def groups(self) -> Groups:
@@ -115,10 +117,17 @@ class Coarsening(NamedTuple):
     window: Window
     span: int
     """The longer `window` takes over once its first and last start are this far apart."""
+    tasks: int = 1
+    """A task supposes that this many tasks follow one another in time, each as long as itself."""
 
     def applies(self, first: int, last: int) -> bool:
         """Tell whether records from one time to another go into the longer windows."""
         return self.window.start(last) - self.window.start(first) >= self.span
+
+    def is_likely(self, first: int, last: int) -> bool:
+        """Guess whether the longer windows will apply, from the first and last time of one task."""
+        clearly = 2 * max(self.span, self.window.length)
+        return self.applies(first, last) or (last - first) * self.tasks >= clearly
 
 
 @dataclass(frozen=True)
@@ -179,6 +188,7 @@ class SketchFold:
     def merge(self, partial: Partial, later: Partial) -> Partial:
         """Add the groups of a later partial result, which may wait until the next flush."""
         partial.merger.add(later.groups)
+        partial.is_coarse |= later.is_coarse
         self.check_size(len(partial.merger.parts[0]), partial.shards)
         return partial
 
@@ -190,11 +200,15 @@ class SketchFold:
 
     def coarsened(self, groups: Groups) -> Groups:
         """Return some groups in the longer windows of `coarsening`, if they span enough time."""
-        if self.coarsening and groups:
-            starts = groups.keys.windows
-            if self.coarsening.applies(int(starts.min()), int(starts.max())):
-                return groups.in_windows(self.coarsening.window)
+        if self.coarsening and groups and self.coarsening.applies(*groups.span):
+            return groups.in_windows(self.coarsening.window)
         return groups
+
+    def has_guessed_wrongly(self, partial: Partial) -> bool:
+        """Tell whether a task has used the longer windows, although the whole input is short."""
+        if not (self.coarsening and partial.is_coarse):
+            return False
+        return not self.coarsening.applies(*partial.groups.span)
 
     def count_keys(self, partial: Partial) -> int:
         """Return the number of groups in a partial result."""
@@ -263,12 +277,6 @@ class _GroupSketcher:
     def add(self, batch: Batch) -> None:
         if not (batch := self._wanted(batch)).size:
             return
-        if coarsening := self._fold.coarsening:
-            times = batch.columns[TIME]
-            seen = [*self._span, int(times.min()), int(times.max())]
-            self._span = [min(seen), max(seen)]
-            if coarsening.applies(*self._span):
-                self._group_by = replace(self._group_by, window=coarsening.window)
         if not self._buffer.has_room_for(batch):
             self._sketch_buffer()
         self._buffer.add(batch, self._group_by.keys_of(batch))
@@ -290,9 +298,18 @@ class _GroupSketcher:
                 batch = batch.take(np.flatnonzero(index.find(keys.keys_of(batch)) >= 0))
         return batch
 
+    def _coarsened(self, keys: KeyColumns) -> KeyColumns:
+        if coarsening := self._fold.coarsening:
+            seen = [*self._span, int(keys.windows.min()), int(keys.windows.max())]
+            self._span = [min(seen), max(seen)]
+            if coarsening.is_likely(*self._span):
+                self._partial.is_coarse = True
+                return keys.with_windows(coarsening.window.starts(keys.windows))
+        return keys
+
     def _sketch_buffer(self) -> None:
         fold, merger = self._fold, self._partial.merger
-        keys, grouping, batch = self._buffer.contents()
+        keys, grouping, batch = self._buffer.contents(self._coarsened)
         fold.check_size(keys.size)
         streams = self._stream + (np.arange(keys.size) * _STREAM_STEP if fold.salt else 0)
         with refusing_values():
@@ -383,9 +400,14 @@ class GroupBuffer:
         self._bytes += 8 * batch.size * len(self._values) + run_keys.byte_size
         self.size = end
 
-    def contents(self) -> tuple[KeyColumns, Grouping, Batch]:
-        """Return the distinct keys, the rows of each in their original order, and all rows."""
-        keys = KeyColumns.concat(self._run_keys)
+    def contents(
+        self, change_keys: Callable[[KeyColumns], KeyColumns]
+    ) -> tuple[KeyColumns, Grouping, Batch]:
+        """Return the distinct keys once they are changed, the rows of each, and all rows.
+
+        The rows that were added under one key keep their order.
+        """
+        keys = change_keys(KeyColumns.concat(self._run_keys))
         runs = keys.grouping()
         rows = members_of(edges_of(np.concatenate(self._run_sizes)), runs.order).chained(runs.edges)
         columns = {spec: self._column(spec) for spec in self._specs}

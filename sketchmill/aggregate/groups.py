@@ -145,6 +145,11 @@ class Groups:
         """The size of the sketches, with a rough allowance for each key."""
         return 64 * len(self) + sum(column.array.nbytes for column in self.sketches)
 
+    @property
+    def span(self) -> tuple[int, int]:
+        """The start of the first and of the last window. There must be one."""
+        return int(self.keys.windows.min()), int(self.keys.windows.max())
+
     def measured(self, index: int) -> Integers:
         """Return the number of records that the sketches of one measure cover."""
         return self.counts - self.unmeasured.get(index, 0)

@@ -22,7 +22,7 @@ _MIN_SHARED_ROWS = 16_384
 @dataclass(frozen=True)
 class _Shard(Generic[Value]):
     main: Value
-    others: list[Groups]
+    others: list[Partial]
 
     def __len__(self) -> int:
         return len(self.main)
@@ -48,7 +48,7 @@ class Plan:
         """Make the pass. Return what `finish` makes of each shard of `main`, and the others."""
 
         def finish_shard(partials: list[Partial]) -> _Shard[Value]:
-            return _Shard(finish(partials[0].groups), [each.groups for each in partials[1:]])
+            return _Shard(finish(partials[0].groups), partials[1:])
 
         scan.dataset = scan.dataset.with_request(optional=self.optional_specs)  # SHIM
         try:
@@ -59,7 +59,8 @@ class Plan:
             # Either the job fails alone too, or the grouping at fault does when it is asked for.
             return replace(self, others=()).run(scan, finish)
         others = next((shard.others for shard in shards if shard.others), [])
-        found = list(zip(self.others, others, strict=True))
+        pairs = zip(self.others, others, strict=True)
+        found = [(fold, each.groups) for fold, each in pairs if not fold.has_guessed_wrongly(each)]
         notices = dict(scan.stats.optional_notices)
         return [shard.main for shard in shards], PlanSketches(self, scan, found, notices)
 
@@ -163,6 +164,8 @@ class PlanSketches:
             if self._covers(fold, wanted):
                 groups = groups.only(list(map(fold.collectors.index, wanted.collectors)))
                 return _merged_for(wanted, groups)
+        if wanted.coarsening:
+            wanted = replace(wanted, coarsening=wanted.coarsening._replace(tasks=1))
         scan, first = Scan(self.scan.dataset, checks_fields=False), self.scan.stats
         shards, _ = Plan(wanted, required=self.plan.required_specs).run(scan, lambda each: each)
         if scan.stats.records != first.records:

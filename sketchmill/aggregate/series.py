@@ -9,6 +9,7 @@ from sketchmill.aggregate.groups import GroupBy, Groups
 from sketchmill.aggregate.windows import Window
 from sketchmill.input.batch import TIME
 from sketchmill.input.conditions import Condition
+from sketchmill.input.datasets.base import Dataset
 from sketchmill.input.values.calendar import DAY, HOUR
 from sketchmill.writers.document import Document, Row
 from sketchmill.writers.measure_rows import with_partial
@@ -49,21 +50,22 @@ class Series:
 
 
 def series_fold(
-    collectors: Sequence[Collector], by: tuple[str, ...], timezone: str, has_bars: bool
+    collectors: Sequence[Collector], by: tuple[str, ...], dataset: Dataset, has_bars: bool
 ) -> SketchFold:
     """Return the fold that sketches each hour, or each minute if there would be too few hours.
 
-    The span of the input is known only after the pass. A line needs two points, and bars look
-    sparse unless there are seven.
+    A line needs two points, and bars look sparse unless there are seven. The span of the input is
+    known only after the pass, so each task guesses, and a wrong guess costs another pass.
     """
+    timezone = dataset.request.options.timezone
     minute, hour = (Window.parse(text, timezone) for text in ("1m", "1h"))
-    coarsening = Coarsening(hour, 6 * HOUR if has_bars else 1)
+    coarsening = Coarsening(hour, 6 * HOUR if has_bars else 1, dataset.task_count or 1)
     return SketchFold(collectors, GroupBy(minute, by), salt=1, coarsening=coarsening)
 
 
 def extent_of(fold: SketchFold, groups: Groups) -> tuple[int, int, Window]:
     """Return the first and the last start among a fold's windows, and the length that they have."""
-    first, last = int(groups.keys.windows.min()), int(groups.keys.windows.max())
+    first, last = groups.span
     window = fold.group_by.window
     if fold.coarsening and fold.coarsening.applies(first, last):
         window = fold.coarsening.window

@@ -121,7 +121,7 @@ def _timeline_fold(choice: MeasureChoice, summary: Summary, dataset: Dataset) ->
     level = None if summary.group_by else choice.timeline_field(summary.aggregators)
     if not (level and dataset.survey.has_times):
         return None
-    return series_fold([], (level,), dataset.request.options.timezone, has_bars=True)
+    return series_fold([], (level,), dataset, has_bars=True)
 
 
 def _add_timeline(

@@ -84,7 +84,7 @@ class ReportPlan:
         if not self.dataset.survey.has_times:
             return None
         has_bars = bool(self.panels) or any(each and each.kind == "stacked" for each in charts)
-        return series_fold(measures, (), self.dataset.request.options.timezone, has_bars)
+        return series_fold(measures, (), self.dataset, has_bars)
 
     def build(self, answers: GroupAnswers, sketches: PlanSketches) -> tuple[Overview, list[str]]:
         """Return the overview and its failures, given what the plan's pass has found."""

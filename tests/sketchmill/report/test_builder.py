@@ -187,6 +187,19 @@ def test_the_span_of_all_tasks_decides_between_minutes_and_hours(write, hours, w
     assert counts == ([1] * 4 if window == "1m" else [2] * len(hours))
 
 
+def test_servers_that_logged_the_same_hours_are_charted_by_the_minute(passes, write):
+    lines = [line(time=f"01/Mar/2026:{time}:00 +0000") for time in ("10:00", "14:30")]
+    result = sm.summarize([write(lines, f"{n}.log") for n in range(4)], split_size=200)
+    overview = overview_of(result)
+    counts = [row for row in overview.by_window if row["measure"] == "count"]
+    assert [(row["window"][11:16], row["estimate"]) for row in counts] == [
+        ("10:00", 4),
+        ("14:30", 4),
+    ]
+    # Each task has supposed that the others follow it in time, so the report takes two passes.
+    assert (overview.window, len(passes)) == ("1m", 1 + 2)
+
+
 def test_the_period_of_a_report_ends_with_its_range(write):
     log = write([line(time=f"01/Mar/2026:{hour}:45:00 +0000") for hour in (10, 20)])
     result = sm.summarize(log, from_="2026-03-01T10:30", to="2026-03-01T20:50")
