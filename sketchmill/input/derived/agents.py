@@ -8,9 +8,9 @@ import ua_parser
 import ua_parser_rs
 from ua_parser.regex import Resolver
 
+from sketches._core.columns.spans import Spans
 from sketchmill.input.derived.cache import ValueCache
 from sketchmill.input.derived.evaluation import Inputs
-from sketchmill.input.values.spans import Spans
 
 _UNKNOWN, _SPIDER = "Other", "Spider"
 """These are ua-parser's families for an unknown agent, and for the device of a crawler."""
@@ -34,22 +34,22 @@ _BOT_NAMES = (
 
 def browser(inputs: Inputs) -> Spans:
     """Return the family of each agent's browser, such as "Chrome Mobile"."""
-    return _FAMILIES["user_agent"].map(inputs.text())
+    return _FAMILIES["user_agent"].map_inputs(inputs)
 
 
 def operating_system(inputs: Inputs) -> Spans:
     """Return the family of each agent's operating system, such as "Android"."""
-    return _FAMILIES["os"].map(inputs.text())
+    return _FAMILIES["os"].map_inputs(inputs)
 
 
 def device(inputs: Inputs) -> Spans:
     """Return the family of each agent's device, such as "iPhone"."""
-    return _FAMILIES["device"].map(inputs.text())
+    return _FAMILIES["device"].map_inputs(inputs)
 
 
 def bot(inputs: Inputs) -> Spans:
     """Return the name of each agent that is a crawler or a tool. It is missing for a browser."""
-    return _BOTS.map(inputs.text())
+    return _BOTS.map_inputs(inputs)
 
 
 @functools.cache

@@ -3,29 +3,90 @@
 import functools
 import ipaddress
 
-from sketchmill.input.derived.cache import ValueCache, distinct_values
-from sketchmill.input.derived.evaluation import Inputs, labels
+import numpy as np
+
+from sketches._core.columns.spans import Spans, joined, look_ahead
+from sketches._core.grouping import SPREAD, number_texts
+from sketches._core.jit.compiled import Bytes, Integers, frozen, inlined, kernel
+from sketches._core.jit.intrinsics import byte_at
+from sketchmill.input.byte_search import DOT, ZERO
+from sketchmill.input.derived.cache import ValueCache
+from sketchmill.input.derived.evaluation import Inputs
 from sketchmill.input.derived.geoip import GeoDatabase
+from sketchmill.input.files.chunks import PADDING
 from sketchmill.input.values import web
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import as_text
 
 _MAPPED_PREFIX = "::ffff:"
+_NO_COUNTRY = "\0\0"
+_SLOT_BITS = 21
+_RECENT = np.zeros(1 << _SLOT_BITS, np.int64)
+"""A slot has the key of an IPv4 address, followed by the 16 bits of its country code.
+
+Looking an address up takes Python and its lock, and most addresses come again. A slot is one word,
+so threads share the table without a lock. Only the pages that are used take memory.
+"""
 
 
 def country(inputs: Inputs) -> Spans:
     """Return the ISO 3166 code of each address. It is missing for a private or unknown one."""
-    addresses = as_text(web.address(inputs.values))[0]
+    addresses = web.address(inputs.values)
     if database := inputs.options.geoip:
-        return _cache_of(database).map(addresses)
+        return _cache_of(database).map(as_text(addresses)[0])
+    keys, slots = np.empty((2, inputs.count), np.int64)
+    _find_slots(*addresses, keys, slots)
+    found = _RECENT.take(slots)
+    codes = np.zeros(inputs.count + PADDING, "<u2")
+    codes[: inputs.count] = found & 0xFFFF
+    if len(new := np.flatnonzero(found >> 16 != keys)):
+        codes[new] = _look_up(addresses.take(new))
+        new = new[keys[new] > 0]
+        _RECENT[slots[new]] = keys[new] << 16 | codes[new]
+    starts = np.arange(0, 2 * inputs.count, 2)
+    return Spans(frozen(codes.view(np.uint8)), starts, starts + 2 * (codes[: inputs.count] > 0))
+
+
+def _look_up(addresses: Spans) -> np.ndarray:
+    """Return the two letters of each address's country as one number, or 0 if it has none."""
     import iptocc
 
-    # One call for a whole list takes less time for each address than a cache would.
-    distinct, indices = distinct_values(addresses)
-    texts = distinct.to_pylist()
-    if distinct.null_count or ":" in "".join(texts):
-        texts = [text if text and ":" not in text else _unmapped(text) for text in texts]
-    return labels(iptocc.country_code(texts), indices)
+    indices, first_rows = number_texts(*addresses)
+    distinct = addresses.take(first_rows)
+    # Splitting one text is several times as fast as making each string from Arrow.
+    text = str(joined([distinct.read_only(), b"\n"], len(first_rows))[0].data, "latin-1")
+    if len(texts := text.split("\n")[:-1]) != len(first_rows):
+        texts = [each or "" for each in as_text(distinct)[0].to_pylist()]
+    if ":" in text:
+        texts = [_unmapped(each) if ":" in each else each for each in texts]
+    letters = "".join([code or _NO_COUNTRY for code in iptocc.country_code(texts)])
+    return np.frombuffer(letters.encode(), "<u2")[indices]
+
+
+@inlined
+def _ipv4_key(data: Bytes, start: int, end: int) -> int:
+    """Return 1 more than the number of an IPv4 address in its usual form, or -1 for other text."""
+    address = part = digits = dots = 0
+    for position in range(start, end):
+        byte = byte_at(data, position)
+        if byte == DOT and digits:
+            address, part, digits, dots = address << 8 | part, 0, 0, dots + 1
+        elif ZERO <= byte <= ZERO + 9 and (part or not digits):
+            part, digits = 10 * part + byte - ZERO, digits + 1
+        else:
+            return -1
+        if part > 255 or dots > 3:
+            return -1
+    return (address << 8 | part) + 1 if dots == 3 and digits else -1
+
+
+@kernel
+def _find_slots(
+    data: Bytes, starts: Integers, ends: Integers, keys: Integers, slots: Integers
+) -> None:
+    for row in range(len(starts)):
+        look_ahead(data, starts, row)
+        keys[row] = _ipv4_key(data, starts[row], ends[row])
+        slots[row] = np.uint64(keys[row]) * SPREAD >> np.uint64(64 - _SLOT_BITS)
 
 
 @functools.lru_cache(2)
