@@ -50,7 +50,7 @@ COMMANDS: dict[str, list[Any]] = {
     "main job": ["summarize", large, *QUESTIONS],
     **{
         kind: ["summarize", partial(saved_as, kind, 3 * FEWER), *QUESTIONS]
-        for kind in ("gz", "jsonl", "csv", "parquet")
+        for kind in ("gzip", "jsonl", "csv", "parquet")
     },
     "CRI": ["summarize", partial(envelopes.wrapped_log, "CRI", 3 * FEWER), *QUESTIONS],
     "2,000 files": ["summarize", partial(small_files, 2000), *QUESTIONS],

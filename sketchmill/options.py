@@ -334,7 +334,10 @@ class EngineOptions(TypedDict, total=False):
         Mapping[str, object] | None,
         Option("KEY=VALUE", "The properties of that Spark.", ENGINE, text_type=list[str]),
     ]
-    verbose: Annotated[bool, Option("", "Show Spark's own log on standard error.", ENGINE)]
+    verbose: Annotated[
+        bool,
+        Option("", "Show Spark's own log on standard error.", ENGINE, check=lambda _, x: bool(x)),
+    ]
 
 
 class ScanOptions(FormatOptions, EngineOptions, total=False):
@@ -566,7 +569,11 @@ def given_options(options: _Options, accepted: type) -> _Options:
         if name not in accepted.__annotations__:
             hint = suggestion(name, accepted.__annotations__)
             raise UsageError(f"there is no parameter {param(name)}; {hint}")
-    return cast(_Options, checked(options, declarations(accepted.__annotations__)))
+    declared = declarations(accepted.__annotations__)
+    # A measure checks the settings that it takes, and one that none takes is only warned of.
+    for name in ("k", "quantiles", "min_share") if accepted is SummarizeOptions else ():
+        del declared[name]
+    return cast(_Options, checked(options, declared))
 
 
 def from_text(name: str, text: str) -> object:

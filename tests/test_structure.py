@@ -18,6 +18,7 @@ LAYERS = [
     "sketchmill.store",
     "sketchmill.reading",
     "sketchmill.algorithms",
+    "sketchmill.report.builder",
     "sketchmill.aggregate",
     "sketchmill.job",
     "sketchmill.input.datasets",

@@ -7,6 +7,7 @@ from collections import Counter, defaultdict
 from types import SimpleNamespace
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from scipy.stats import chisquare
 
@@ -250,3 +251,11 @@ def test_an_option_that_no_measure_takes_gets_a_warning(sketchmill, write, optio
 def test_a_store_warns_of_an_option_that_no_measure_takes(write, tmp_path):
     result = sm.Store(tmp_path / "store").ingest(write([line()]), sm.Stats("bytes"), weight="bytes")
     assert [warning.split(",")[0] for warning in result.warnings] == ["`weight` was ignored"]
+
+
+def test_a_setting_that_no_measure_takes_is_not_checked():
+    table = pa.table({"a": ["x"]})
+    result = sm.summarize(table, sm.Distinct("a"), k=0, verbose="")
+    assert [warning.split(",")[0] for warning in result.warnings] == ["`k` was ignored"]
+    with pytest.raises(sm.UsageError, match="`k` is 0"):
+        sm.summarize(table, sm.Top("a"), k=0)
