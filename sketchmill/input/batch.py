@@ -17,6 +17,7 @@ from sketchmill.input.values.spans import arrow_array
 if TYPE_CHECKING:  # Measures import this module, and need no reader.
     from sketchmill.input.blocks import Block, OpenFile
     from sketchmill.input.files.splits import Split
+    from sketchmill.storage.listing import InputFile
 
 Column: TypeAlias = pa.Array | Floats | Integers
 """A Column holds one field of many records, in the representation that its ColumnType selects."""
@@ -104,6 +105,8 @@ class Batch(NamedTuple):
     columns: dict[ColumnSpec, Any]
     excerpt: Excerpt | None = None
     """This is set only for a verbatim request."""
+    whole_files: Sequence[tuple["InputFile", bool]] = ()
+    """If files are records, each that was read is here, with whether it was short enough."""
 
     @classmethod
     def concat(cls, batches: Sequence["Batch"]) -> "Batch":

@@ -63,6 +63,7 @@ from sketchmill.storage.opening import prefetching
 from sketchmill.storage.staged_output import StagedOutput
 
 _SHOWN_BYTES = 200
+_DOCUMENT_BATCH_CHARACTERS = 1 << 20
 _PLACES = (FILE, POSITION, LINE)
 
 
@@ -77,7 +78,7 @@ class RecordUnit(enum.Enum):
     Detection would mistake a first line for a header, or reject lines that do not fit a format.
     """
     FILE = enum.auto()
-    """It is a whole file, whose text is the column RECORD."""
+    """It is a whole file, which has the columns RECORD and FILE and no fields."""
 
 
 @dataclass(frozen=True)
@@ -176,11 +177,8 @@ class ScanRequest:
 
         A file that holds no records raises NotRecordsError if the user named it.
         """
-        if self.unit is RecordUnit.FILE:
-            from sketchmill.input.documents import DocumentFile
-
-            return DocumentFile(file, self.options)
-        opened = open_file(file, self.text_options, stats, self.layouts)
+        # Plain lines have no format to detect, so the cache would only cost time.
+        opened = open_file(file, self.text_options, stats, None if self.is_plain else self.layouts)
         if opened is None:
             if self.skips_nothing and not (
                 file.name in stats.skipped or file.name in stats.damaged
@@ -290,7 +288,7 @@ class _BlockColumns:
             spans = records if isinstance(records, Spans) else Spans.of_array(records)
             return arrow_array(*spans.gathered(), pa.large_binary())
         if spec == FILE:
-            name = Spans.of_array(text_array([decode(os.fsencode(self._file.name))]))
+            name = Spans.of_array(text_array([_name(self._file)]))
             return arrow_array(*name.take(np.zeros(count, np.int64)).gathered(), pa.large_string())
         numbers = (self._origin.positions if spec == POSITION else self._origin.lines)(self.rows)
         return np.full(count, np.nan) if numbers is None else numbers.astype(np.float64)
@@ -310,8 +308,9 @@ class Reader:
 
     def read(self, task: Task) -> Iterator[Batch]:
         """Open the task's files one after another, and yield their records in batches."""
-        is_whole = self.request.unit is RecordUnit.FILE
-        splits = prefetching(each for each in task.splits if not (is_whole and each.start))
+        if self.request.unit is RecordUnit.FILE:
+            return self._read_documents(prefetching(each for each in task.splits if not each.start))
+        splits = prefetching(task.splits)
         return self.read_opened((self.request.open(each.file, self.stats), each) for each in splits)
 
     def read_opened(self, splits: Iterable[tuple[OpenFile | None, Split]]) -> Iterator[Batch]:
@@ -334,6 +333,27 @@ class Reader:
                 stats.ignored_in[split.file.location] += stats.ignored - ignored
             if request.is_verbatim:
                 yield Batch(0, {}, Excerpt(opened, split))
+        if self._rejects:
+            self._rejects.finish()
+
+    def _read_documents(self, splits: Iterable[Split]) -> Iterator[Batch]:
+        """Yield many whole files in each batch. A block for each takes twice as long."""
+        from sketchmill.input.documents import TOO_LONG, read_documents
+
+        request, files = self.request, (split.file for split in splits)
+        pending: list[tuple[InputFile, str | None]] = []
+        size = 0
+        for file, text in read_documents(files, request.options, self.stats):
+            pending.append((file, text))
+            self.stats.parsed += text is not None
+            if text is None:
+                self.stats.rejected += 1
+                self._save([Rejection(file.name, 0, 1, TOO_LONG, os.fsencode(file.name))])
+            elif (size := size + len(text)) > _DOCUMENT_BATCH_CHARACTERS:
+                yield _batch_of_documents(pending, request.specs)
+                pending, size = [], 0
+        if pending:
+            yield _batch_of_documents(pending, request.specs)
         if self._rejects:
             self._rejects.finish()
 
@@ -481,14 +501,30 @@ class Reader:
             self.stats.first_ignored = _shortened(_rejections(file, block, ignored[:1], "")[0])
 
     def _reject(self, file: InputFile, block: Block, rows: Integers, reason: str | None) -> None:
-        shown = self.stats.rejections
-        room = MAX_SHOWN_REJECTIONS - len(shown)
         self.stats.rejected += len(rows)
+        room = MAX_SHOWN_REJECTIONS - len(self.stats.rejections)
         if len(wanted := rows if self._rejects else rows[:room]):
-            rejections = _rejections(file, block, wanted, reason)
-            shown += map(_shortened, rejections[:room])
-            if self._rejects:
-                self._rejects.write(rejections)
+            self._save(_rejections(file, block, wanted, reason))
+
+    def _save(self, rejections: list[Rejection]) -> None:
+        shown = self.stats.rejections
+        shown += map(_shortened, rejections[: MAX_SHOWN_REJECTIONS - len(shown)])
+        if self._rejects:
+            self._rejects.write(rejections)
+
+
+def _batch_of_documents(
+    documents: list[tuple[InputFile, str | None]], specs: Iterable[ColumnSpec]
+) -> Batch:
+    texts = [text for _, text in documents if text is not None]
+    columns = {RECORD: text_array(texts)}
+    if FILE in specs:
+        columns[FILE] = text_array([_name(file) for file, text in documents if text is not None])
+    return Batch(len(texts), columns, None, [(file, text is not None) for file, text in documents])
+
+
+def _name(file: InputFile) -> str:
+    return decode(os.fsencode(file.name))
 
 
 def _missing_fields(fields: dict[ColumnSpec, Field | None]) -> str | None:

@@ -5,7 +5,7 @@ import codecs
 import lzma
 import pickle
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, BinaryIO, NamedTuple, Protocol, TypeAlias, cast
@@ -219,7 +219,7 @@ def copy_records(excerpt: Excerpt, own_format: CopyFormat) -> Copies:
     return Copies(own_format, rows, is_document)
 
 
-def copy_files(files: list[tuple[InputFile, bool]], folder: str) -> Copies:
+def copy_files(files: Sequence[tuple[InputFile, bool]], folder: str) -> Copies:
     """List whole files, each with whether it is a document. One that is too long is none."""
     pickles = binary_array([pickle.dumps(file) for file, _ in files])
     rows = pa.RecordBatch.from_arrays([pickles], ["record"])

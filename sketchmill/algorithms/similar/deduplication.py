@@ -40,7 +40,7 @@ from sketchmill.input.layout import Schema
 from sketchmill.job import Job
 from sketchmill.options import Path, as_path
 from sketchmill.storage.filesystems import local_path, real_location, resolve
-from sketchmill.storage.listing import InputFile, is_hidden
+from sketchmill.storage.listing import is_hidden
 from sketchmill.storage.staged_output import MARKER, StagedOutput, files_below
 from sketchmill.writers.document import Document
 
@@ -218,22 +218,18 @@ def _with_copies(
     batches: Iterable[Batch], task_number: int, folder: str | None, copies: list[Copies]
 ) -> Iterator[Batch]:
     """Pass verbatim batches on, and append to `copies` what is to be written of each."""
-    files: list[tuple[InputFile, bool]] = []
     own_format, splits = None, 0
     for batch in batches:
-        excerpt = batch.excerpt
-        assert excerpt is not None
-        if excerpt.block is None:
+        if (excerpt := batch.excerpt) is None:
+            assert folder is not None
+            copies.append(copy_files(batch.whole_files, folder))
+        elif excerpt.block is None:
             own_format, splits = None, splits + 1
-        elif folder is not None:
-            files.append((excerpt.opened.file, bool(batch.size)))
         else:
             part = f"part-{task_number:05}-{splits:05}"
             own_format = own_format or format_of(excerpt.opened, part)
             copies.append(copy_records(excerpt, own_format))
         yield batch
-    if folder is not None and files:
-        copies.append(copy_files(files, folder))
 
 
 def _send_with_copies(

@@ -56,7 +56,9 @@ class DocumentInputs:
             return cls(dataset, corpus, text, ids)
         folder = _common_folder(paths, dataset.files)
         corpus_folder = _common_folder([*paths, *corpus_paths], corpus.files) if corpus else None
-        return cls(_whole(dataset), corpus and _whole(corpus), text, None, folder, corpus_folder)
+        dataset = dataset.with_request(unit=RecordUnit.FILE)
+        corpus = corpus and corpus.with_request(unit=RecordUnit.FILE)
+        return cls(dataset, corpus, text, None, folder, corpus_folder)
 
     @property
     def names_files(self) -> bool:
@@ -164,11 +166,6 @@ def _check_disjoint(dataset: Dataset, corpus: Dataset) -> None:
                 f"{file.name} is both in the input and in {param('against')}, so all of it "
                 "would resemble the corpus; name the two without it in common"
             )
-
-
-def _whole(dataset: Dataset) -> Dataset:
-    # Only a verbatim batch has the file's location, from which its id is made.
-    return dataset.with_request(unit=RecordUnit.FILE, is_verbatim=True)
 
 
 def _common_folder(inputs: Iterable[str], files: Iterable[InputFile]) -> str:

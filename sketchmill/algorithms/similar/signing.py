@@ -1,6 +1,5 @@
 """The first pass numbers the documents, and sends them, their band keys and their ids apart."""
 
-import itertools
 import math
 import os
 import re
@@ -22,7 +21,7 @@ from sketchmill.algorithms.similar.shingles import Shingling, without_markup
 from sketchmill.algorithms.wordcount.tokenizer import Words, in_pieces
 from sketchmill.engines.base import Block, Received
 from sketchmill.errors import counted, param
-from sketchmill.input.batch import FILE, RECORD, Batch, ColumnSpec
+from sketchmill.input.batch import FILE, Batch, ColumnSpec
 from sketchmill.input.values.spans import Spans, arrow_array
 from sketchmill.input.values.text import decode, text_array
 from sketchmill.storage.listing import InputFile
@@ -56,7 +55,6 @@ _KEYS = pa.schema({"key": pa.int64(), "number": pa.int64()})
 _PIECE_BYTES, _MAX_BUFFERED_KEYS, _MAX_BUFFERED_IDS = 2 << 20, 1 << 20, 1 << 16
 # Runs of 256 documents travel together, which makes blocks of a good size without buffering.
 _RUN_BITS = 8
-_FILE_BATCH_BYTES = 1 << 20
 
 
 class Banding(NamedTuple):
@@ -272,35 +270,21 @@ class Signer:
 
     def _pieces(self, batches: Iterable[Batch]) -> Iterator[tuple[pa.Array, pa.Array, Spans]]:
         """Yield the ids, file names and texts of a few documents at a time."""
-        found = self._records(batches) if self.folder is None else _files(batches, self.folder)
-        for ids, files, column in found:
+        for batch in batches:
+            if not batch.size:
+                continue
+            column, missing = batch.columns[self.text], pa.nulls(batch.size, pa.large_string())
+            files = batch.columns.get(FILE, missing)
+            if self.folder is None:
+                ids, column = batch.columns[self.id] if self.id else missing, without_markup(column)
+            else:
+                read = (file for file, is_document in batch.whole_files if is_document)
+                ids = text_array([id_of(file, self.folder) for file in read])
             # Each text also takes the room of its signature.
             for texts in in_pieces(Spans.of_array(column), _PIECE_BYTES, 8 * SIGNATURE_SIZE):
                 count = len(texts.starts)
                 yield ids[:count], files[:count], texts
                 ids, files = ids[count:], files[count:]
-
-    def _records(self, batches: Iterable[Batch]) -> Iterator[tuple[pa.Array, pa.Array, pa.Array]]:
-        for size, columns, _ in batches:
-            if size:
-                missing = pa.nulls(size, pa.large_string())
-                ids = columns[self.id] if self.id else missing
-                yield ids, columns.get(FILE, missing), without_markup(columns[self.text])
-
-
-def _files(batches: Iterable[Batch], folder: str) -> Iterator[tuple[pa.Array, pa.Array, pa.Array]]:
-    """Gather whole files, which come one to a batch, into columns like those of records."""
-    ids: list[str] = []
-    texts: list[pa.Array] = []
-    size = 0
-    for batch in itertools.chain(batches, [None]):
-        if batch and batch.size and batch.excerpt:
-            ids.append(id_of(batch.excerpt.opened.file, folder))
-            texts.append(batch.columns[RECORD])
-            size += texts[-1].get_total_buffer_size()
-        if ids and (batch is None or size > _FILE_BATCH_BYTES):
-            yield text_array(ids), pa.nulls(len(ids), pa.large_string()), pa.concat_arrays(texts)
-            ids, texts, size = [], [], 0
 
 
 def id_of(file: InputFile, folder: str) -> str:

@@ -12,7 +12,7 @@ from sketchmill.input.blocks import OpenFile
 from sketchmill.input.datasets.base import Dataset, Pass
 from sketchmill.input.datasets.passes import TaskRunner
 from sketchmill.input.files.splits import Split, Task, plan_tasks
-from sketchmill.input.reader import Reader, ScanRequest
+from sketchmill.input.reader import Reader, RecordUnit, ScanRequest
 from sketchmill.input.survey import FileSample
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import prefetching
@@ -74,8 +74,9 @@ class FileDataset(Dataset):
     def try_start(
         self, request: ScanRequest, work: Callable[[TaskRunner[Any], Any], object]
     ) -> None:
+        has_splits = request.unit is not RecordUnit.FILE
         # Most errors show here, before Spark starts, and local workers find the kernels compiled.
-        if self.engines.prefers_spark(self.decompressed_size):
+        if has_splits and self.engines.prefers_spark(self.decompressed_size):
             # The survey's first file may be one that a store has counted and does not read.
             for opened in itertools.islice(FileSample(self.files, request), 1):
                 work(TaskRunner(replace(request, rejects=None), _read_first_batch), opened)
