@@ -1,16 +1,8 @@
-"""A ScanRequest says what to read, and a Reader reads it from the splits of one task as batches.
+"""A Reader reads what a ScanRequest asks for from the splits of one task, as batches."""
 
-The options of a request combine with each other, with any conditions, and with the columns of
-`batch`: fields of any type, RAW, FILE, POSITION and LINE.
-"""
-
-import dataclasses
-import enum
-import functools
 import os
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -20,7 +12,6 @@ from sketches._core.jit.compiled import Flags, Integers
 from sketchmill.errors import param
 from sketchmill.input.batch import (
     FILE,
-    LINE,
     POSITION,
     RAW,
     RECORD,
@@ -32,22 +23,17 @@ from sketchmill.input.batch import (
     Excerpt,
 )
 from sketchmill.input.blocks import WHOLE_RECORD, Block, OpenFile
-from sketchmill.input.conditions import Condition, condition_of
+from sketchmill.input.conditions import Condition
 from sketchmill.input.converter import Converter, raw_values_of, typed_values
-from sketchmill.input.derived.registry import needed_names
-from sketchmill.input.derived.resolution import Resolver
-from sketchmill.input.detect.formats import NotRecordsError, check_text
 from sketchmill.input.detect.other_files import has_no_requests, underived
 from sketchmill.input.detect.other_lines import OtherLines
 from sketchmill.input.detect.vocabulary import LogKind, is_documentation
-from sketchmill.input.files.source import Source
 from sketchmill.input.files.splits import Split, Task
 from sketchmill.input.files.text_file import TextFile
 from sketchmill.input.formats import lines
-from sketchmill.input.layout import IGNORED, NOT_A_RECORD, Field, Schema, raw_fields
-from sketchmill.input.opening import LayoutCache, open_file
-from sketchmill.input.options import ReadOptions
+from sketchmill.input.layout import IGNORED, NOT_A_RECORD, Field
 from sketchmill.input.rejects import RejectsWriter
+from sketchmill.input.request import RecordUnit, ScanRequest, raw_names_of
 from sketchmill.input.scan_stats import (
     MAX_SHOWN_REJECTIONS,
     Anomaly,
@@ -60,174 +46,9 @@ from sketchmill.input.values.spans import Spans, arrow_array
 from sketchmill.input.values.text import decode, text_array
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import prefetching
-from sketchmill.storage.staged_output import StagedOutput
 
 _SHOWN_BYTES = 200
 _DOCUMENT_BATCH_CHARACTERS = 1 << 20
-_PLACES = (FILE, POSITION, LINE)
-
-
-class RecordUnit(enum.Enum):
-    """A RecordUnit says what one record is."""
-
-    PARSED = enum.auto()
-    """It is a record of the file's format."""
-    LINE = enum.auto()
-    """It is a plain line, unless the request needs a field or describes a format.
-
-    Detection would mistake a first line for a header, or reject lines that do not fit a format.
-    """
-    FILE = enum.auto()
-    """It is a whole file, which has the columns RECORD and FILE and no fields."""
-
-
-@dataclass(frozen=True)
-class ScanRequest:
-    """A ScanRequest says which columns to read, and which conditions records must satisfy."""
-
-    options: ReadOptions
-    specs: tuple[ColumnSpec, ...]
-    conditions: tuple[Condition, ...] = ()
-    rejects: StagedOutput | None = None
-    """If this is set, every rejected record is saved there."""
-    optional: frozenset[ColumnSpec] = frozenset()
-    """These of the `specs` are supplied where they can be, and change nothing else in the run.
-
-    They reject no record, skip no file, and are counted in no warning.
-    """
-    unit: RecordUnit = RecordUnit.PARSED
-    is_verbatim: bool = False
-    """If this is true, each block gives a batch with an Excerpt, for a job that copies the input.
-
-    An empty batch ends each split. Lines of another format than their file's are rejected.
-    """
-    skips_nothing: bool = False
-    """If this is true, files that are blank, or binary and named, are read as lines.
-
-    Without conditions, the records of a file that lacks a field are then rejected, not skipped.
-    """
-    keeps_whole: Callable[[Schema], bool] | None = None
-    """If this is true of a file, its first split reads all of it and the others read nothing."""
-    counts_files: bool = False
-    """If this is true, the statistics also count the records of each file."""
-    has_request_clients: bool = False
-    """If this is true, an error log's `client` is read only with another of its fields."""
-    layouts: LayoutCache = dataclasses.field(default_factory=LayoutCache, compare=False, repr=False)
-    """All requests of a run share this, so that the format of each file is detected once."""
-
-    def with_own_names(self, names: Iterable[str]) -> Self:
-        """Return the request with these names among those that are never derived."""
-        derived = self.options.derived
-        derived = replace(derived, own_names=frozenset([*(derived.own_names or ()), *names]))
-        return replace(self, options=replace(self.options, derived=derived))
-
-    @functools.cached_property
-    def tests(self) -> dict[ColumnSpec, Condition]:
-        """The condition of each requested column that holds the outcome of one."""
-        return {spec: test for spec in self.specs if (test := condition_of(spec, self.options))}
-
-    @functools.cached_property
-    def all_specs(self) -> list[ColumnSpec]:
-        """The columns that the input must supply, including those that the conditions test."""
-        required = [spec for spec in self.specs if spec not in self.optional]
-        return list(dict.fromkeys([*self._inputs(required), *(c.spec for c in self.conditions)]))
-
-    @functools.cached_property
-    def optional_specs(self) -> list[ColumnSpec]:
-        """The columns that the input may supply besides."""
-        inputs = self._inputs([spec for spec in self.specs if spec in self.optional])
-        return [spec for spec in dict.fromkeys(inputs) if spec not in self.all_specs]
-
-    def _inputs(self, specs: list[ColumnSpec]) -> list[ColumnSpec]:
-        plain = (spec for spec in specs if spec not in self.tests and spec not in _PLACES)
-        tested = (self.tests[spec].spec for spec in specs if spec in self.tests)
-        return [*(RECORD if spec == RAW else spec for spec in plain), *tested]
-
-    @property
-    def names(self) -> list[str]:
-        """The names of the fields that the columns, the conditions and the options name."""
-        names = [*(spec.field for spec in self.all_specs), self.options.time_field]
-        return list(dict.fromkeys(filter(None, names)))
-
-    @functools.cached_property
-    def reads_client(self) -> bool:
-        """Whether `client` is read, or a field that is derived from it."""
-        names = needed_names(self.names, self.options.derived)
-        return any(name.casefold() == "client" for name in names)
-
-    @functools.cached_property
-    def is_plain(self) -> bool:
-        """Whether text is read as plain lines, without parsing them into fields."""
-        options = self.options
-        described = options.log_format, options.pattern, options.separator, options.header_line
-        return (
-            self.unit is RecordUnit.LINE
-            and set(self.all_specs) <= {RECORD}
-            and options.format in (None, lines.NAME)
-            and all(option is None for option in described)
-        )
-
-    @functools.cached_property
-    def text_options(self) -> ReadOptions:
-        """The options with which text is opened."""
-        return replace(self.options, format=lines.NAME) if self.is_plain else self.options
-
-    def open(self, file: InputFile, stats: ScanStats) -> OpenFile | None:
-        """Open a file, or record in `stats` why it has no readable records and return None.
-
-        A file that holds no records raises NotRecordsError if the user named it.
-        """
-        # Plain lines have no format to detect, so the cache would only cost time.
-        opened = open_file(file, self.text_options, stats, None if self.is_plain else self.layouts)
-        if opened is None:
-            if self.skips_nothing and not (
-                file.name in stats.skipped or file.name in stats.damaged
-            ):
-                blank = lines.LinesLayout(format=lines.NAME, fields=raw_fields(["line"]))
-                return TextFile(Source(file, self.options.encoding), blank)
-        elif self.is_plain and self.options.format is None and isinstance(opened, TextFile):
-            try:
-                check_text(file.name, opened.source.head)
-            except NotRecordsError as error:
-                if not file.named:
-                    stats.skipped[file.name] = str(error)
-                    return None
-                if not self.skips_nothing:
-                    raise
-        return opened
-
-    def name_in(self, schema: Schema, spec: ColumnSpec) -> str | None:
-        """Return the name of the field for a column, or None if no time field is known.
-
-        The typed column `time` is the time field too, unless a file has a column of that name.
-        """
-        if spec == TIME:
-            return self.options.time_field or schema.default_time_field()
-        is_time = spec.type is ColumnType.ARROW and spec.field == "time"
-        if is_time and (schema.has_requests or not schema.has_sampled_field("time")):
-            return self.name_in(schema, TIME) or "time"
-        return spec.field
-
-    def field_in(self, schema: Schema, spec: ColumnSpec) -> Field | None:
-        """Return the field that supplies a column, or None if the schema has no such field."""
-        if spec == RECORD:
-            return Field.of(WHOLE_RECORD)
-        name = self.name_in(schema, spec)
-        return self.resolver(schema).field(name) if name else None
-
-    def raw_names_in(self, schema: Schema) -> list[str]:
-        """Return the raw values that are read from a file. WHOLE_RECORD stands for all of them."""
-        fields = (self.field_in(schema, spec) for spec in [*self.all_specs, *self.optional_specs])
-        return _raw_names(fields) + [WHOLE_RECORD] * self.is_verbatim
-
-    def resolver(self, schema: Schema) -> Resolver:
-        """Return what finds the fields of a schema, the derived ones included."""
-        hides_incidental = False
-        if self.has_request_clients and schema.kind is LogKind.SERVER_ERRORS:
-            names = set(needed_names(self.names, self.options.derived)) - {"time"}
-            fields = map(schema.field, filter(schema.has_sampled_field, names))
-            hides_incidental = all(each.is_incidental for each in fields if each)
-        return Resolver(schema, self.options.derived, hides_incidental)
 
 
 class _ColumnSource(NamedTuple):
@@ -424,7 +245,7 @@ class Reader:
                 self.stats.client_kinds.add(LogKind.REQUESTS)
             elif schema.kind is LogKind.SERVER_ERRORS:
                 self.stats.client_kinds.add(schema.kind)
-        return sources, _raw_names(source.field for source in sources.values())
+        return sources, raw_names_of(source.field for source in sources.values())
 
     def _sources_of(
         self, opened: OpenFile, specs: list[ColumnSpec], stats: ScanStats
@@ -536,10 +357,6 @@ def _missing_fields(fields: dict[ColumnSpec, Field | None]) -> str | None:
     if len(found) < len(named) and all(each.is_incidental for each in found):
         return "field " + " or ".join(f'"{name}"' for name in named)
     return "time field" if TIME in fields and fields[TIME] is None else None
-
-
-def _raw_names(fields: Iterable[Field | None]) -> list[str]:
-    return list(dict.fromkeys(name for field in fields if field for name in field.sources))
 
 
 def _keys_of(specs: Iterable[ColumnSpec], sources: _ColumnSources) -> dict[str, Field]:

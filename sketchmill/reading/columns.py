@@ -16,7 +16,8 @@ from sketchmill.input.detect.vocabulary import REQUEST_FIELDS, LogKind
 from sketchmill.input.files.splits import Split
 from sketchmill.input.formats import application, lines, logfmt
 from sketchmill.input.layout import Field, Sample, Schema
-from sketchmill.input.reader import Reader, ScanRequest
+from sketchmill.input.reader import Reader
+from sketchmill.input.request import ScanRequest
 from sketchmill.input.survey import MAX_SEARCHED_RECORDS
 from sketchmill.options import as_fields, check_field
 

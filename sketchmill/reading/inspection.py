@@ -12,7 +12,8 @@ from sketchmill.input.files.splits import Split
 from sketchmill.input.files.text_file import TextFile
 from sketchmill.input.opening import open_file
 from sketchmill.input.options import ReadOptions
-from sketchmill.input.reader import Reader, ScanRequest
+from sketchmill.input.reader import Reader
+from sketchmill.input.request import ScanRequest
 from sketchmill.input.scan_stats import ScanStats, input_counters, warnings_of
 from sketchmill.input.values.zones import parse_zone, to_datetime
 from sketchmill.job import Job

@@ -15,7 +15,8 @@ from sketchmill.input.datasets.files import FileDataset
 from sketchmill.input.derived.registry import names_with_rules
 from sketchmill.input.files.splits import Task
 from sketchmill.input.layout import Schema
-from sketchmill.input.reader import Reader, ScanRequest
+from sketchmill.input.reader import Reader
+from sketchmill.input.request import ScanRequest
 from sketchmill.input.scan_stats import ScanStats, input_counters, warnings_of
 from sketchmill.job import Job
 from sketchmill.reading.columns import choose_column, default_fields, first_batches, parse_fields

@@ -12,7 +12,7 @@ from sketchmill.errors import UsageError, counted, param
 from sketchmill.input.batch import RECORD, ColumnSpec, ColumnType
 from sketchmill.input.datasets.base import Dataset
 from sketchmill.input.datasets.opening import is_spark_frame, is_table, open_dataset, paths_of
-from sketchmill.input.reader import RecordUnit
+from sketchmill.input.request import RecordUnit
 from sketchmill.input.scan_stats import ScanStats, input_counters, warnings_of
 from sketchmill.job import Job
 from sketchmill.options import ScanOptions, Source, check_field

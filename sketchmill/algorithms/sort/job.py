@@ -18,7 +18,7 @@ from sketchmill.input.batch import Batch
 from sketchmill.input.datasets.base import Dataset, Scan, input_changed
 from sketchmill.input.datasets.opening import is_table
 from sketchmill.input.formats import lines
-from sketchmill.input.reader import RecordUnit
+from sketchmill.input.request import RecordUnit
 from sketchmill.job import Job
 from sketchmill.options import Path, ScanOptions, Source, as_path, as_size, check_flag, check_text
 from sketchmill.result import Result

@@ -19,7 +19,7 @@ from sketchmill.algorithms.wordcount.paragraphs import not_plain_text
 from sketchmill.engines.blocks import bucket_count
 from sketchmill.errors import UsageError, param
 from sketchmill.input.datasets.base import Dataset, Scan
-from sketchmill.input.reader import RecordUnit
+from sketchmill.input.request import RecordUnit
 from sketchmill.job import Job
 from sketchmill.options import (
     DEFAULT_K,

@@ -16,7 +16,8 @@ from sketchmill.input.batch import RECORD, Batch, Excerpt
 from sketchmill.input.files.splits import Split
 from sketchmill.input.formats import lines
 from sketchmill.input.options import ReadOptions
-from sketchmill.input.reader import Reader, ScanRequest
+from sketchmill.input.reader import Reader
+from sketchmill.input.request import ScanRequest
 from sketchmill.input.values.spans import Spans
 
 

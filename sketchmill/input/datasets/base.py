@@ -22,7 +22,7 @@ from sketchmill.input.datasets.passes import (
     merge_results,
 )
 from sketchmill.input.derived.registry import names_with_rules
-from sketchmill.input.reader import ScanRequest
+from sketchmill.input.request import ScanRequest
 from sketchmill.input.scan_stats import ScanStats
 from sketchmill.input.survey import InputSample, Survey
 from sketchmill.storage.listing import InputFile

@@ -12,7 +12,8 @@ from sketchmill.input.blocks import OpenFile
 from sketchmill.input.datasets.base import Dataset, Pass
 from sketchmill.input.datasets.passes import TaskRunner
 from sketchmill.input.files.splits import Split, Task, plan_tasks
-from sketchmill.input.reader import Reader, RecordUnit, ScanRequest
+from sketchmill.input.reader import Reader
+from sketchmill.input.request import RecordUnit, ScanRequest
 from sketchmill.input.survey import FileSample
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import prefetching

@@ -10,7 +10,8 @@ from sketchmill.engines.base import Block, Input, Output, State
 from sketchmill.errors import UsageError
 from sketchmill.garbage import keep_freed_memory
 from sketchmill.input.batch import Batch, ColumnSpec
-from sketchmill.input.reader import Reader, ScanRequest
+from sketchmill.input.reader import Reader
+from sketchmill.input.request import ScanRequest
 from sketchmill.input.scan_stats import ScanStats
 from sketchmill.threads import interruptible
 

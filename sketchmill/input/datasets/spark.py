@@ -33,7 +33,8 @@ from sketchmill.input.files.splits import Split
 from sketchmill.input.files.table_folders import refuse_table_files
 from sketchmill.input.opening import LayoutCache, open_text
 from sketchmill.input.options import ReadOptions
-from sketchmill.input.reader import Reader, ScanRequest
+from sketchmill.input.reader import Reader
+from sketchmill.input.request import ScanRequest
 from sketchmill.input.scan_stats import ScanStats
 from sketchmill.input.values.spans import Spans
 from sketchmill.storage.filesystems import local_path

@@ -15,7 +15,8 @@ from sketchmill.input.datasets.base import Dataset, Pass
 from sketchmill.input.datasets.passes import TaskRunner
 from sketchmill.input.files.splits import Split
 from sketchmill.input.layout import Schema
-from sketchmill.input.reader import Reader, ScanRequest
+from sketchmill.input.reader import Reader
+from sketchmill.input.request import ScanRequest
 from sketchmill.input.tables.files import StreamedTable
 
 # Some sketches depend on where batches end, so that must not depend on the table's own chunks.

@@ -28,7 +28,8 @@ from sketchmill.input.formats.nesting import matching_rows
 from sketchmill.input.layout import Sample
 from sketchmill.input.opening import open_file
 from sketchmill.input.options import ReadOptions
-from sketchmill.input.reader import Reader, ScanRequest
+from sketchmill.input.reader import Reader
+from sketchmill.input.request import ScanRequest
 from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.zones import to_datetime
 from sketchmill.storage.listing import list_files

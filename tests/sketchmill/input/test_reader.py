@@ -21,7 +21,8 @@ from sketchmill.input.batch import (
     ColumnSpec,
     ColumnType,
 )
-from sketchmill.input.reader import Reader, RecordUnit
+from sketchmill.input.reader import Reader
+from sketchmill.input.request import RecordUnit
 from sketchmill.input.scan_stats import warnings_of
 from sketchmill.input.values.calendar import NO_TIME
 from sketchmill.job import Job

@@ -19,7 +19,8 @@ from sketchmill.errors import JobError, UsageError
 from sketchmill.input.batch import TIME, ColumnSpec, ColumnType
 from sketchmill.input.files.splits import plan_tasks
 from sketchmill.input.options import ReadOptions
-from sketchmill.input.reader import Reader, RecordUnit, ScanRequest
+from sketchmill.input.reader import Reader
+from sketchmill.input.request import RecordUnit, ScanRequest
 from sketchmill.storage.listing import list_files
 
 ORDERS = [Order(reverse, unique) for reverse in (False, True) for unique in (False, True)]

@@ -18,7 +18,8 @@ from sketchmill.input.batch import ColumnSpec, ColumnType
 from sketchmill.input.datasets.opening import scan_request
 from sketchmill.input.datasets.tables import read_batches
 from sketchmill.input.derived.cache import ValueCache
-from sketchmill.input.reader import Reader, ScanRequest
+from sketchmill.input.reader import Reader
+from sketchmill.input.request import ScanRequest
 from sketchmill.input.values.text import as_text
 from tests.derived import AGENTS, write_database
 
