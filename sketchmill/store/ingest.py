@@ -76,8 +76,8 @@ class IngestRequest:
 
 
 @dataclass
-class _Input:
-    """An _Input has what the attempts of one ingest share, because it is costly or unrepeatable."""
+class _SharedWork:
+    """_SharedWork is what the attempts of one ingest share, as it is costly or unrepeatable."""
 
     paths: Sequence[str]
     rejects: StagedOutput | None
@@ -91,11 +91,11 @@ def ingest(job: Job, source: Source, request: IngestRequest) -> Result:
     _refuse_tables(source, job.options)
     location = job.add_output("rejects", job.options.get("rejects"), None)
     rejects = None if location is None else StagedOutput.create(location, job.cleanup)
-    shared = _Input(paths_of(source), rejects)
+    shared = _SharedWork(paths_of(source), rejects)
     return retry_conflicts(lambda: _attempt(job, request, shared))
 
 
-def _attempt(job: Job, request: IngestRequest, shared: _Input) -> Result:
+def _attempt(job: Job, request: IngestRequest, shared: _SharedWork) -> Result:
     table = StoreTable(request.location)
     stored, ledger = Snapshot.load(table), Ledger(table, request.source_name)
     times = recount_range(stored, ledger, request.recount_from, request.recount_to)
@@ -165,7 +165,7 @@ def _reading_options(
     return cast(ScanOptions, {name: value for name, value in merged.items() if value is not None})
 
 
-def _open_input(job: Job, options: ScanOptions, location: str, shared: _Input) -> FileDataset:
+def _open_input(job: Job, options: ScanOptions, location: str, shared: _SharedWork) -> FileDataset:
     """List the input, without the files of a store that lies in one of its folders."""
     request, name = replace(scan_request(options), rejects=shared.rejects), ", ".join(shared.paths)
     # A listing that is older than the ledger would make a grown file look truncated. Only a pipe
@@ -348,7 +348,7 @@ def _new_sketcher(
     snapshot: Snapshot,
     dataset: FileDataset,
     options: Mapping[str, Any],
-    shared: _Input,
+    shared: _SharedWork,
 ) -> Sketcher:
     state, definition = snapshot.state, snapshot.definition
     max_groups = options.get("max_groups", DEFAULT_MAX_GROUPS)

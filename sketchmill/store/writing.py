@@ -113,18 +113,19 @@ class Sketcher:
 
     def over(self, scan: Scan, digests: Sequence[str]) -> tuple[NewGroups, Scan]:
         """Return the groups of some files with these digests, and the scan that has read them."""
-        dataset = scan.dataset
-        read = dataset.files, dataset.unsplit, dataset.request.conditions
+        dataset, fold = scan.dataset, self.fold
         samples = [each for each in self.shown.aggregators if each.name == "sample"]
+        if any(each.field for each in samples):
+            # Samples of equal values merge only if they drew different random numbers. One field
+            # may have equal values in two windows, in two stores or in both passes of a recount.
+            origin = repr((digests, len(dataset.request.conditions)))
+            fold = replace(fold, salt=mmh3.hash(origin, signed=False) + 1)
         if samples:
-            # Samples of equal values merge only if they drew other random numbers. Those of a run
-            # differ by its number, so a pass cannot outlast its attempt. Windows, the two passes of
-            # a recount and separate stores may share that number, and the values of one field.
-            salt = mmh3.hash(repr((digests, len(read[2]))), signed=False) + 1
-            is_salted = any(each.field for each in samples)
-            return self._over(scan, replace(self.fold, salt=salt * is_salted)), scan
+            # An earlier attempt drew the same numbers as the run that overtook it.
+            return self._over(scan, fold), scan
+        read = dataset.files, dataset.unsplit, dataset.request.conditions
         if (done := next((each for each in self.passes if each.read == read), None)) is None:
-            self.passes.append(done := SketchPass(read, self._over(scan, self.fold), scan))
+            self.passes.append(done := SketchPass(read, self._over(scan, fold), scan))
         return done.groups, done.scan
 
     def _over(self, scan: Scan, fold: SketchFold) -> NewGroups:

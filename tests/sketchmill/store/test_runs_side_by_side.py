@@ -144,3 +144,23 @@ def test_processes_backfill_a_new_store_side_by_side(folder):
     runs = [subprocess.Popen([*command, f"logs/{number}.log"]) for number in (0, 1, 2, 2)]
     assert [run.wait() for run in runs] == [0] * 4
     assert_counted_once(72)
+
+
+def test_a_run_that_is_overtaken_in_a_bucket_tries_again(folder, overtake, s3):
+    store = sm.Store(f"{s3.uri}/store")
+    for number in range(2):
+        folder.put(f"{number}.log", day(number))
+    overtake(lambda: store.ingest("logs/0.log", sm.Top("path"), window="1d"))
+    store.ingest("logs", sm.Top("path"), window="1d")
+    assert (store.query().rows[0]["estimate"], store.verify().rows) == (48, [])
+
+
+def test_an_overtaken_run_saves_its_own_rejects_and_an_independent_sample(folder, overtake):
+    measures = [sm.Top("path"), sm.Sample("method", n=2)]
+    for number in range(2):
+        folder.put(f"{number}.log", f"{day(number)}junk {number}\n")
+    overtake(lambda: ingest("logs/0.log", measures, max_rejected=1))
+    ingest("logs", measures, rejects="rejects.txt", max_rejected=1)
+    assert Path("rejects.txt").read_text() == "junk 1\n"
+    assert [row["item"] for row in STORE.query(measure="sample").rows[1:]] == ["GET"] * 2
+    assert_counted_once(48)
