@@ -15,7 +15,7 @@ from sketchmill.input.files.source import Source
 from sketchmill.input.files.splits import Split
 from sketchmill.input.files.text_file import TextFile
 from sketchmill.input.layout import IGNORED
-from sketchmill.input.reader import ScanRequest
+from sketchmill.input.request import ScanRequest
 from sketchmill.input.scan_stats import ScanStats
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import open_input

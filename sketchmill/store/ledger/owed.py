@@ -7,7 +7,7 @@ from dataclasses import replace
 import mmh3
 
 from sketchmill.errors import NAMES_AS_FLAGS, counted, param
-from sketchmill.input.reader import ScanRequest
+from sketchmill.input.request import ScanRequest
 from sketchmill.storage.listing import InputFile
 from sketchmill.store.ledger.examination import ExaminedFile
 from sketchmill.store.ledger.ledger import Ledger, OwedFile

@@ -1,1 +1,0 @@
-from sketchmill.store.table import StoreTable  # noqa: F401  # SHIM
