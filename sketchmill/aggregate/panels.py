@@ -14,12 +14,16 @@ import pyarrow as pa
 from sketches import DDSketch, MisraGries, Sketch
 from sketches._core.columns.binary import column_of, concatenated
 from sketches._core.columns.buffers import present_in
+from sketches._core.columns.items import as_items
 from sketches._core.groups.grouping import Grouping
+from sketches._core.hashing.murmur import hash_items
 from sketches._core.jit.compiled import Flags, Floats, Integers
+from sketches._core.merge_tree import FAN_IN
 from sketches._core.serialization.byte_format import Reader, Writer
 from sketches._core.sketch_columns import queries
 from sketches._core.sketch_columns.answers import Answers
 from sketches._core.sketch_columns.column import SketchColumn
+from sketches._core.sketch_columns.lists import members_of
 from sketches.errors import check_whole_number
 from sketchmill.aggregate.fold import passing
 from sketchmill.aggregate.keys import KeyColumns
@@ -32,6 +36,7 @@ _SUMS = ("requests", "missed", "4xx", "5xx", "bytes")
 _NUMBERS = [ColumnSpec(name, ColumnType.NUMBER) for name in ("status", "bytes", "latency")]
 # The more requests are counted before rare routes are dropped, the more routes stay exact.
 _BUFFERED_ROWS = 200_000
+_BUCKETS = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,31 @@ class _Requests:
         return _Requests(routes, [column[rows] for column in self.numbers])
 
 
+def _without_rare_routes(
+    parts: Sequence[_Requests], capacity: int
+) -> tuple[Sequence[_Requests], int]:
+    """Leave out routes that are too rare to be kept, and return a bound on the count of each.
+
+    Counting hash buckets stays in the CPU cache, which numbering 100,000 routes would not. A
+    bucket's count bounds that of each route in it.
+    """
+    if sum(map(len, parts)) <= _BUCKETS // 4:
+        return parts, 0
+    hashes = (hash_items(as_items(part.routes)[0])[0].view(np.int64) for part in parts)
+    buckets = [(each & _BUCKETS - 1) + 1 for each in hashes]
+    for own, part in zip(buckets, parts, strict=True):
+        own *= part.numbers[0]  # Bucket 0 takes the requests that do not count.
+    counts = np.bincount(np.concatenate(buckets), minlength=_BUCKETS + 1)
+    counts[0] = 0
+    rank = max(_BUCKETS - 2 * capacity, 0)
+    is_kept = counts > (limit := int(np.partition(counts, rank)[rank]))
+    # Routes that are all about as frequent would leave too few to choose from.
+    if limit and np.count_nonzero(is_kept) < capacity:
+        return parts, 0
+    kept = zip(parts, map(is_kept.take, buckets), strict=True)
+    return [part[np.flatnonzero(flags)] for part, flags in kept], limit
+
+
 @dataclass(frozen=True)
 class _RouteTable:
     """A _RouteTable has a row for each of the leading routes of some requests."""
@@ -64,6 +94,7 @@ class _RouteTable:
     @classmethod
     def of(cls, parts: Sequence[_Requests], capacity: int) -> "_RouteTable":
         """Count the requests of one or more parts, and keep the `capacity` busiest routes."""
+        parts, skipped = _without_rare_routes(parts, capacity)
         keys = KeyColumns(sum(map(len, parts)), [concatenated([part.routes for part in parts])])
         columns = zip(*(part.numbers for part in parts), strict=True)
         is_counted, status, size, latency = map(np.concatenate, columns)
@@ -79,26 +110,29 @@ class _RouteTable:
         sums = [grouping.sizes, np.zeros_like(grouping.sizes)]
         sums += (np.add.reduceat(each, grouping.edges[:-1], dtype=float) for each in amounts)
         latencies = SketchColumn.build(DDSketch(), grouping, latency)
-        dropped = float(sizes[order[capacity]]) if count > capacity else 0
+        dropped = float(max(skipped, sizes[order[capacity]] if count > capacity else 0))
         return cls(keys.at(grouping.first_rows), np.array(sums), latencies, dropped)
 
-    def merged(self, later: "_RouteTable", capacity: int) -> "_RouteTable":
-        """Return the `capacity` busiest routes of two tables together."""
-        if not (self.routes.size and later.routes.size):
-            return self if self.routes.size else later
-        keys = KeyColumns.concat([self.routes, later.routes])
-        grouping, dropped = keys.grouping(), self.dropped + later.dropped
+    @classmethod
+    def merged(cls, tables: Sequence["_RouteTable"], capacity: int) -> "_RouteTable":
+        """Return the `capacity` busiest routes of one or more tables together."""
+        tables = [each for each in tables if each.routes.size] or tables[:1]
+        if len(tables) == 1:
+            return tables[0]
+        keys = KeyColumns.concat([each.routes for each in tables])
+        grouping, limits = keys.grouping(), [each.dropped for each in tables]
         # A table adds its own bound for a route that it has, and `dropped` for any other.
-        both = np.hstack([self.sums, later.sums])
-        both[1] -= np.repeat([self.dropped, later.dropped], [self.routes.size, later.routes.size])
-        sums = np.add.reduceat(both[:, grouping.order], grouping.edges[:-1], axis=1)
-        sums[1] += dropped
-        latencies = SketchColumn.concat([self.latencies, later.latencies]).merged(grouping)
+        parts = np.hstack([each.sums for each in tables])
+        parts[1] -= np.repeat(limits, [each.routes.size for each in tables])
+        sums = np.add.reduceat(parts[:, grouping.order], grouping.edges[:-1], axis=1)
+        sums[1] += sum(limits)
         order = np.argsort(-sums[0], kind="stable")
         kept, uppers = order[:capacity], (sums[0] + sums[1])[order[capacity:]]
-        routes = keys.at(grouping.first_rows[kept])
-        dropped = float(uppers.max(initial=dropped))
-        return _RouteTable(routes, sums[:, kept], latencies.take(kept), dropped)
+        members, edges = members_of(grouping.edges, kept)
+        grouping = Grouping(grouping.order[members], edges)
+        latencies = SketchColumn.concat([each.latencies for each in tables]).merged(grouping)
+        dropped = float(uppers.max(initial=sum(limits)))
+        return cls(keys.at(grouping.first_rows), sums[:, kept], latencies, dropped)
 
 
 class Endpoints(Sketch):
@@ -116,9 +150,10 @@ class Endpoints(Sketch):
         self.capacity = check_whole_number("capacity", capacity, 1, 2**26)
         self._waiting: list[_Requests] = []
         nothing = SketchColumn(DDSketch(), column_of([]))
-        self._table = _RouteTable(
-            KeyColumns(0, [text_array([])]), np.empty((len(_SUMS), 0)), nothing
-        )
+        self._tables = [
+            _RouteTable(KeyColumns(0, [text_array([])]), np.empty((len(_SUMS), 0)), nothing)
+        ]
+        """Merging many tables at once rewrites the sketch of each route only once."""
 
     @property
     def has_all_routes(self) -> bool:
@@ -146,10 +181,19 @@ class Endpoints(Sketch):
         return Endpoints.from_bytes, (self.to_bytes(),)
 
     def _flushed(self) -> _RouteTable:
-        if self._waiting:
-            later, self._waiting = _RouteTable.of(self._waiting, self.capacity), []
-            self._table = self._table.merged(later, self.capacity)
-        return self._table
+        self._count_waiting()
+        self._tables = [_RouteTable.merged(self._tables, self.capacity)]
+        return self._tables[0]
+
+    def _count_waiting(self) -> None:
+        if waiting := self._waiting:
+            self._waiting = []
+            self._append(_RouteTable.of(waiting, self.capacity))
+
+    def _append(self, table: _RouteTable) -> None:
+        self._tables.append(table)
+        if len(self._tables) >= FAN_IN:
+            self._flushed()
 
     def _prepare(self, column: Any, weights: Any) -> tuple[_Requests, Flags | None]:
         return column, None
@@ -158,10 +202,10 @@ class Endpoints(Sketch):
         self._waiting.append(batch)
         has_much_text = sum(each.routes.nbytes for each in self._waiting) > 64 << 20
         if has_much_text or sum(map(len, self._waiting)) >= _BUFFERED_ROWS:
-            self._flushed()
+            self._count_waiting()
 
     def _merge(self, other: Self) -> None:
-        self._table = self._flushed().merged(other._flushed(), self.capacity)
+        self._append(other._flushed())
 
     # State:  number: dropped | numbers: the sums, row by row | blobs: routes | blobs: DDSketches
     # Blobs:  integers: lengths | blob: the values end to end
@@ -180,12 +224,13 @@ class Endpoints(Sketch):
         is_whole = len(routes) == len(latencies) == len(sums) / len(_SUMS) <= self.capacity
         reader.require(is_whole, "the number of routes is wrong")
         texts = text_array([route.decode(errors="replace") for route in routes])
-        self._table = _RouteTable(
+        table = _RouteTable(
             KeyColumns(len(routes), [texts]),
             sums.reshape(len(_SUMS), -1),
             SketchColumn(DDSketch(), column_of(latencies)),
             dropped,
         )
+        self._tables = [table]
 
 
 def _read_blobs(reader: Reader) -> list[bytes]:
