@@ -83,6 +83,7 @@ def test_each_dependency_has_a_lower_bound_that_has_what_we_use():
     lowest = {name: bound(name, ">=") for name in DEPENDENCIES}
     assert lowest["cramjam"] >= Version("2.11")  # It brought `lz4.decompress_block_into`.
     assert lowest["packaging"] >= Version("22")
+    assert lowest["pyarrow"] >= Version("21")  # In 18, a damaged ORC stripe aborts the process.
 
 
 @pytest.mark.parametrize("package", ["Numba", "llvmlite"])
