@@ -108,16 +108,13 @@ class Job:
         self._listing_notices |= {file.notice: file.name for file in reversed(files) if file.notice}
         return files
 
-    def open(self, source: Source, keeps_unreadable: bool = False) -> Dataset:
-        """Open the records of a source, with the format options and filters of the job.
-
-        A file that this process may not read is refused, unless the caller `keeps_unreadable`.
-        """
+    def open(self, source: Source) -> Dataset:
+        """Open the records of a source, with the format options and filters of the job."""
         if is_spark_frame(source) and self.options.get("engine") != "inline":
             self.options.setdefault("spark", cast(Any, source).sparkSession)
         rejects = self.add_output("rejects", self.options.get("rejects"), None)
         dataset = open_dataset(source, self.options, self.engines, self.cleanup)
-        check_readable(() if keeps_unreadable else dataset.files)
+        check_readable(dataset.files)
         self.check_apart(dataset.files)
         if rejects is None:
             return dataset

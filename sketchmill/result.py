@@ -46,8 +46,6 @@ class Result:
         # A report needs more than the rows of some jobs. Copies share the source and its overview.
         self._needs_overview = report is not None or document.overview is not None
         self._read_overview = report and functools.cache(report.overview)
-        if callable(document.overview):  # SHIM
-            self._read_overview, document.overview = document.overview, None
 
     @functools.cached_property
     def rows(self) -> list[dict[str, Any]]:

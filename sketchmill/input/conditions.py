@@ -17,7 +17,8 @@ import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.buffers import flags_of, present_in
-from sketches._core.jit.compiled import Flags
+from sketches._core.jit.compiled import Bytes, Flags, Integers, kernel
+from sketches._core.keys.key_table import same_bytes
 from sketchmill.errors import UsageError, cause_of, param
 from sketchmill.input.batch import TIME, Column, ColumnSpec, ColumnType
 from sketchmill.input.options import ReadOptions
@@ -53,6 +54,8 @@ _ARROW_TESTS = {
 }
 # One quantity can be written in several ways (0.5, 0.500), so these fields are compared as numbers.
 _QUANTITIES = ("latency", "bytes")
+# Comparing with this many values takes less time than the hash table of Arrow does.
+_FEW_VALUES = 4
 _EXAMPLES = "status>=500, method=GET, 'status in 301,302', path^=/api or 'agent!~(?i)bot'"
 _STATUS_FIELD = re.compile(r"(?i)status|code")
 _CLIENT_FIELDS = ("client", "remote_addr")
@@ -135,9 +138,11 @@ class Condition:
         return ~passed if self.negated else passed
 
     def _test_text(self, column: pa.Array) -> Flags:
+        texts = [str(value) for value in self.values]
+        if self.test == "in" and len(texts) <= _FEW_VALUES:
+            return _equals_any(column, texts)
         import pyarrow.compute as compute
 
-        texts = [str(value) for value in self.values]
         if self.test == "in":
             result = compute.is_in(column, value_set=text_array(texts))
         else:
@@ -145,6 +150,26 @@ class Condition:
             result = getattr(compute, _ARROW_TESTS[self.test])(column, value)
         present = present_in(result)
         return flags_of(result) if present is None else flags_of(result) & present
+
+
+def _equals_any(column: pa.Array, texts: list[str]) -> Flags:
+    """Tell which values equal one of some texts. An empty text stands for a missing value."""
+    passed, present = np.zeros(len(column), bool), present_in(column)
+    for text in filter(None, texts if len(column) else ()):
+        wanted = np.frombuffer(text.encode(errors="replace") + bytes(64), np.uint8)
+        _mark_equal(*Spans.view_of(column), wanted, len(wanted) - 64, passed)
+    if present is None:
+        return passed
+    return passed | ~present if "" in texts else passed & present
+
+
+@kernel
+def _mark_equal(
+    data: Bytes, starts: Integers, ends: Integers, wanted: Bytes, length: int, passed: Flags
+) -> None:
+    for row in range(len(starts)):
+        if ends[row] - starts[row] == length:
+            passed[row] |= same_bytes(data, starts[row], wanted, 0, length)
 
 
 def parse_condition(text: str, options: ReadOptions, parameter: str = "where") -> Condition:
@@ -235,7 +260,8 @@ def _text_condition(subject: str, field: str, test: str, written: list[str]) -> 
             networks.append(network)
     condition = Condition(ColumnSpec(field, ColumnType.TEXT), test, tuple(values))
     try:
-        condition.passes(text_array(["trial"]))
+        if test != "in":
+            condition.passes(text_array(["trial"]))
     except pa.ArrowInvalid as error:
         raise UsageError(f"{subject} is invalid: {cause_of(error)}; use RE2's syntax") from error
     return replace(condition, networks=tuple(networks))

@@ -119,9 +119,3 @@ class Document:
         known = getattr(self.rows, "columns", None)
         shapes = [known] if known else dict.fromkeys(map(tuple, self.rows))
         return list(dict.fromkeys([*self.columns, *(name for names in shapes for name in names)]))
-
-    def load_overview(self) -> Overview | None:  # SHIM
-        """Return the overview."""
-        if callable(self.overview):
-            self.overview = self.overview()
-        return self.overview

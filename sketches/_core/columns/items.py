@@ -81,6 +81,8 @@ class Items:
 
     def __getitem__(self, rows: slice | Integers | Flags) -> "Items":
         data, starts, ends = self.spans
+        if isinstance(rows, np.ndarray) and rows.dtype == bool:
+            rows = np.flatnonzero(rows)  # Indexing by a mask would mispredict in each array.
         weights = None if self.weights is None else _take_rows(self.weights, rows)
         spans = Spans(data, _take_rows(starts, rows), _take_rows(ends, rows))
         return Items(spans, self.type, weights)
@@ -189,7 +191,7 @@ def _from_list(array: list[Any]) -> tuple[Items, Flags | None]:
 def _take_rows(values: NDArray[Any], rows: slice | Integers | Flags) -> NDArray[Any]:
     if isinstance(rows, slice):
         return values[rows]
-    chosen = values[rows] if rows.dtype == bool else values.take(rows)  # `take` is faster here.
+    chosen = values.take(rows)
     chosen.flags.writeable = False
     return chosen
 
