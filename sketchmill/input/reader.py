@@ -203,9 +203,15 @@ class Reader:
         others = text and OtherLines(text, request.options, self.stats)
         return self._read_blocks(opened, split, others)
 
+    def _blocks(self, opened: OpenFile, split: Split, raw_names: list[str]) -> Iterator[Block]:
+        if self.request.skips_nothing and opened.types:
+            # Every row is wanted as JSON, and only while a table is read can that count as damage.
+            raw_names = [*raw_names, WHOLE_RECORD]
+        return opened.blocks(split, raw_names, self.stats, self.request.is_verbatim)
+
     def _reject_split(self, opened: OpenFile, split: Split, missing: str) -> Iterator[Batch]:
         reason = f"its file, read as {opened.schema.format_label}, has no {missing}"
-        for block in opened.blocks(split, (), self.stats, self.request.is_verbatim):
+        for block in self._blocks(opened, split, []):
             self._count_errors(opened.file, block, block.error_codes < IGNORED, reason)
             if self.request.is_verbatim:
                 yield Batch(0, {}, Excerpt(opened, split, block))
@@ -215,7 +221,7 @@ class Reader:
     ) -> Iterator[Batch]:
         own, raw_names = self._sources_in(opened)
         by_format: dict[int, tuple[_ColumnSources, list[str]]] = {}
-        for block in opened.blocks(split, raw_names, self.stats, self.request.is_verbatim):
+        for block in self._blocks(opened, split, raw_names):
             parts = [(own, block)]
             if others is not None and block.error_codes.any():
                 for other, records, rows in others.take_requests(block):

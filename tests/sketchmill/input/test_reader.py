@@ -166,6 +166,13 @@ def test_a_job_that_copies_records_sees_a_container_that_is_not_closed(write, tm
     assert result.input["damaged"] == [str(path)]
 
 
+def test_a_row_that_cannot_be_written_as_json_is_damage_to_a_sort(tmp_path):
+    tags = pa.ListArray.from_arrays([0, 1], pa.array([b"\xff"]).view(pa.string()))
+    pq.write_table(pa.table({"id": [1], "tags": tags}), path := tmp_path / "a.parquet")
+    result = sm.sort(path, key="id", output=tmp_path / "out", engine="inline")
+    assert result.input["damaged"] == [str(path)]
+
+
 class TestOptionalColumns:
     SLOW = ColumnSpec("latency>1", ColumnType.TEST)
     OPTIONAL = (TIME, number("latency"), ColumnSpec("route", ColumnType.TEXT), SLOW)
