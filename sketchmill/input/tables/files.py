@@ -63,8 +63,13 @@ class _TableRows:
         return Spans.of_array(rows_as_json(self.batch.slice(row, 1))).bytes_at(0)
 
     @functools.cached_property
+    def json(self) -> pa.Array:
+        """The rows as lines of JSON."""
+        return rows_as_json(self.batch)
+
+    @functools.cached_property
     def written(self) -> Spans:
-        return Spans.of_array(rows_as_json(self.batch))
+        return Spans.of_array(self.json)
 
     @property
     def is_blank(self) -> Flags:
@@ -153,16 +158,18 @@ class TableFile(ABC):
         """Yield the parts of a split, with at least these columns, or with all for None."""
 
     def _block(self, batch: pa.RecordBatch, position: int, raw_names: Sequence[str]) -> Block:
-        values = {raw_name: self._column(batch, raw_name) for raw_name in raw_names}
+        origin = _TableRows(self, batch, position)
+        values = {
+            name: origin.json if name == WHOLE_RECORD else self._column(batch, name)
+            for name in raw_names
+        }
         error_codes = np.zeros(batch.num_rows, np.uint8)
         if self._live_rows is not None:
             is_live = self._live_rows[position : position + batch.num_rows]
             error_codes[np.flatnonzero(is_live == 0)] = NOT_A_RECORD
-        return Block(values, error_codes, (), _TableRows(self, batch, position))
+        return Block(values, error_codes, (), origin)
 
     def _column(self, batch: pa.RecordBatch, raw_name: str) -> Spans | pa.Array:
-        if raw_name == WHOLE_RECORD:
-            return rows_as_json(batch)
         if raw_name in self._constants:
             text = self._constants[raw_name].replace(_NULL_PARTITION, "")
             return Spans.of_text(text).take(np.zeros(batch.num_rows, np.int64))
