@@ -200,7 +200,7 @@ class Reader:
             self.stats.add_anomaly(Anomaly.MISSING_FIELD, name, found)
         if text and schema.format == lines.NAME and not (fields or request.options.format):
             self.stats.notices.setdefault(_unrecognized_notice(), file.name)
-        others = text and OtherLines(text, request.options, self.stats)
+        others = OtherLines(text, request.options, self.stats) if text else None
         return self._read_blocks(opened, split, others)
 
     def _blocks(self, opened: OpenFile, split: Split, raw_names: list[str]) -> Iterator[Block]:

@@ -12,13 +12,13 @@ from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType
 from sketchmill.input.blocks import OpenFile
 from sketchmill.input.converter import DOUBLE, INTEGER, STRING, TIMESTAMP, TYPES, common_type
+from sketchmill.input.detect.samples import MAX_SEARCHED_RECORDS
 from sketchmill.input.detect.vocabulary import REQUEST_FIELDS, LogKind
 from sketchmill.input.files.splits import Split
 from sketchmill.input.formats import application, lines, logfmt
 from sketchmill.input.layout import Field, Sample, Schema
 from sketchmill.input.reader import Reader
 from sketchmill.input.request import ScanRequest
-from sketchmill.input.survey import MAX_SEARCHED_RECORDS
 from sketchmill.options import as_fields, check_field
 
 _APPLICATION_FIELDS = ("time", "level", "message")
