@@ -12,7 +12,6 @@ from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType
 from sketchmill.input.blocks import OpenFile
 from sketchmill.input.converter import DOUBLE, INTEGER, STRING, TIMESTAMP, TYPES, common_type
-from sketchmill.input.detect.samples import MAX_SEARCHED_RECORDS
 from sketchmill.input.detect.vocabulary import REQUEST_FIELDS, LogKind
 from sketchmill.input.files.splits import Split
 from sketchmill.input.formats import application, lines, logfmt
@@ -24,8 +23,9 @@ from sketchmill.options import as_fields, check_field
 _APPLICATION_FIELDS = ("time", "level", "message")
 _FALLBACK_FORMATS = (application.NAME, lines.NAME)
 _TYPES_BY_NAME = {"time": TIMESTAMP, "status": INTEGER, "bytes": INTEGER, "latency": DOUBLE}
-# The keys of JSON and logfmt are collected in Python, which is far slower than a kernel's search.
-_SEARCHED_RECORDS = MAX_SEARCHED_RECORDS // 100
+# The keys of JSON and logfmt are collected in Python, so this limit is far below the survey's.
+# It decides which columns a call returns, and must not shrink when that one does.
+_SEARCHED_RECORDS = 20_000
 _JSON_DEPTH = 8
 
 
