@@ -36,6 +36,7 @@ _SUMS = ("requests", "missed", "4xx", "5xx", "bytes")
 _NUMBERS = [ColumnSpec(name, ColumnType.NUMBER) for name in ("status", "bytes", "latency")]
 # The more requests are counted before rare routes are dropped, the more routes stay exact.
 _BUFFERED_ROWS = 200_000
+_RECURRING_FIELDS = ("bot", "browser", "os", "country", "referrer_host")
 _BUCKETS = 1 << 16
 
 
@@ -281,6 +282,23 @@ class EndpointsAggregator(PanelAggregator):
         if (present := present_in(routes)) is not None:
             is_counted = is_counted & present
         return _Requests(routes, [is_counted, *(batch.columns[spec] for spec in _NUMBERS)]), None
+
+
+class CodedPanelAggregator(PanelAggregator):
+    """The CodedPanelAggregator counts the values of each batch first. It cannot be grouped."""
+
+    column_type = ColumnType.CODED
+
+    def columns(self, batch: Batch) -> tuple[pa.Array, Floats]:
+        """Return the distinct values of a batch, and how many of its requests have each."""
+        texts, indices = batch.columns[self.specs[0]]
+        kept = passing(batch, self.tests) if self.where else None
+        return texts, np.bincount(indices, kept, len(texts)).astype(np.float64, copy=False)
+
+
+def without_groups(panel: Aggregator[Any]) -> Aggregator[Any]:
+    """Return a panel in the form that is fastest for a pass which neither groups nor stores it."""
+    return CodedPanelAggregator(panel.measure) if panel.field in _RECURRING_FIELDS else panel
 
 
 def _panel(name: str, field: str, *tests: str) -> PanelAggregator:

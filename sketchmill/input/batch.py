@@ -39,11 +39,35 @@ class ColumnType(enum.StrEnum):
     """
     TEST = "test"
     """The field is a condition such as "status>=500", and the column is a NumPy array of flags."""
+    CODED = "coded"
+    """The column is CodedText, which saves a copy and a hash for each record if few values recur.
+
+    Batches with such a column can be concatenated, but not grouped.
+    """
     ARROW = "arrow"
     """The column is an Arrow array of the spec's `arrow_type`.
 
     A value that does not fit that type becomes null, and is counted as an anomaly.
     """
+
+
+class CodedText(NamedTuple):
+    """CodedText is a column of text, in which record i has the value texts[indices[i]]."""
+
+    texts: pa.Array
+    """These are large strings or null. A text may be unused, or stand here more than once."""
+    indices: Integers
+
+    @classmethod
+    def concat(cls, parts: Sequence["CodedText"]) -> "CodedText":
+        """Return the records of one or more columns, one column after the other."""
+        firsts = np.cumsum([0, *(len(part.texts) for part in parts[:-1])])
+        indices = [part.indices + first for part, first in zip(parts, firsts, strict=True)]
+        return cls(concatenated([part.texts for part in parts]), np.concatenate(indices))
+
+    def get_total_buffer_size(self) -> int:
+        """Return the number of bytes that the column occupies, as an Arrow array does."""
+        return int(self.texts.get_total_buffer_size() + self.indices.nbytes)
 
 
 class ColumnSpec(NamedTuple):
@@ -117,6 +141,7 @@ class Batch(NamedTuple):
         for spec in batches[0].columns:
             join: Any = pa.concat_arrays if spec.type is ColumnType.ARROW else np.concatenate
             join = concatenated if spec.type is ColumnType.TEXT else join
+            join = CodedText.concat if spec.type is ColumnType.CODED else join
             columns[spec] = join([batch.columns[spec] for batch in batches])
         return cls(sum(batch.size for batch in batches), columns)
 

@@ -9,9 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.buffers import flags_of, to_arrow, values_of
+from sketches._core.grouping import number_texts
 from sketches._core.jit.compiled import Flags, Floats, Integers
 from sketchmill.errors import UsageError, cause_of, param
-from sketchmill.input.batch import Column, ColumnSpec, ColumnType
+from sketchmill.input.batch import CodedText, Column, ColumnSpec, ColumnType
 from sketchmill.input.blocks import WHOLE_RECORD, Block, OpenFile
 from sketchmill.input.files.splits import Split
 from sketchmill.input.layout import Derivation, Field
@@ -71,6 +72,8 @@ class Converter:
         """Return a field as the column that a spec asks for, and count its values under `name`."""
         if spec.type is ColumnType.TIME:
             return self._times(values, name, field)
+        if spec.type is ColumnType.CODED:
+            return self._coded(values, name, field)
         if spec.type is ColumnType.ARROW:
             return self._typed(values, name, field, spec)
         if spec.type is ColumnType.NUMBER:
@@ -101,6 +104,21 @@ class Converter:
             text = text.cast(pa.large_string())
         self._stats.values[name] += len(text) - text.null_count
         return text
+
+    def _coded(self, values: Values, name: str, field: Field) -> CodedText:
+        """Return a field's text by code. Only optional columns are coded, so nothing is counted."""
+        from sketchmill.input.derived.evaluation import Labels
+
+        if field.derivation:
+            spans = self._spans(values, name, field)
+        else:
+            spans = Spans.of_array(self.text(values, name, field))
+        if isinstance(spans, Labels) and spans.coded:
+            texts, indices = spans.coded
+        else:
+            indices, first_rows = number_texts(*spans)
+            texts = spans.take(first_rows)
+        return CodedText(as_text(texts)[0], indices)
 
     def _spans(self, values: Values, name: str, field: Field) -> Spans:
         """Return a field's text.

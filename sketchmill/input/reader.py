@@ -92,8 +92,12 @@ class _BlockColumns:
 
     def passing(self, condition: Condition) -> Flags:
         """Return which of the remaining rows satisfy a condition."""
-        exact = condition.for_values(self.stored_values(condition.spec))
-        return exact.passes(self.column(condition.spec))
+        if condition.spec in self._sources:
+            exact = condition.for_values(self.stored_values(condition.spec))
+            return exact.passes(self.column(condition.spec))
+        coded = condition.spec._replace(type=ColumnType.CODED)
+        texts, indices = self.column(coded)
+        return condition.for_values(self.stored_values(coded)).passes(texts).take(indices)
 
     def keep(self, kept: Flags) -> None:
         """Drop each remaining row whose flag in `kept` is false."""

@@ -111,7 +111,9 @@ class ScanRequest:
     def optional_specs(self) -> list[ColumnSpec]:
         """The columns that the input may supply besides."""
         inputs = self._inputs([spec for spec in self.specs if spec in self.optional])
-        return [spec for spec in dict.fromkeys(inputs) if spec not in self.all_specs]
+        # Text that is only tested is tested once for each of its values.
+        read = (spec for spec in inputs if spec not in self.all_specs)
+        return list(dict.fromkeys(spec if spec in self.specs else _coded(spec) for spec in read))
 
     def _inputs(self, specs: list[ColumnSpec]) -> list[ColumnSpec]:
         plain = (spec for spec in specs if spec not in self.tests and spec not in _PLACES)
@@ -208,3 +210,8 @@ class ScanRequest:
 def raw_names_of(fields: Iterable[Field | None]) -> list[str]:
     """Return the raw values that a parser must find for some fields, each once."""
     return list(dict.fromkeys(name for field in fields if field for name in field.sources))
+
+
+def _coded(spec: ColumnSpec) -> ColumnSpec:
+    is_text = spec.type is ColumnType.TEXT and spec != RECORD
+    return spec._replace(type=ColumnType.CODED) if is_text else spec

@@ -33,12 +33,13 @@ def panels_of(dataset: Dataset, is_for_terminal: bool) -> list[Aggregator[Any]]:
     """Return the panels whose fields the web logs of a dataset have."""
     if not dataset.survey.has(LogKind.REQUESTS):
         return []
-    from sketchmill.aggregate.panels import PANELS
+    from sketchmill.aggregate.panels import PANELS, without_groups
 
     shown = (
         each for each in PANELS if not is_for_terminal or each.measure.panel in _TERMINAL_PANELS
     )
-    return [each for each in shown if dataset.survey.has_field(each.field, LogKind.REQUESTS)]
+    found = (each for each in shown if dataset.survey.has_field(each.field, LogKind.REQUESTS))
+    return list(map(without_groups, found))
 
 
 @dataclass(frozen=True)

@@ -2,26 +2,29 @@
 
 import functools
 import ipaddress
+import itertools
+import string
 
 import numpy as np
 
 from sketches._core.columns.spans import Spans, joined, look_ahead
 from sketches._core.grouping import SPREAD, number_texts
-from sketches._core.jit.compiled import Bytes, Integers, frozen, inlined, kernel
+from sketches._core.jit.compiled import Bytes, Integers, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at
 from sketchmill.input.byte_search import DOT, ZERO
 from sketchmill.input.derived.cache import ValueCache
-from sketchmill.input.derived.evaluation import Inputs
+from sketchmill.input.derived.evaluation import Inputs, Labels, labels
 from sketchmill.input.derived.geoip import GeoDatabase
-from sketchmill.input.files.chunks import PADDING
 from sketchmill.input.values import web
 from sketchmill.input.values.text import as_text
 
 _MAPPED_PREFIX = "::ffff:"
-_NO_COUNTRY = "\0\0"
-_SLOT_BITS = 21
+_CODES = [None, *map("".join, itertools.product(string.ascii_uppercase, repeat=2))]
+_INDICES = {code: index for index, code in enumerate(_CODES)}
+_COUNTRIES = labels(_CODES, np.arange(len(_CODES)))
+_SLOT_BITS = 22
 _RECENT = np.zeros(1 << _SLOT_BITS, np.int64)
-"""A slot has the key of an IPv4 address, followed by the 16 bits of its country code.
+"""A slot has the key of an IPv4 address, followed by 16 bits for the index of its country.
 
 Looking an address up takes Python and its lock, and most addresses come again. A slot is one word,
 so threads share the table without a lock. Only the pages that are used take memory.
@@ -36,18 +39,16 @@ def country(inputs: Inputs) -> Spans:
     keys, slots = np.empty((2, inputs.count), np.int64)
     _find_slots(*addresses, keys, slots)
     found = _RECENT.take(slots)
-    codes = np.zeros(inputs.count + PADDING, "<u2")
-    codes[: inputs.count] = found & 0xFFFF
+    codes = found & 0xFFFF
     if len(new := np.flatnonzero(found >> 16 != keys)):
         codes[new] = _look_up(addresses.take(new))
         new = new[keys[new] > 0]
         _RECENT[slots[new]] = keys[new] << 16 | codes[new]
-    starts = np.arange(0, 2 * inputs.count, 2)
-    return Spans(frozen(codes.view(np.uint8)), starts, starts + 2 * (codes[: inputs.count] > 0))
+    return Labels.of(_COUNTRIES, codes)
 
 
-def _look_up(addresses: Spans) -> np.ndarray:
-    """Return the two letters of each address's country as one number, or 0 if it has none."""
+def _look_up(addresses: Spans) -> Integers:
+    """Return the index of each address's country in `_CODES`."""
     import iptocc
 
     indices, first_rows = number_texts(*addresses)
@@ -58,8 +59,8 @@ def _look_up(addresses: Spans) -> np.ndarray:
         texts = [each or "" for each in as_text(distinct)[0].to_pylist()]
     if ":" in text:
         texts = [_unmapped(each) if ":" in each else each for each in texts]
-    letters = "".join([code or _NO_COUNTRY for code in iptocc.country_code(texts)])
-    return np.frombuffer(letters.encode(), "<u2")[indices]
+    codes = map(_INDICES.__getitem__, iptocc.country_code(texts))
+    return np.fromiter(codes, np.int64, len(texts)).take(indices)
 
 
 @inlined

@@ -18,6 +18,20 @@ from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import as_text
 
 
+class Labels(Spans):
+    """Labels are Spans that remember the few texts from which they were taken."""
+
+    coded: tuple[Spans, Integers] | None = None
+    """These are the texts and the index of each value. Spans made from these do not have them."""
+
+    @classmethod
+    def of(cls, texts: Spans, indices: Integers) -> "Labels":
+        """Return the texts at some indices."""
+        found = cls(texts.data, texts.starts.take(indices), texts.ends.take(indices))
+        found.coded = texts, indices
+        return found
+
+
 @dataclass(frozen=True)
 class Inputs:
     """Inputs are what the function of a derived field gets, for the records of one block."""
@@ -99,4 +113,4 @@ def labels(texts: Sequence[str | None], indices: Integers) -> Spans:
     encoded = [(text or "").encode(errors="replace") for text in numbers]
     lengths = np.fromiter(map(len, encoded), np.int64, len(encoded))
     data, ends = np.frombuffer(b"".join(encoded) + bytes(PADDING), np.uint8), np.cumsum(lengths)
-    return Spans(data, ends - lengths, ends).take(indices)
+    return Labels.of(Spans(data, ends - lengths, ends), indices)
