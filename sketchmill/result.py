@@ -45,7 +45,7 @@ class Result:
         self._document = document
         # A report needs more than the rows of some jobs. Copies share the source and its overview.
         self._needs_overview = report is not None or document.overview is not None
-        self._read_overview = report and functools.cache(report.overview)
+        self._read_overview = functools.cache(report.overview) if report else None
 
     @functools.cached_property
     def rows(self) -> list[dict[str, Any]]:

@@ -97,7 +97,8 @@ class _BlockColumns:
             return exact.passes(self.column(condition.spec))
         coded = condition.spec._replace(type=ColumnType.CODED)
         texts, indices = self.column(coded)
-        return condition.for_values(self.stored_values(coded)).passes(texts).take(indices)
+        passed: Flags = condition.for_values(self.stored_values(coded)).passes(texts).take(indices)
+        return passed
 
     def keep(self, kept: Flags) -> None:
         """Drop each remaining row whose flag in `kept` is false."""

@@ -15,7 +15,7 @@ from sketchmill.input.values import clock
 from sketchmill.options import as_texts
 from sketchmill.report.builder import Period, build_overview, total_rows
 from sketchmill.store.query import Query
-from sketchmill.store.ranges import ALL_TIME, TimeRange, latest_edge
+from sketchmill.store.snapshot import ALL_TIME, TimeRange, latest_edge
 from sketchmill.writers.document import Overview
 
 _WEB_FIELDS = {"path", "route", "status", "client", "referrer", "agent"}

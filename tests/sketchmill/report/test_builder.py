@@ -121,6 +121,10 @@ def test_spark_finds_the_same_overview(write, spark, stopped_clock):
     overview = overview_of(sm.summarize(logs, by="status", spark=spark))
     check_panels(overview, sent)
     assert overview == overview_of(sm.summarize(logs, by="status", engine="inline"))
+    # So many groups are divided into shards, of which the first carries the report's groupings.
+    sharded = overview_of(sm.summarize(logs, by="bytes", spark=spark))
+    check_panels(sharded, sent)
+    assert sharded == overview_of(sm.summarize(logs, by="bytes", engine="inline"))
 
 
 def test_a_record_without_a_time_is_missing_from_the_charts_alone(write):
