@@ -33,6 +33,8 @@ _LISTS = (
     "pages", "assets", "not_found", "failing", "bots", "browsers", "systems", "referrers",
     "countries",
 )  # fmt: skip
+# The site is inferred from all the values of these panels, and not only from those that are listed.
+_SITE_CLUES = ("referrers", "asset_referrers", "vhosts", "pages")
 _STATUS = re.compile(r"([1-5])[0-9]{2}($|[ .])")
 _URL = re.compile(r"(?i)https?://([^/:?#]+)(?::\d+)?(/[^?#]+)")
 # One path such as /search may be a page of another site too.
@@ -214,7 +216,8 @@ def _web_panels(feed: Feed, totals: Sequence[Row]) -> dict[str, Any] | None:
     endpoints = sketches.pop("endpoints", None)
     tops = {
         name: [
-            (item, int(count.lower), int(count.upper)) for item, count in each.top(each.capacity)
+            (item, int(count.lower), int(count.upper))
+            for item, count in each.top(each.capacity if name in _SITE_CLUES else _LISTED)
         ]
         for name, each in sketches.items()
     }

@@ -306,3 +306,20 @@ def test_no_input_makes_a_page_of_a_megabyte(write, tmp_path):
     assert len(page.encode()) < 1_000_000
     assert re.search(r"the first \d+ of 500 rows", page)
     assert "…</td>" in page
+
+
+def test_the_routes_of_a_large_task_have_true_bounds(write):
+    """Here the rare routes are skipped by their hash, before the others are counted."""
+    draw = random.Random(4)
+    paths = [f"/p{int(100_000 ** draw.random())}" for _ in range(30_000)]
+    log, truth = write([line(path=each) for each in paths * 2]), Counter(paths * 2)
+    web = overview_of(sm.summarize(log, split_size=2_500_000)).web
+    found = web["endpoints"]
+    assert (len(found), web["has_all_endpoints"]) == (1000, False)
+    assert all(0 <= truth[each["route"]] - each["requests"] <= each["missed"] for each in found)
+    assert [each["requests"] for each in found[:200]] == [n for _, n in truth.most_common(200)]
+
+
+def test_a_log_of_assets_has_no_endpoints(write):
+    web = overview_of(sm.summarize(write([line(path="/a.css")] * 3))).web
+    assert (web["endpoints"], web["lists"]["assets"]["rows"]) == ([], [("/a.css", 3, 3)])
