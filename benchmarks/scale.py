@@ -34,7 +34,8 @@ from sketchmill.aggregate.measures import aggregator_for
 from sketchmill.input.datasets.passes import TaskRunner
 from sketchmill.input.files.splits import plan_tasks
 from sketchmill.input.options import ReadOptions
-from sketchmill.input.reader import ScanRequest, TaskReader
+from sketchmill.input.reader import Reader
+from sketchmill.input.request import ScanRequest
 from sketchmill.storage.listing import list_files
 
 LINES = 10_000_000
@@ -111,7 +112,7 @@ def print_whole_processes(cases: list[Case]) -> None:
 def bytes_of_a_task(path: Path) -> int:
     fold = SketchFold(list(map(aggregator_for, MEASURES)))
     [task, *_] = plan_tasks(list_files([str(path)], ExitStack()))
-    runner = TaskRunner(ScanRequest(ReadOptions(), fold.specs), TaskReader.read)
+    runner = TaskRunner(ScanRequest(ReadOptions(), fold.specs), Reader.read)
     return len(pickle.dumps(runner.fold(fold, 0, task)))
 
 

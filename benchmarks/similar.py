@@ -31,12 +31,12 @@ from benchmarks.harness import (
 from benchmarks.programs import python_process
 from benchmarks.texts import pages, print_memory, scale_option
 from sketches._core.columns.items import as_items
+from sketches._core.columns.spans import Spans
 from sketches._core.hashing.murmur import hash_items
 from sketches.min_hash import signatures
 from sketchmill.algorithms.similar.shingles import Shingling
 from sketchmill.algorithms.similar.signing import Similarity
 from sketchmill.algorithms.wordcount.tokenizer import tokenize
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import decode
 from tests.texts import shingles
 

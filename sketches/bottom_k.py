@@ -7,7 +7,7 @@ from sketches._core.families.resemblance import jaccard_of_samples
 from sketches._core.families.smallest_hashes import HASH_RANGE, MAX_SIZE, SmallestHashes
 from sketches._core.hashing.murmur import DEFAULT_SEED
 from sketches._core.numeric.sorting import sorted_union
-from sketches._core.serialization.byte_format import Reader
+from sketches._core.serialization.byte_format import ByteReader
 from sketches.errors import check_share, check_whole_number
 from sketches.estimate import DEFAULT_CONFIDENCE, Estimate
 
@@ -55,7 +55,7 @@ class BottomK(SmallestHashes):
     def _capacity(self) -> int:
         return self.k
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         super()._read(reader)
         is_full = len(self._hashes) == self.k
         reader.require(is_full or self._threshold == HASH_RANGE, "hashes are missing")

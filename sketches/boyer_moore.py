@@ -11,9 +11,8 @@ import numpy as np
 from sketches._core.columns.encoding import are_valid_lengths, is_stored_type
 from sketches._core.columns.items import Item, Items, ItemType
 from sketches._core.jit.compiled import Bytes, Floats, Integers, inlined, kernel
-from sketches._core.keys.key_kernels import same_bytes
-from sketches._core.keys.key_table import UNWEIGHTED
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.keys.key_table import UNWEIGHTED, same_bytes
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches.errors import EmptySketchError, check_share
 from sketches.estimate import Estimate, plain_number
 from sketches.sketch import ItemSketch
@@ -102,12 +101,12 @@ class BoyerMoore(ItemSketch):
         self._lead = abs(self._lead - lead)
 
     # State:  integer: item type | blob: the key | numbers: total, lead and the two known weights
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         writer.integer(self._type)
         writer.blob(self._key)
         writer.numbers(np.array([self._total, self._lead, self._key_weight, self._other_weight]))
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         code, self._key, numbers = reader.integer(), reader.blob(), reader.numbers()
         reader.require(is_stored_type(code), "the key has an unknown type")
         reader.require(len(numbers) == 4 and (numbers >= 0).all(), "the weights are invalid")

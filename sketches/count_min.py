@@ -19,7 +19,7 @@ from sketches._core.jit.compiled import Flags, Integers, inlined, kernel
 from sketches._core.keys.look_up import as_type, other_forms
 from sketches._core.numeric.bins import merge_bins
 from sketches._core.numeric.sorting import NO_INTEGERS, tally
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches.errors import SketchError, check_share
 from sketches.estimate import Estimate
 from sketches.sketch import ItemSketch
@@ -221,13 +221,13 @@ class CountMin(ItemSketch):
 
     # State:  integer: total | integer: sum of the absolute weights
     #         | 0 | integers: hashes, ascending | integers: counts   or   1 | integers: counters
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         for number in (self._total, self._absolute_total, self._counters is not None):
             writer.integer(number)
         for array in (self._hashes, self._counts) if self._counters is None else (self._counters,):
             writer.integers(array)
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         self._total, self._absolute_total = reader.integer(), reader.integer()
         self._type = ItemType.MIXED if self._absolute_total else ItemType.UNKNOWN
         if reader.integer():

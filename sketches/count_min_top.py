@@ -18,7 +18,7 @@ from sketches._core.hashing.murmur import DEFAULT_SEED, hash_items
 from sketches._core.jit.compiled import Flags
 from sketches._core.keys.key_table import KeyTable
 from sketches._core.keys.look_up import as_key
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches.count_min import CountMin, check_whole_weights
 from sketches.errors import check_share
 from sketches.estimate import Estimate, plain_number
@@ -134,14 +134,14 @@ class CountMinTop(FrequentItems):
             self._limit = max(self._limit, cutoff)
 
     # State:  that of Count-Min | number: limit | keys, in order of hash | numbers: slack
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         order = self._table.in_order_of_hash()
         self._counters._write(writer)
         writer.number(self._limit)
         self._table.select(order).write(writer)
         writer.numbers(self._slack[order])
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         self._counters._read(reader)
         self._limit, self._table = reader.number(), KeyTable.read(reader)
         self._slack, self._counters._type = reader.numbers(), self._table.type

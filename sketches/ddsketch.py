@@ -19,7 +19,7 @@ from sketches._core.hashing.murmur import mix
 from sketches._core.jit.compiled import Flags, Floats, Integers, kernel
 from sketches._core.numeric.bins import merge_bins, wider_bin
 from sketches._core.numeric.sorting import NO_INTEGERS
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches.errors import SketchError, check_share, check_whole_number
 from sketches.estimate import Estimate
 
@@ -198,7 +198,7 @@ class DDSketch(QuantileSketch):
 
     # State:  integer: width | number: minimum | number: maximum
     #         | integer: first bin | integers: gaps to the next bins | integers: counts
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         writer.integer(self._width)
         writer.number(self._minimum)
         writer.number(self._maximum)
@@ -206,7 +206,7 @@ class DDSketch(QuantileSketch):
         writer.integers(np.diff(self._bins))
         writer.integers(self._counts)
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         self._width = reader.integer()
         self._minimum, self._maximum = reader.number(), reader.number()
         first, gaps, self._counts = reader.integer(), reader.integers(), reader.integers()

@@ -14,7 +14,7 @@ import numpy as np
 from sketches._core.families.quantiles import QuantileSketch, value_estimate
 from sketches._core.jit.compiled import Floats, Integers, kernel
 from sketches._core.numeric.sorting import NO_INTEGERS, sorted_numbers
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches.errors import check_share
 from sketches.estimate import Estimate
 
@@ -107,12 +107,12 @@ class GreenwaldKhanna(QuantileSketch):
 
     # State:  numbers: the values, ascending | integers: gaps between the values of `up_to`
     #         | integers: `below` minus `up_to`
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         writer.numbers(self._values)
         writer.integers(np.diff(self._up_to, prepend=0))
         writer.integers(self._below - self._up_to)
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         self._values, gaps, uncertainty = reader.numbers(), reader.integers(), reader.integers()
         reader.require(len(self._values) == len(gaps) == len(uncertainty), "ranks are missing")
         ascending = (self._values[1:] > self._values[:-1]).all() and (gaps > 0).all()

@@ -13,7 +13,7 @@ import numpy as np
 from sketches._core.families.coupons import ADDRESS_BITS, MAX_COUPON_VALUE, CouponSketch
 from sketches._core.hashing.murmur import DEFAULT_SEED
 from sketches._core.jit.compiled import Bytes, Integers, kernel
-from sketches._core.serialization.byte_format import Reader
+from sketches._core.serialization.byte_format import ByteReader
 from sketches._core.serialization.datasketches_hll import (
     max_coupons,
     read_hll,
@@ -123,7 +123,7 @@ class HyperLogLog(CouponSketch):
     def _update_registers(self, registers: Bytes, coupons: Integers) -> None:
         _raise_registers(registers, coupons)
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         super()._read(reader)
         if self._registers is not None:
             reader.require(self._registers.max() <= MAX_COUPON_VALUE, "a register is too large")

@@ -6,7 +6,7 @@ from typing import Self
 from sketches._core.families.smallest_hashes import HASH_RANGE, MAX_SIZE, SmallestHashes
 from sketches._core.hashing.murmur import DEFAULT_SEED
 from sketches._core.numeric.binomial import max_trials, min_trials, tail_probability
-from sketches._core.serialization.byte_format import Reader
+from sketches._core.serialization.byte_format import ByteReader
 from sketches.errors import check_whole_number
 from sketches.estimate import DEFAULT_CONFIDENCE, Estimate
 
@@ -66,7 +66,7 @@ class KMinimumValues(SmallestHashes):
     def _capacity(self) -> int:
         return self.k
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         super()._read(reader)
         is_complete = self._threshold == HASH_RANGE or len(self._hashes) == self.k
         reader.require(is_complete, "hashes are missing")

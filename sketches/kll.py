@@ -18,7 +18,7 @@ from sketches._core.hashing.randomness import derive_state, digest_of, read_stat
 from sketches._core.jit.compiled import Floats
 from sketches._core.numeric.binomial import tail_probability
 from sketches._core.numeric.sorting import sorted_numbers
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches.errors import check_share, check_whole_number
 from sketches.estimate import DEFAULT_CONFIDENCE, Estimate
 
@@ -171,7 +171,7 @@ class KLL(QuantileSketch):
     # State:  integer: random state | 2 integer: lowest and highest stream
     #         | 2 integer: sum of steps, and of their squares | 2 number: minimum and maximum
     #         | integer: number of levels | numbers for each level, ascending
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         for number in (self._random, *self._streams, self._steps, self._squares):
             writer.integer(number)
         writer.number(self._minimum)
@@ -180,7 +180,7 @@ class KLL(QuantileSketch):
         for values in self._levels:
             writer.numbers(values)
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         self._random, self._streams = read_state(reader), (reader.integer(), reader.integer())
         self._steps, self._squares = reader.integer(), reader.integer()
         self._minimum, self._maximum = reader.number(), reader.number()

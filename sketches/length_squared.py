@@ -14,7 +14,7 @@ from sketches._core.hashing.murmur import DEFAULT_SEED, check_seed
 from sketches._core.hashing.randomness import derive_state, digest_of, draw_priorities, read_state
 from sketches._core.jit.compiled import Flags, Floats, Integers
 from sketches._core.keys.key_table import UNWEIGHTED
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches._core.updates.checks import Check, whole_number_check
 from sketches.errors import check_share, check_whole_number
 from sketches.sketch import Sketch
@@ -176,13 +176,13 @@ class LengthSquaredSampler(Sketch):
         return slots, np.expm1(-priorities) / math.expm1(-limit)
 
     # State:  integer: random state | number: total | integers: positions | numbers: weights
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         writer.integer(self._random)
         writer.number(self._total)
         writer.integers(self._slots[:, 0].astype(np.int64))
         writer.numbers(self._slots[:, 1])
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         self._random, self._total = read_state(reader), reader.number()
         positions, weights = reader.integers(), reader.numbers()
         reader.require(0 <= self._total < math.inf, "the total is out of range")

@@ -12,7 +12,7 @@ import numpy as np
 from sketches._core.columns.buffers import Column, as_numbers
 from sketches._core.jit.compiled import Flags, Floats, Integers, inlined, kernel
 from sketches._core.numeric.k_means import Points, cluster
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches._core.updates.checks import Check
 from sketches.errors import EmptySketchError, IncompatibleSketchError, check_whole_number
 from sketches.k_means import Clustering
@@ -133,11 +133,11 @@ class MicroClusters(Sketch):
             self._add(other._rows)
 
     # State:  integer: dimensions | numbers: weight, scatter and mean of each micro-cluster
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         writer.integer(self._rows.shape[1] - _MEAN)
         writer.numbers(self._rows.ravel())
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         width, values = reader.integer() + _MEAN, reader.numbers()
         reader.require(_MEAN <= width < 2**31 and not len(values) % width, "a point is truncated")
         rows = self._rows = values.reshape(-1, width)

@@ -17,7 +17,7 @@ from sketches._core.families.resemblance import estimate_proportion, jaccard_of_
 from sketches._core.hashing.murmur import DEFAULT_SEED, check_seed, hash_items, mix
 from sketches._core.jit.compiled import Integers, inlined, kernel
 from sketches._core.numeric.sorting import NO_INTEGERS, sorted_union
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches.errors import check_share, check_whole_number
 from sketches.estimate import DEFAULT_CONFIDENCE, Estimate
 from sketches.sketch import ItemSketch
@@ -102,11 +102,11 @@ class MinHash(ItemSketch):
         return signatures(hashes, np.array([0, len(hashes)]), self.size).ravel()
 
     # State:  integer: 1 while it has all hashes, else 0 | integers: those, or the signature
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         writer.integer(self._is_complete)
         writer.integers(self._values)
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         mode, values = reader.integer(), reader.integers()
         reader.require(mode in (0, 1), "the sketch has an unknown mode")
         ascending = (values[1:] > values[:-1]).all()

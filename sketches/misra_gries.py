@@ -17,10 +17,9 @@ from sketches._core.families.frequent import Candidates, FrequentItems, largest_
 from sketches._core.hashing.murmur import hash_items
 from sketches._core.jit.compiled import Flags, Floats, Integers, Words, kernel
 from sketches._core.jit.intrinsics import trailing_zeros
-from sketches._core.keys.key_kernels import BLOCK_ROWS
-from sketches._core.keys.key_table import UNWEIGHTED, KeyTable
+from sketches._core.keys.key_table import BLOCK_ROWS, UNWEIGHTED, KeyTable
 from sketches._core.keys.look_up import as_key
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches.errors import check_share, check_whole_number
 from sketches.estimate import Estimate, plain_number
 
@@ -187,7 +186,7 @@ class MisraGries(FrequentItems):
         self._total += other._total
 
     # State:  number: total | number: subtracted | keys, in order of hash | numbers: slack
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         state = self._reduced_state()
         order = state.table.in_order_of_hash()
         writer.number(self._total)
@@ -195,7 +194,7 @@ class MisraGries(FrequentItems):
         state.table.select(order).write(writer)
         writer.numbers(state.slack[order])
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         self._total, subtracted = reader.number(), reader.number()
         table, slack = KeyTable.read(reader), reader.numbers()
         reader.require(len(slack) == table.size <= self.capacity, "the number of keys is wrong")

@@ -13,7 +13,7 @@ from sketches._core.families.resemblance import estimate_proportion, jaccard_of_
 from sketches._core.hashing.murmur import DEFAULT_SEED, check_seed, hash_items
 from sketches._core.jit.compiled import Integers
 from sketches._core.numeric.sorting import NO_INTEGERS, sorted_union
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches.errors import EmptySketchError, check_whole_number
 from sketches.estimate import DEFAULT_CONFIDENCE, Estimate
 from sketches.sketch import ItemSketch
@@ -85,11 +85,11 @@ class ModSample(ItemSketch):
         self._hashes = union if self._is_complete else self._sampled(union)
 
     # State:  integer: 1 while it has all hashes, else 0 | integers: the hashes, ascending
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         writer.integer(self._is_complete)
         writer.integers(self._hashes)
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         is_complete, hashes = reader.integer(), reader.integers()
         reader.require(is_complete in (0, 1), "the sketch has an unknown mode")
         reader.require((np.diff(hashes, prepend=-1) > 0).all(), "the hashes are out of order")

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from sketches._core.jit.compiled import Floats, Integers, kernel
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches.errors import EmptySketchError
 from sketches.estimate import plain_number
 from sketches.sketch import NumberSketch
@@ -131,7 +131,7 @@ class Moments(NumberSketch):
 
     # State:  integer: count | number: minimum | number: maximum
     #         | for the sum, then the squares: integer: low zero bits | integer: the other bits
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         writer.integer(self._count)
         writer.number(self._minimum)
         writer.number(self._maximum)
@@ -140,7 +140,7 @@ class Moments(NumberSketch):
             writer.integer(zeros)
             writer.integer(total >> zeros)
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         self._count = reader.integer()
         self._minimum, self._maximum = reader.number(), reader.number()
         totals = []

@@ -16,7 +16,7 @@ from sketches._core.families.quantiles import QuantileSketch, value_estimate
 from sketches._core.jit.compiled import Flags, Floats, Integers, kernel
 from sketches._core.numeric.bins import merge_bins
 from sketches._core.numeric.sorting import NO_INTEGERS, sorted_numbers
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches._core.updates.checks import Check, whole_number_check
 from sketches.errors import check_share, check_whole_number
 from sketches.estimate import Estimate
@@ -128,13 +128,13 @@ class QDigest(QuantileSketch):
 
     # State:  number: minimum | number: maximum
     #         | integers: gaps between the ascending nodes | integers: counts
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         writer.number(self._minimum)
         writer.number(self._maximum)
         writer.integers(np.diff(self._nodes, prepend=0))
         writer.integers(self._counts)
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         self._minimum, self._maximum = reader.number(), reader.number()
         gaps, self._counts = reader.integers(), reader.integers()
         self._nodes = np.cumsum(gaps)

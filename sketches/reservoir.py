@@ -11,7 +11,7 @@ from sketches._core.hashing.murmur import DEFAULT_SEED, hash_items
 from sketches._core.hashing.randomness import digest_of
 from sketches._core.jit.compiled import Floats, frozen
 from sketches._core.keys.key_table import UNWEIGHTED
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches.errors import IncompatibleSketchError
 from sketches.estimate import DEFAULT_CONFIDENCE
 from sketches.sketch import ItemSketch
@@ -97,14 +97,14 @@ class Reservoir(PrioritySample, ItemSketch):
         return frozen(self._rows["weight"])
 
     # State:  priorities | integer: item type | numbers: weights | a blob for each item
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         super()._write(writer)
         writer.integer(self._type)
         writer.numbers(self._rows["weight"])
         for item in self._rows["item"]:
             writer.blob(item)
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         super()._read(reader)
         code, weights = reader.integer(), reader.numbers()
         reader.require(is_stored_type(code), "the items have an unknown type")

@@ -10,10 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.buffers import Column, as_numbers
-from sketches._core.columns.items import Items, as_items
-from sketches._core.columns.widened import has_widened_integers
+from sketches._core.columns.items import Items, as_items, has_widened_integers
 from sketches._core.jit.compiled import Flags, Floats, frozen
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches._core.updates.checks import Check, item_check, number_check
 from sketches._core.updates.single import BufferedUpdates
 from sketches.errors import IncompatibleSketchError, SketchFormatError
@@ -113,7 +112,7 @@ class Sketch(BufferedUpdates):
         Raise SketchFormatError if the bytes are damaged, hold another class of sketch, or were
         written by a newer release.
         """
-        reader = Reader(data)
+        reader = ByteReader(data)
         found = _KINDS.get(reader.kind)
         if found is None:
             raise SketchFormatError(
@@ -144,9 +143,9 @@ class Sketch(BufferedUpdates):
         arguments = ", ".join(f"{name}={value!r}" for name, value in self.parameters.items())
         return f"{type(self).__name__}({arguments})"
 
-    def _header(self) -> Writer:
+    def _header(self) -> ByteWriter:
         """Return a writer that has written everything that precedes the state."""
-        writer = Writer(self.kind)
+        writer = ByteWriter(self.kind)
         for value in self.parameters.values():
             _write_parameter(writer, value)
         return writer
@@ -198,11 +197,11 @@ class Sketch(BufferedUpdates):
         """Add a compatible sketch. The two must share no mutable state afterwards."""
 
     @abstractmethod
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         """Write the sketch's state. The caller has already written its parameters."""
 
     @abstractmethod
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         """Restore the state that `_write` wrote into this newly constructed sketch."""
 
 
@@ -261,7 +260,7 @@ def from_bytes(data: bytes | bytearray | memoryview) -> Any:
     return Sketch.from_bytes(data)
 
 
-def _write_parameter(writer: Writer, value: object) -> None:
+def _write_parameter(writer: ByteWriter, value: object) -> None:
     if isinstance(value, Sketch):
         writer.integer(_SKETCH)
         writer.blob(value.to_bytes())
@@ -273,7 +272,7 @@ def _write_parameter(writer: Writer, value: object) -> None:
         writer.integer(cast(int, value))
 
 
-def _read_parameter(reader: Reader) -> object:
+def _read_parameter(reader: ByteReader) -> object:
     tag = reader.integer()
     reader.require(tag in (_INTEGER, _NUMBER, _SKETCH), "a parameter has an unknown type")
     if tag == _SKETCH:

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.buffers import Column, as_array, as_numbers
-from sketches._core.groups.grouping import Grouping
+from sketches._core.grouping import Grouping
 from sketches._core.jit.compiled import Flags, Floats
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches._core.updates.checks import Check
 from sketches.errors import EmptySketchError, check_whole_number
 from sketches.sketch import Sketch
@@ -208,7 +208,7 @@ class SlidingWindow(Sketch, Generic[_Pane]):
 
     # State:  0      or      1 | integer: the last pane's number
     #         | integers: each pane's distance from it, oldest first | a blob for each: its sketch
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         writer.integer(self._last is not None)
         if self._last is not None:
             numbers = sorted(self._panes)
@@ -217,7 +217,7 @@ class SlidingWindow(Sketch, Generic[_Pane]):
             for number in numbers:
                 writer.blob(self._panes[number].to_bytes())
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         if reader.integer():
             self._last = reader.integer()
             reader.require(abs(self._last) <= _MAX_SECONDS, "the time is out of range")

@@ -17,7 +17,7 @@ from sketches._core.jit.compiled import Floats
 from sketches._core.keys.key_table import UNWEIGHTED
 from sketches._core.numeric.binomial import binomial_cdf, first_true, tail_probability
 from sketches._core.numeric.sorting import sorted_numbers
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches.errors import check_share
 from sketches.estimate import DEFAULT_CONFIDENCE, Estimate
 
@@ -96,13 +96,13 @@ class SortedSample(PrioritySample, QuantileSketch):
         self._merge_sample(other)
 
     # State:  priorities | number: minimum | number: maximum | numbers: the values, by priority
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         super()._write(writer)
         writer.number(self._minimum)
         writer.number(self._maximum)
         writer.numbers(self._rows)
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         super()._read(reader)
         self._minimum, self._maximum = reader.number(), reader.number()
         self._rows = reader.numbers()

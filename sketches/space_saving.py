@@ -16,7 +16,7 @@ from sketches._core.hashing.murmur import hash_items
 from sketches._core.jit.compiled import Floats, Integers, kernel
 from sketches._core.keys.key_table import UNWEIGHTED, KeyTable
 from sketches._core.keys.look_up import as_key
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches.errors import check_share, check_whole_number
 from sketches.estimate import Estimate, plain_number
 
@@ -141,14 +141,14 @@ class SpaceSaving(FrequentItems):
         self._total += other._total
 
     # State:  number: total | number: limit | keys with their counters, as a heap | numbers: slack
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         table, slack = self._snapshot()
         writer.number(self._total)
         writer.number(self._limit)
         table.write(writer)
         writer.numbers(slack)
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         self._total, self._limit = reader.number(), reader.number()
         self._table, slack = KeyTable.read(reader), reader.numbers()
         size = self._table.size

@@ -18,8 +18,7 @@ from sketchmill.errors import UsageError, param
 from sketchmill.input.datasets.base import Dataset, Scan
 from sketchmill.input.datasets.opening import is_spark_frame, list_input, open_dataset
 from sketchmill.input.formats.user_formats import resolve_format
-from sketchmill.input.rejects import RejectsTarget
-from sketchmill.input.scan_warnings import input_counters, warnings_of
+from sketchmill.input.scan_stats import input_counters, warnings_of
 from sketchmill.options import (
     DEFAULT_MAX_REJECTED,
     Path,
@@ -31,6 +30,7 @@ from sketchmill.options import (
 from sketchmill.result import ReportSource, Result
 from sketchmill.storage.filesystems import local_path, real_location
 from sketchmill.storage.listing import InputFile, check_readable
+from sketchmill.storage.staged_output import StagedOutput
 from sketchmill.writers.document import Document
 from sketchmill.writers.files import check_output, check_writable, write_output
 from sketchmill.writers.kinds import EXTENSIONS, is_report
@@ -118,7 +118,7 @@ class Job:
         self.check_apart(dataset.files)
         if rejects is None:
             return dataset
-        return dataset.with_request(rejects=RejectsTarget.create(rejects, self.cleanup))
+        return dataset.with_request(rejects=StagedOutput.create(rejects, self.cleanup))
 
     def scan(self, dataset: Dataset, checks_fields: bool = True) -> Scan:
         """Return the scan whose first pass saves the job's rejects and gives its counters."""

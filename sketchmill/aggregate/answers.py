@@ -200,6 +200,3 @@ def _first_warning(aggregator: Aggregator[Any], groups: Groups, index: int) -> _
         if text := aggregator.warning(sketch):
             return _Warning(index, groups.keys.at(np.array([row])).as_keys()[0], text)
     return None
-
-
-Answered = GroupAnswers  # SHIM

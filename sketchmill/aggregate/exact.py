@@ -18,7 +18,7 @@ from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.fold import Collector, SketchFold
 from sketchmill.aggregate.groups import GroupBy
 from sketchmill.aggregate.keys import KeyColumns, KeyIndex
-from sketchmill.engines.base import Block, Output, Received
+from sketchmill.engines.base import KeyedBlock, Output, Received
 from sketchmill.engines.blocks import bucket_count, pack_batch, split_by_bucket, unpack_batch
 from sketchmill.input.batch import Batch, ColumnSpec, coalesce_batches
 from sketchmill.input.datasets.base import Scan, input_changed
@@ -126,7 +126,7 @@ class _Totals:
     index: KeyIndex
     buckets: int
 
-    def send(self, batches: Iterable[Batch], task_number: int) -> Generator[Block, None, None]:
+    def send(self, batches: Iterable[Batch], task_number: int) -> Generator[KeyedBlock, None, None]:
         for batch in coalesce_batches(batches, _BATCH_ROWS):
             groups = self.index.find(self.group_by.keys_of(batch))
             items, weights = self.source.columns(batch)
@@ -139,7 +139,7 @@ class _Totals:
             for totals in filter(len, table.to_batches()):
                 hashes = hash_items(as_items(totals["item"])[0])[0]
                 for bucket, rows in split_by_bucket(hashes, self.buckets):
-                    yield Block(bucket, pack_batch(totals.take(to_arrow(rows))))
+                    yield KeyedBlock(bucket, pack_batch(totals.take(to_arrow(rows))))
 
 
 def _add_up(tables: Sequence[pa.Table]) -> pa.Table:

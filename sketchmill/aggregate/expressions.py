@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sketches._core.columns.binary import taken
+from sketches._core.columns.spans import taken
 from sketches._core.sketch_columns.answers import Answers, Numbers
 from sketchmill.aggregate.answers import GroupAnswers
 from sketchmill.aggregate.keys import KeyColumns

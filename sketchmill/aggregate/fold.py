@@ -17,8 +17,8 @@ import pyarrow as pa
 
 from sketches import Sketch
 from sketches._core.columns.buffers import buffer_of, present_in
-from sketches._core.columns.spans import Spans
-from sketches._core.groups.grouping import Grouping
+from sketches._core.columns.spans import Spans, arrow_array
+from sketches._core.grouping import Grouping
 from sketches._core.jit.compiled import Bytes, Flags, Integers, kernel
 from sketches._core.jit.intrinsics import VECTOR_BYTES, copy_bytes
 from sketches._core.sketch_columns.column import SketchColumn
@@ -30,7 +30,6 @@ from sketchmill.errors import UsageError, param
 from sketchmill.input.batch import TIME, Batch, ColumnSpec, ColumnType, coalesce_batches
 from sketchmill.input.datasets.base import Scan
 from sketchmill.input.values.calendar import NO_TIME
-from sketchmill.input.values.spans import arrow_array
 from sketchmill.options import DEFAULT_MAX_GROUPS
 
 _ONE_IF_KEPT = np.array([np.nan, 1.0])

@@ -12,14 +12,14 @@ import numpy as np
 import pyarrow as pa
 
 from sketches import DDSketch, MisraGries, Sketch
-from sketches._core.columns.binary import column_of, concatenated
 from sketches._core.columns.buffers import present_in
 from sketches._core.columns.items import as_items
-from sketches._core.groups.grouping import Grouping
+from sketches._core.columns.spans import column_of, concatenated
+from sketches._core.grouping import Grouping
 from sketches._core.hashing.murmur import hash_items
 from sketches._core.jit.compiled import Flags, Floats, Integers
 from sketches._core.merge_tree import FAN_IN
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches._core.sketch_columns import queries
 from sketches._core.sketch_columns.answers import Answers
 from sketches._core.sketch_columns.column import SketchColumn
@@ -210,7 +210,7 @@ class Endpoints(Sketch):
 
     # State:  number: dropped | numbers: the sums, row by row | blobs: routes | blobs: DDSketches
     # Blobs:  integers: lengths | blob: the values end to end
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         table = self._flushed()
         writer.number(table.dropped)
         writer.numbers(table.sums.ravel())
@@ -219,7 +219,7 @@ class Endpoints(Sketch):
             writer.integers(np.array(list(map(len, values)), np.int64))
             writer.blob(b"".join(values))
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         dropped, sums = reader.number(), reader.numbers()
         routes, latencies = _read_blobs(reader), _read_blobs(reader)
         is_whole = len(routes) == len(latencies) == len(sums) / len(_SUMS) <= self.capacity
@@ -234,7 +234,7 @@ class Endpoints(Sketch):
         self._tables = [table]
 
 
-def _read_blobs(reader: Reader) -> list[bytes]:
+def _read_blobs(reader: ByteReader) -> list[bytes]:
     lengths, data = reader.integers(), reader.blob()
     reader.require((lengths >= 0).all() and lengths.sum() == len(data), "a length is wrong")
     ends = np.cumsum(lengths).tolist()

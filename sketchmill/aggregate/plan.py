@@ -50,7 +50,6 @@ class Plan:
         def finish_shard(partials: list[Partial]) -> _Shard[Value]:
             return _Shard(finish(partials[0].groups), partials[1:])
 
-        scan.dataset = scan.dataset.with_request(optional=self.optional_specs)  # SHIM
         try:
             shards = scan.fold_by_key(self, finish_shard)
         except UsageError:

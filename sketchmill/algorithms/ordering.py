@@ -19,7 +19,7 @@ import pyarrow.compute as pc
 
 from sketches._core.columns.buffers import to_arrow, values_of
 from sketches._core.jit.compiled import Integers
-from sketchmill.engines.base import Block, Engine, Exchange, Input, Received, Tasks
+from sketchmill.engines.base import Engine, Exchange, Input, KeyedBlock, Received, Tasks
 from sketchmill.engines.blocks import pack_batch, unpack_batch
 from sketchmill.threads import interruptible
 from sketchmill.writers.large_files import LargeFile, Piece
@@ -123,7 +123,7 @@ class Ordering:
 
     def _send(
         self, boundaries: pa.Table, number: int, batches: Iterable[pa.RecordBatch]
-    ) -> Generator[Block, None, None]:
+    ) -> Generator[KeyedBlock, None, None]:
         random = np.random.default_rng([number, 1])
         for rows in self._buffered(batches):
             # A random last key spreads the copies of one row over all the ranges that may hold it.
@@ -135,7 +135,7 @@ class Ordering:
                 part = rows.take(to_arrow(own[bool(key) :]))
                 step = max(len(part) * _BLOCK_BYTES // max(part.nbytes, 1), 1)
                 for batch in filter(len, part.to_batches(step)):
-                    yield Block(key, pack_batch(batch))
+                    yield KeyedBlock(key, pack_batch(batch))
 
     def _write_range(
         self, file: LargeFile, to_rows: ToRows, number: int, blocks: Iterable[Received]

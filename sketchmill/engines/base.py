@@ -32,9 +32,6 @@ class KeyedBlock(NamedTuple):
     data: bytes
 
 
-Block = KeyedBlock  # SHIM
-
-
 class Received(NamedTuple):
     """A Received block is the data of a block, with the number of the task that sent it."""
 

@@ -7,12 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.binary import concatenated
 from sketches._core.columns.buffers import to_arrow
-from sketches._core.columns.gathering import gathered
 from sketches._core.columns.items import as_items
+from sketches._core.columns.spans import arrow_array, concatenated, gathered
 from sketches._core.jit.compiled import Floats, Integers
-from sketchmill.input.values.spans import arrow_array
 
 if TYPE_CHECKING:  # Measures import this module, and need no reader.
     from sketchmill.input.blocks import Block, OpenFile

@@ -8,12 +8,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import pyarrow as pa
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Flags, Integers, frozen
 from sketchmill.input.files.chunks import Chunk
 from sketchmill.input.files.splits import Split
 from sketchmill.input.layout import Schema
 from sketchmill.input.scan_stats import ScanStats
-from sketchmill.input.values.spans import Spans
 from sketchmill.storage.listing import InputFile
 
 WHOLE_RECORD = ""

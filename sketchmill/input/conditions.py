@@ -17,6 +17,7 @@ import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.buffers import flags_of, present_in
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Flags, Integers, kernel
 from sketches._core.keys.key_table import same_bytes
 from sketchmill.errors import UsageError, cause_of, param
@@ -27,7 +28,6 @@ from sketchmill.input.values.arrow import spans_of
 from sketchmill.input.values.calendar import NO_TIME
 from sketchmill.input.values.clock import parse_relative_time
 from sketchmill.input.values.numbers import as_numbers
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import text_array
 from sketchmill.input.values.times import as_times
 from sketchmill.input.values.zones import parse_zone

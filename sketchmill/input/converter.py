@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.buffers import flags_of, to_arrow, values_of
+from sketches._core.columns.spans import Spans
 from sketches._core.grouping import number_texts
 from sketches._core.jit.compiled import Flags, Floats, Integers
 from sketchmill.errors import UsageError, cause_of, param
@@ -20,10 +21,8 @@ from sketchmill.input.options import ReadOptions
 from sketchmill.input.scan_stats import Anomaly, Occurrences, ScanStats
 from sketchmill.input.values import arrow
 from sketchmill.input.values.calendar import DAY, NO_TIME
-from sketchmill.input.values.durations import as_durations
 from sketchmill.input.values.inferred_times import DAY_FIRST, MONTH_FIRST, NO_ORDER
-from sketchmill.input.values.numbers import as_numbers
-from sketchmill.input.values.spans import Spans
+from sketchmill.input.values.numbers import as_durations, as_numbers
 from sketchmill.input.values.text import as_text, decode, text_array
 from sketchmill.input.values.times import as_times
 from sketchmill.input.values.zones import parse_zone, to_microseconds

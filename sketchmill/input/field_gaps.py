@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Flags, Integers
 from sketchmill.errors import counted
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import decode
 
 _SHOWN_BYTES = 200

@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Integers, frozen
 from sketchmill.errors import param
 from sketchmill.input.byte_search import NEWLINE, SpanTable
 from sketchmill.input.detect.vocabulary import LEVEL_FIELDS, TIME_FIELDS, LogKind
 from sketchmill.input.files.chunks import Chunk, ChunkReader, Framer, line_framer
 from sketchmill.input.options import ReadOptions
-from sketchmill.input.values.spans import Spans
 
 PATTERN_FORMAT, SERVER_FORMAT = "--pattern", "--log-format"
 """The results of `inspect` give these names to the formats that the user describes."""
@@ -38,8 +38,8 @@ It is not a record, and is counted in `input.ignored`.
 """
 
 
-class Sample(NamedTuple):
-    """A Sample holds the start of a file, from which its format is detected."""
+class TextSample(NamedTuple):
+    """A TextSample holds the start of a file, from which its format is detected."""
 
     name: str
     data: bytes

@@ -12,7 +12,7 @@ import pyarrow as pa
 from sketchmill.errors import cause_of
 from sketchmill.input.blocks import OpenFile
 from sketchmill.input.detect.formats import NotRecordsError, columnar_format, detect
-from sketchmill.input.files.damage import SupersededError
+from sketchmill.input.files.compression import SupersededError
 from sketchmill.input.files.source import Source
 from sketchmill.input.files.text_file import TextFile
 from sketchmill.input.layout import Layout

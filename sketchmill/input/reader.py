@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.buffers import to_arrow
+from sketches._core.columns.spans import Spans, arrow_array
 from sketches._core.jit.compiled import Flags, Integers
 from sketchmill.errors import param
 from sketchmill.input.batch import (
@@ -25,8 +26,7 @@ from sketchmill.input.batch import (
 from sketchmill.input.blocks import WHOLE_RECORD, Block, OpenFile
 from sketchmill.input.conditions import Condition
 from sketchmill.input.converter import Converter, raw_values_of, typed_values
-from sketchmill.input.detect.other_files import has_no_requests, underived
-from sketchmill.input.detect.other_lines import OtherLines
+from sketchmill.input.detect.mixtures import OtherLines, has_no_requests, underived
 from sketchmill.input.detect.vocabulary import LogKind, is_documentation
 from sketchmill.input.files.splits import Split, Task
 from sketchmill.input.files.text_file import TextFile
@@ -42,7 +42,6 @@ from sketchmill.input.scan_stats import (
     ScanStats,
 )
 from sketchmill.input.values.calendar import NO_TIME
-from sketchmill.input.values.spans import Spans, arrow_array
 from sketchmill.input.values.text import decode, text_array
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import prefetching
@@ -418,6 +417,3 @@ def _unrecognized_notice() -> str:
         "no format was recognized, so its lines are only counted; describe them with "
         f"{param('format')}, {param('log_format')} or {param('pattern')}"
     )
-
-
-TaskReader = Reader  # SHIM

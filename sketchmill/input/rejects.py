@@ -9,8 +9,6 @@ from sketchmill.input.scan_stats import Rejection
 from sketchmill.input.values.text import decode
 from sketchmill.storage.staged_output import StagedOutput
 
-RejectsTarget = StagedOutput  # SHIM
-
 
 class RejectsWriter:
     """A RejectsWriter writes one task's rejected records.

@@ -18,7 +18,7 @@ from sketchmill.input.files.splits import Split
 from sketchmill.input.files.text_file import TextFile
 from sketchmill.input.formats import lines
 from sketchmill.input.layout import Field, Schema
-from sketchmill.input.reader import ScanRequest
+from sketchmill.input.request import ScanRequest
 from sketchmill.input.scan_stats import ScanStats
 from sketchmill.storage.listing import InputFile
 

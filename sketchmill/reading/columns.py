@@ -15,7 +15,7 @@ from sketchmill.input.converter import DOUBLE, INTEGER, STRING, TIMESTAMP, TYPES
 from sketchmill.input.detect.vocabulary import REQUEST_FIELDS, LogKind
 from sketchmill.input.files.splits import Split
 from sketchmill.input.formats import application, lines, logfmt
-from sketchmill.input.layout import Field, Sample, Schema
+from sketchmill.input.layout import Field, Schema, TextSample
 from sketchmill.input.reader import Reader
 from sketchmill.input.request import ScanRequest
 from sketchmill.options import as_fields, check_field
@@ -140,7 +140,7 @@ def _keys(opened: OpenFile, records: list[str], request: ScanRequest) -> list[st
     if opened.schema.format not in ("json", "logfmt"):
         return list(opened.schema.fields)
     if opened.schema.format == "logfmt":
-        sample = Sample(opened.file.name, b"", 0, records, ord("\n"), request.options)
+        sample = TextSample(opened.file.name, b"", 0, records, ord("\n"), request.options)
         return list(logfmt.layout(sample).fields)
     has_value: dict[str, bool] = {}
     for record in records:

@@ -1,7 +1,7 @@
 """`formats` lists the formats that can be named in the `format` keyword."""
 
-from sketchmill.input.formats import ALIASES, FORMATS
 from sketchmill.input.formats.catalog import BuiltInFormat
+from sketchmill.input.formats.registry import ALIASES, FORMATS
 from sketchmill.result import Result
 from sketchmill.writers.document import Document
 

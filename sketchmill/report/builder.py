@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 from sketches._core.columns.items import as_items
+from sketches._core.columns.spans import Spans
 from sketches._core.sketch_columns import queries
 from sketchmill.aggregate.answers import GroupAnswers, Summary
 from sketchmill.aggregate.groups import GroupBy, Groups
@@ -18,7 +19,6 @@ from sketchmill.aggregate.series import Series, choose_window, count_windows
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError
 from sketchmill.input.values import clock
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import text_array
 from sketchmill.input.values.zones import parse_zone, to_datetime
 from sketchmill.writers.document import ASSET_FIELD, COUNT_MEASURE, STATUS_MEASURE, Overview, Row

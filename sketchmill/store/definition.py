@@ -173,9 +173,6 @@ class StoreDefinition:
         return set(value) if isinstance(value, tuple) else value
 
 
-Definition = StoreDefinition  # SHIM
-
-
 def describe(aggregator: Aggregator[Any]) -> str:
     """Describe what an aggregator stores. Two with the same description can be merged."""
     words = [

@@ -106,7 +106,6 @@ def _attempt(job: Job, request: IngestRequest, shared: _SharedWork) -> Result:
     snapshot, definition = Snapshot(table, state), state.definition
     dataset = _with_stored_names(dataset, definition)
     sketcher = _new_sketcher(job, request.choice, snapshot, dataset, options, shared)
-    dataset = dataset.with_request(optional=sketcher.fold.optional_specs)
     if stored is None:  # In later runs, the new records alone may well lack a field.
         dataset.survey.check_fields(dataset.request_for(sketcher.fold.specs), skips_damaged=True)
     warnings = [

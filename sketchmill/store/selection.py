@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Flags
 from sketchmill.aggregate.groups import GroupBy, Groups, merge_groups
 from sketchmill.aggregate.keys import KeyColumns
@@ -14,7 +15,6 @@ from sketchmill.input.batch import ColumnType
 from sketchmill.input.conditions import Condition
 from sketchmill.input.layout import find_name
 from sketchmill.input.values.numbers import as_numbers
-from sketchmill.input.values.spans import Spans
 from sketchmill.store.data_files import DataFile, by_commit
 from sketchmill.store.snapshot import Snapshot, TimeRange, stored_window
 

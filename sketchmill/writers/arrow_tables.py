@@ -7,8 +7,8 @@ from typing import Any, BinaryIO
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.binary import column_of, taken
 from sketches._core.columns.buffers import to_arrow
+from sketches._core.columns.spans import column_of, taken
 from sketchmill.writers.document import ESTIMATE_COLUMNS, Document, Row
 from sketchmill.writers.measure_rows import PARTIAL, GroupLabels, MeasureRows, RowSlice
 from sketchmill.writers.text_formats import as_plain_text, as_utf8, batched

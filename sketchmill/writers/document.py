@@ -77,7 +77,7 @@ class Overview:
     comparison: dict[str, Any] | None = None
     """This has the `period` before, if any, and a `problem` if the store lacks some of it."""
     web: dict[str, Any] | None = None
-    """These are the panels of a web log, as `report.panels.web_panels` returns them."""
+    """These are the panels of a web log, as the builder in `report.builder` makes them."""
     hints: list[str] = field(default_factory=list)
     """These say how to get more into the report."""
 

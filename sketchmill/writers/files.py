@@ -7,12 +7,9 @@ from collections.abc import Sequence
 from sketchmill.errors import UsageError, param
 from sketchmill.garbage import collector_paused
 from sketchmill.storage.filesystems import local_path
-from sketchmill.storage.parts import atomic_write
+from sketchmill.storage.staged_output import atomic_write
 from sketchmill.writers.document import Document
-from sketchmill.writers.kinds import EXTENSIONS as EXTENSIONS  # SHIM
-from sketchmill.writers.kinds import OUTPUT_KINDS
-from sketchmill.writers.kinds import extension_of as extension_of  # SHIM
-from sketchmill.writers.kinds import is_report as is_report  # SHIM
+from sketchmill.writers.kinds import EXTENSIONS, OUTPUT_KINDS, extension_of
 
 
 def check_output(name: str, path: str, extensions: Sequence[str] = EXTENSIONS) -> None:

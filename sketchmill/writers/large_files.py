@@ -13,8 +13,8 @@ import pyarrow as pa
 from sketchmill.storage.staged_output import COPY_BYTES, StagedOutput
 from sketchmill.writers.arrow_tables import to_arrow_table
 from sketchmill.writers.document import Document, Row
-from sketchmill.writers.files import extension_of
-from sketchmill.writers.text_formats import TEXT_FORMATS, TextFormat, as_utf8
+from sketchmill.writers.kinds import extension_of
+from sketchmill.writers.text_formats import TEXT_FORMATS, RowFormat, as_utf8
 
 Piece: TypeAlias = list[Row] | list[pa.Array]
 """A Piece is a batch of rows: either a list of them, or an array for each column of the schema."""
@@ -60,7 +60,7 @@ class LargeFile(NamedTuple):
             self.output.join_parts(join)
 
     @property
-    def _text_format(self) -> TextFormat | None:
+    def _text_format(self) -> RowFormat | None:
         return TEXT_FORMATS.get(extension_of(self.location))
 
     def _write(self, pieces: Iterator[Piece], file: BinaryIO) -> None:
@@ -77,7 +77,7 @@ class LargeFile(NamedTuple):
                 stream.write_table(table)
 
     def _join_as_text(
-        self, text_format: TextFormat, document: Document, parts: Iterator[BinaryIO], file: BinaryIO
+        self, text_format: RowFormat, document: Document, parts: Iterator[BinaryIO], file: BinaryIO
     ) -> None:
         file.write(as_utf8(text_format.header(document, self.schema.names)))
         for index, part in enumerate(parts):

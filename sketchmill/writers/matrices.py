@@ -17,7 +17,7 @@ from sketches._core.jit.compiled import Floats
 from sketchmill.errors import UsageError
 from sketchmill.storage.filesystems import local_path
 from sketchmill.storage.staged_output import atomic_write
-from sketchmill.writers.files import extension_of
+from sketchmill.writers.kinds import extension_of
 
 Shape = tuple[int, int]
 Bands = Iterable[Any]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.binary import Pieces, taken
+from sketches._core.columns.spans import Spans, taken
 from sketches._core.jit.compiled import Flags, Integers
 from sketches._core.sketch_columns.answers import Answers, Numbers
 from sketchmill.writers.document import MEASURE_COLUMNS, Row
@@ -67,12 +67,12 @@ class RowSlice(NamedTuple):
     partial: Flags | None
     """Whether the window of each row is partial, if the rows have that key."""
 
-    def endings(self, text_of: Callable[[Row], bytes]) -> Pieces | bytes:
+    def endings(self, text_of: Callable[[Row], bytes]) -> Spans | bytes:
         """Return what a function makes of the cells that follow the estimates of each row."""
         if self.partial is None:
             return text_of(self.trailing)
         both = [text_of(self.trailing | {PARTIAL: each}) for each in (False, True)]
-        return Pieces.of_values(both).take(self.partial.astype(np.int64))
+        return Spans.of_values(both).take(self.partial.astype(np.int64))
 
 
 @dataclass(frozen=True)

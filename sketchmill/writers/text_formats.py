@@ -19,9 +19,9 @@ from typing import BinaryIO, ClassVar, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.binary import Pieces, joined, taken
 from sketches._core.columns.buffers import present_in
 from sketches._core.columns.items import as_items
+from sketches._core.columns.spans import Spans, joined, taken
 from sketches._core.jit.compiled import Flags, Integers
 from sketches._core.keys.key_table import KeyTable
 from sketches._core.sketch_columns.answers import Numbers
@@ -211,11 +211,11 @@ def _json_texts(rows: MeasureRows, terminator: str) -> Iterator[str]:
     windows = [b"null"] if labels.windows is None else _json_strings(labels.windows)
     groups = json_objects(labels.fields, labels.size)
     parts = [b'"window": ', *windows, b', "group": ', groups, b', "item": ']
-    by_group = Pieces.at_offsets(*joined(parts, labels.size))
+    by_group = Spans.at_offsets(*joined(parts, labels.size))
 
     def text_of(rows: RowSlice) -> str:
         leading, _, owners, items, estimates, _ = rows
-        parts: list[Pieces | bytes] = [
+        parts: list[Spans | bytes] = [
             f"{json.dumps(leading)[:-1]}, ".encode(),
             by_group.take(owners),
         ]
@@ -239,14 +239,14 @@ def _csv_texts(
     labels, line_end = rows.labels, len(line_of([]))
     groups = json_objects(labels.fields, labels.size, ensure_ascii=False)
     quote, windows = b'"' * bool(labels.fields), labels.windows
-    parts = [b"" if windows is None else Pieces.of_array(windows), b","]
+    parts = [b"" if windows is None else Spans.of_array(windows), b","]
     parts += quote, _with_doubled_quotes(groups), quote, b","
-    by_group = Pieces.at_offsets(*joined(parts, labels.size))
+    by_group = Spans.at_offsets(*joined(parts, labels.size))
 
     def text_of(rows: RowSlice) -> str:
         leading, _, owners, items, estimates, _ = rows
         opening = line_of([*leading.values(), None])[:-line_end]
-        parts: list[Pieces | bytes] = [
+        parts: list[Spans | bytes] = [
             opening.encode(errors="backslashreplace"),
             by_group.take(owners),
         ]
@@ -262,8 +262,8 @@ def _csv_texts(
     return in_threads(text_of, rows.slices())
 
 
-def _csv_cells(texts: pa.Array, escape: Callable[[str], str]) -> Pieces:
-    pieces = Pieces.of_array(texts)
+def _csv_cells(texts: pa.Array, escape: Callable[[str], str]) -> Spans:
+    pieces = Spans.of_array(texts)
     first_bytes = pieces._replace(ends=np.minimum(pieces.ends, pieces.starts + 1))
     special = (
         _rows_containing(pieces, _CSV_SPECIAL),
@@ -272,61 +272,61 @@ def _csv_cells(texts: pa.Array, escape: Callable[[str], str]) -> Pieces:
     return _escaped(texts, np.union1d(*special), escape)
 
 
-def _with_doubled_quotes(texts: Pieces) -> Pieces:
+def _with_doubled_quotes(texts: Spans) -> Spans:
     copies = 1 + (texts.data == ord('"'))
     positions = edges_of(copies)
-    return Pieces(np.repeat(texts.data, copies), positions[texts.starts], positions[texts.ends])
+    return Spans(np.repeat(texts.data, copies), positions[texts.starts], positions[texts.ends])
 
 
-def _text(parts: Sequence[Pieces | bytes], size: int) -> str:
+def _text(parts: Sequence[Spans | bytes], size: int) -> str:
     return str(joined(parts, size)[0].data, "utf-8")
 
 
-def _rows_containing(texts: Pieces, members: Flags) -> Integers:
+def _rows_containing(texts: Spans, members: Flags) -> Integers:
     """Return the rows whose text has a byte of a set. The texts must lie in order."""
     first, last = (texts.starts[0], texts.ends[-1]) if len(texts.starts) else (0, 0)
     positions = np.flatnonzero(members.take(texts.data[first:last])) + first
     return np.flatnonzero(positions.searchsorted(texts.starts) < positions.searchsorted(texts.ends))
 
 
-def _escaped(texts: pa.Array, rows: Integers, escape: Callable[[str], str]) -> Pieces:
+def _escaped(texts: pa.Array, rows: Integers, escape: Callable[[str], str]) -> Spans:
     """Return the texts, with those in some rows replaced by what a function makes of them."""
-    pieces = Pieces.of_array(texts)
+    pieces = Spans.of_array(texts)
     if not len(rows):
         return pieces
     replacements = map(str.encode, map(escape, taken(texts, rows).to_pylist()))
-    return pieces.replaced(rows, Pieces.of_values(list(replacements)))
+    return pieces.replaced(rows, Spans.of_values(list(replacements)))
 
 
-def _json_strings(texts: pa.Array, ensure_ascii: bool = True) -> list[Pieces | bytes]:
+def _json_strings(texts: pa.Array, ensure_ascii: bool = True) -> list[Spans | bytes]:
     """Return the parts that, joined in each row, are what `json.dumps` makes of each text."""
     if texts.null_count == len(texts):
         return [b"null"]
     encode = encode_basestring_ascii if ensure_ascii else encode_basestring
     members = _ASCII_JSON_ESCAPED if ensure_ascii else _JSON_ESCAPED
-    rows = _rows_containing(Pieces.of_array(texts), members)
+    rows = _rows_containing(Spans.of_array(texts), members)
     contents = _escaped(texts, rows, lambda text: encode(text)[1:-1])
     if (present := present_in(texts)) is None:
         return [b'"', contents, b'"']
-    marks = Pieces.of_values([b"null", b'"']).take(present.astype(np.int64))
+    marks = Spans.of_values([b"null", b'"']).take(present.astype(np.int64))
     return [marks, contents, marks.only(present)]
 
 
-def json_objects(fields: Mapping[str, pa.Array], size: int, ensure_ascii: bool = True) -> Pieces:
+def json_objects(fields: Mapping[str, pa.Array], size: int, ensure_ascii: bool = True) -> Spans:
     """Return what `json.dumps` makes of a dictionary of the fields, for each of `size` rows."""
-    parts: list[Pieces | bytes] = [b"{"]
+    parts: list[Spans | bytes] = [b"{"]
     for index, (name, texts) in enumerate(fields.items()):
         key = ", " * bool(index) + json.dumps(name, ensure_ascii=ensure_ascii) + ": "
         parts += [key.encode(errors="replace"), *_json_strings(texts, ensure_ascii)]
-    return Pieces.at_offsets(*joined([*parts, b"}"], size))
+    return Spans.at_offsets(*joined([*parts, b"}"], size))
 
 
-def _number_cells(numbers: Numbers, special: Mapping[str, str]) -> list[Pieces | bytes]:
+def _number_cells(numbers: Numbers, special: Mapping[str, str]) -> list[Spans | bytes]:
     """Return the text of each column of a table of numbers, as `repr` writes them.
 
     `special` has the text for "nan", "inf" and "-inf".
     """
-    cells: list[Pieces | bytes] = []
+    cells: list[Spans | bytes] = []
     for index in range(numbers.words.shape[1]):
         column = numbers.at(np.s_[:, index])
         # A bound mostly equals the estimate before it.
@@ -337,7 +337,7 @@ def _number_cells(numbers: Numbers, special: Mapping[str, str]) -> list[Pieces |
     return cells
 
 
-def _number_texts(numbers: Numbers, special: Mapping[str, str]) -> Pieces | bytes:
+def _number_texts(numbers: Numbers, special: Mapping[str, str]) -> Spans | bytes:
     texts: list[str] = []
     indices = np.empty(len(numbers.words), np.int64)
     for rows, kind in ((numbers.is_integer, np.int64), (~numbers.is_integer, np.float64)):
@@ -347,8 +347,7 @@ def _number_texts(numbers: Numbers, special: Mapping[str, str]) -> Pieces | byte
         distinct[entries], indices[rows] = words, entries + len(texts)
         texts += map(repr, distinct.view(kind).tolist())
     encoded = list(map(str.encode, map(special.get, texts, texts)))
-    return encoded[0] if len(encoded) == 1 else Pieces.of_values(encoded).take(indices)
+    return encoded[0] if len(encoded) == 1 else Spans.of_values(encoded).take(indices)
 
 
 _STRICT_JSON = json.JSONEncoder(allow_nan=False, check_circular=False, default=_base64)
-TextFormat = RowFormat  # SHIM

@@ -136,8 +136,9 @@ def as_items(column: Column) -> tuple[Items, Flags | None]:
     row is missing.
     """
     # A job's text needs none of the checks below.
-    if type(column) is pa.LargeStringArray and len(column):
-        return Items(Spans.view_of(column), ItemType.TEXT), present_in(column)
+    text: pa.Array = column
+    if type(text) is pa.LargeStringArray and len(text):
+        return Items(Spans.view_of(text), ItemType.TEXT), present_in(text)
     if (columns := columns_of(column)) is not None:
         return _from_columns(columns), None
     array = as_source(column)

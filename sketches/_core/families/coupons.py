@@ -17,7 +17,7 @@ from sketches._core.hashing.murmur import DEFAULT_SEED, check_seed, hash_items
 from sketches._core.jit.compiled import Integers, Words, kernel
 from sketches._core.jit.intrinsics import leading_zeros
 from sketches._core.numeric.sorting import NO_INTEGERS, sorted_union, tally
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches.errors import check_share, check_whole_number
 from sketches.estimate import DEFAULT_CONFIDENCE, Estimate, z_score
 from sketches.sketch import ItemSketch
@@ -137,14 +137,14 @@ class CouponSketch(ItemSketch):
             self._add_registers(other._registers)
 
     # State:  0 | integers: gaps between sorted coupons      or      1 | blob: the registers
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         writer.integer(self._registers is not None)
         if self._registers is None:
             writer.integers(np.diff(self._coupons, prepend=0))
         else:
             writer.blob(self._registers.tobytes())
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         if reader.integer():
             data, width = reader.blob(), np.dtype(self._register_type).itemsize
             reader.require(len(data) == width << self.precision, "registers are missing")

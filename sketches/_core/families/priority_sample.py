@@ -12,7 +12,7 @@ from sketches._core.jit.compiled import Floats, Integers
 from sketches._core.keys.key_table import UNWEIGHTED
 from sketches._core.numeric.binomial import tail_probability
 from sketches._core.numeric.selection import largest_at
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches.errors import check_share, check_whole_number
 from sketches.sketch import Sketch
 
@@ -103,12 +103,12 @@ class PrioritySample(Sketch):
         return UNWEIGHTED
 
     # Priorities:  integer: random state | integer: count | numbers: the priorities, ascending
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         writer.integer(self._random)
         writer.integer(self._count)
         writer.numbers(self._priorities)
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         self._random, self._count = read_state(reader), reader.integer()
         self._priorities = reader.numbers()
         reader.require(

@@ -10,7 +10,7 @@ from sketches._core.columns.items import Items
 from sketches._core.hashing.murmur import check_seed, hash_items
 from sketches._core.jit.compiled import Integers, Words, kernel
 from sketches._core.numeric.sorting import NO_INTEGERS, sorted_union
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 from sketches.errors import check_share
 from sketches.sketch import ItemSketch
 
@@ -64,11 +64,11 @@ class SmallestHashes(ItemSketch):
         self._hashes, self._threshold = ordered, threshold
 
     # State:  integer: threshold | integers: the hashes, ascending
-    def _write(self, writer: Writer) -> None:
+    def _write(self, writer: ByteWriter) -> None:
         writer.integer(self._threshold)
         writer.integers(self._hashes)
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: ByteReader) -> None:
         threshold, hashes = reader.integer(), reader.integers()
         reader.require(0 < threshold <= HASH_RANGE, "the threshold is out of range")
         reader.require(len(hashes) <= self._capacity, "there are too many hashes")

@@ -7,8 +7,8 @@ package hashes single items, and the tests compare the kernel with it.
 import mmh3
 import numpy as np
 
-from sketches._core.columns.gathering import look_ahead
 from sketches._core.columns.items import Items
+from sketches._core.columns.spans import look_ahead
 from sketches._core.jit.compiled import Bytes, Integers, Words, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at, rotate_left, word_at
 from sketches.errors import check_whole_number

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from sketches._core.hashing.murmur import mix
 from sketches._core.jit.compiled import Floats, Integers, kernel
-from sketches._core.serialization.byte_format import Reader
+from sketches._core.serialization.byte_format import ByteReader
 
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 
@@ -28,7 +28,7 @@ def digest_of(values: NDArray[np.generic]) -> int:
     return mmh3.mmh3_x64_128_utupledigest(np.ascontiguousarray(values).data, 9001)[0]
 
 
-def read_state(reader: Reader) -> int:
+def read_state(reader: ByteReader) -> int:
     """Read a serialized random state, and check that it is in range."""
     state = reader.integer()
     reader.require(0 <= state < 2**63, "the random state is out of range")

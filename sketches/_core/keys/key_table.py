@@ -18,7 +18,7 @@ from sketches._core.columns.items import Item, Items, ItemType
 from sketches._core.hashing.murmur import hash_items, partial_word
 from sketches._core.jit.compiled import Bytes, Floats, Integers, Words, frozen, inlined, kernel
 from sketches._core.jit.intrinsics import VECTOR_BYTES, copy_bytes, differences, trailing_zeros
-from sketches._core.serialization.byte_format import Reader, Writer
+from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 
 Slots: TypeAlias = NDArray[np.int32]
 
@@ -305,7 +305,7 @@ class KeyTable:
         return entries
 
     # Keys:  integer: item type | integers: lengths | blob: the keys end to end | numbers: counts
-    def write(self, writer: Writer) -> None:
+    def write(self, writer: ByteWriter) -> None:
         """Serialize the keys and their counts in order of entry."""
         writer.integer(self.type if self.size else ItemType.UNKNOWN)
         writer.integers(np.diff(self._offsets[: self.size + 1]))
@@ -313,7 +313,7 @@ class KeyTable:
         writer.numbers(self.counts)
 
     @classmethod
-    def read(cls, reader: Reader) -> "KeyTable":
+    def read(cls, reader: ByteReader) -> "KeyTable":
         """Read and validate a table that `write` serialized."""
         code, lengths = reader.integer(), reader.integers()
         data, counts = np.frombuffer(reader.blob(), np.uint8), reader.numbers()

@@ -31,8 +31,8 @@ _CHECKSUM_BYTES = 4
 _WIDTHS = (1, 2, 4, 8)
 
 
-class Writer:
-    """A Writer serializes one sketch. It starts with the header, and each call appends a field."""
+class ByteWriter:
+    """A ByteWriter serializes one sketch. It writes the header, and each call adds a field."""
 
     def __init__(self, kind: str) -> None:
         self._bytes = bytearray(MAGIC + bytes([VERSION]))
@@ -81,8 +81,8 @@ class Writer:
         return b"".join((self._bytes, crc32(self._bytes).to_bytes(_CHECKSUM_BYTES, "little")))
 
 
-class Reader:
-    """A Reader checks the header and the checksum of a serialized sketch, and reads its fields."""
+class ByteReader:
+    """A ByteReader checks the header and checksum of a sketch's bytes, and reads its fields."""
 
     def __init__(self, data: bytes | bytearray | memoryview) -> None:
         data = data if isinstance(data, bytes) else bytes(memoryview(data))
@@ -118,7 +118,7 @@ class Reader:
             )
 
     def integer(self) -> int:
-        """Read an integer that `Writer.integer` wrote."""
+        """Read an integer that `ByteWriter.integer` wrote."""
         rest = shift = 0
         while (byte := self._take(1)[0]) > 0x7F:
             rest |= (byte & 0x7F) << shift
@@ -127,21 +127,21 @@ class Reader:
         return -(rest + 1) // 2 if rest & 1 else rest // 2
 
     def number(self) -> float:
-        """Read a float that `Writer.number` wrote."""
+        """Read a float that `ByteWriter.number` wrote."""
         return float(struct.unpack("<d", self._take(8))[0])
 
     def blob(self) -> bytes:
-        """Read a byte string that `Writer.blob` wrote."""
+        """Read a byte string that `ByteWriter.blob` wrote."""
         return self._take(self.integer())
 
     def integers(self) -> Integers:
-        """Read an array that `Writer.integers` wrote, as 64-bit integers."""
+        """Read an array that `ByteWriter.integers` wrote, as 64-bit integers."""
         length, width = self.integer(), self._take(1)[0]
         self.require(width in _WIDTHS, f"an array has width {width}")
         return np.frombuffer(self._take(length * width), f"<i{width}").astype(np.int64)
 
     def numbers(self) -> Floats:
-        """Read an array that `Writer.numbers` wrote, as 64-bit floats."""
+        """Read an array that `ByteWriter.numbers` wrote, as 64-bit floats."""
         if self.integer() == 0:
             return self.integers().astype(np.float64)
         data = self.blob()

@@ -17,7 +17,7 @@ import pyarrow.compute as compute
 from sketches._core.columns.buffers import values_of
 from sketchmill.algorithms.clickstream.views import SORT_KEY, VIEW_SCHEMA, in_blocks
 from sketchmill.engines.blocks import pack_batch, unpack_batch
-from sketchmill.storage.parts import translating_write_errors
+from sketchmill.storage.staged_output import translating_write_errors
 from sketchmill.threads import interruptible
 
 _RUN_BYTES = 64 << 20

@@ -10,13 +10,13 @@ import pyarrow.compute as compute
 
 from sketches._core.columns.buffers import flags_of, to_arrow
 from sketches._core.columns.items import as_items
+from sketches._core.columns.spans import Spans
 from sketches._core.hashing.murmur import hash_items
 from sketches._core.jit.compiled import Flags, Integers
-from sketchmill.engines.base import Block
+from sketchmill.engines.base import KeyedBlock
 from sketchmill.engines.blocks import pack_batch, split_by_bucket
 from sketchmill.input.batch import TIME, Batch, ColumnSpec, ColumnType, coalesce_batches
 from sketchmill.input.derived.requests import are_assets
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import text_array
 
 SORT_KEY = ("high", "low", "time", "position")
@@ -68,7 +68,9 @@ class PageViews:
         """The columns that views are made of."""
         return TIME, *map(_text, dict.fromkeys([self.page, *self.users]))
 
-    def send(self, batches: Iterable[Batch], task_number: int) -> Generator[Block, None, LeftOut]:
+    def send(
+        self, batches: Iterable[Batch], task_number: int
+    ) -> Generator[KeyedBlock, None, LeftOut]:
         """Yield the views of one task in blocks, whose key is the partition of the visitor."""
         left_out, position = LeftOut(), task_number << _POSITION_BITS
         for batch in coalesce_batches(batches, _BATCH_ROWS):
@@ -76,7 +78,7 @@ class PageViews:
                 views, hashes = self._views(batch, rows, position)
                 for partition, own in split_by_bucket(hashes.view(np.uint64), self.partitions):
                     for block in in_blocks(views.take(to_arrow(own))):
-                        yield Block(partition, pack_batch(block))
+                        yield KeyedBlock(partition, pack_batch(block))
             position += batch.size
         return left_out
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from sketches._core.jit.compiled import Integers
 from sketches._core.sketch_columns.answers import Numbers
-from sketchmill.aggregate.grouping import GroupBy
+from sketchmill.aggregate.groups import GroupBy
 from sketchmill.aggregate.keys import KeyColumns, KeyIndex
 from sketchmill.algorithms.outliers.search import (
     OutlierRule,

@@ -13,7 +13,7 @@ from sketches._core.columns.buffers import to_arrow
 from sketches._core.jit.compiled import Floats, Integers
 from sketches._core.sketch_columns.answers import Answers
 from sketchmill.aggregate.answers import Summary
-from sketchmill.aggregate.grouping import GroupBy
+from sketchmill.aggregate.groups import GroupBy
 from sketchmill.aggregate.keys import KeyColumns, KeyIndex
 from sketchmill.aggregate.measures import Aggregator, Percentiles, Stats, aggregator_for
 from sketchmill.aggregate.measures.percentiles import PercentilesAggregator

@@ -24,12 +24,12 @@ from sketchmill.algorithms.similar.signing import (
     BAND_BITS,
     CORPUS,
     DOCUMENTS,
+    DocumentNumbers,
     FirstChannels,
-    Numbering,
     Repeats,
     find_repeats,
 )
-from sketchmill.engines.base import Block, Received
+from sketchmill.engines.base import KeyedBlock, Received
 
 _LINKS = pa.schema({"number": pa.int64(), "leader": pa.int64(), "bands": pa.int64()})
 """A link has a bit in `bands` for each band whose key the document shares with the leader."""
@@ -69,7 +69,7 @@ class Linker:
     """A Linker turns band keys into links, and joins the links with the documents."""
 
     channels: FirstChannels
-    numbering: Numbering
+    numbering: DocumentNumbers
     only_across: bool = False
     """Whether a key is of use only if both the input and the corpus have it."""
 
@@ -77,7 +77,9 @@ class Linker:
     def _links(self) -> Channel:
         return self.channels.documents._replace(tag=b"l", schema=_LINKS)
 
-    def send_links(self, _: int, blocks: Iterator[Received]) -> Generator[Block, None, LinkSummary]:
+    def send_links(
+        self, _: int, blocks: Iterator[Received]
+    ) -> Generator[KeyedBlock, None, LinkSummary]:
         """Send a link for each shared key in one bucket, and check the ids in that bucket."""
         rows, ids = self.channels.keys.receive_own(blocks)
         links = self._find_links(rows)
@@ -109,7 +111,7 @@ class Linker:
 
     def send_candidates(
         self, target: Channel, shared: pa.RecordBatch | None, _: int, blocks: Iterator[Received]
-    ) -> Generator[Block, None, int]:
+    ) -> Generator[KeyedBlock, None, int]:
         """Send each linked document to its leaders, and return the number of rows sent.
 
         Unless all the links are `shared`, the task receives its own first. Its documents then

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from sketches._core.columns.buffers import to_arrow, values_of
 from sketches._core.jit.compiled import Integers
-from sketchmill.engines.base import Block, Received
+from sketchmill.engines.base import KeyedBlock, Received
 from sketchmill.engines.blocks import pack_batch, split_by_bucket, unpack_batch
 
 # Multiplying by 2^64 over the golden ratio spreads consecutive numbers evenly over the buckets.
@@ -37,13 +37,13 @@ class Channel(NamedTuple):
         hashes = (values >> self.shift).view(np.uint64) * _FIBONACCI
         return [(self.keys[each], rows) for each, rows in split_by_bucket(hashes, len(self.keys))]
 
-    def send(self, batch: pa.RecordBatch) -> Iterator[Block]:
+    def send(self, batch: pa.RecordBatch) -> Iterator[KeyedBlock]:
         """Yield a block for each key that some of the rows go to."""
         for key, rows in self.split(integers(batch, self.column)):
             part = batch if len(rows) == len(batch) else batch.take(to_arrow(rows))
-            yield Block(key, self.tag + pack_batch(part))
+            yield KeyedBlock(key, self.tag + pack_batch(part))
 
-    def send_all(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Block]:
+    def send_all(self, batches: Iterable[pa.RecordBatch]) -> Iterator[KeyedBlock]:
         """Send many batches, and combine the small ones so that the blocks are not tiny."""
         for batch in coalesced(batches):
             yield from self.send(batch)

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from sketches._core.columns.buffers import flags_of, to_arrow
 from sketches._core.columns.items import as_items
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Integers
 from sketches._core.keys.key_table import KeyTable
 from sketchmill.algorithms.similar import kernels
@@ -15,7 +16,6 @@ from sketchmill.algorithms.similar.channels import batch_of, combined, integers,
 from sketchmill.algorithms.similar.components import label_components
 from sketchmill.algorithms.similar.shingles import words_of
 from sketchmill.algorithms.similar.signing import CORPUS, SIGNATURE_SIZE, Similarity, has_id
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import text_array
 
 PAIRS = pa.schema(

@@ -26,7 +26,7 @@ from sketchmill.algorithms.similar.channels import (
     integers,
     run_starts,
 )
-from sketchmill.engines.base import Block, Engine, Exchange, Received, Tasks
+from sketchmill.engines.base import Engine, Exchange, KeyedBlock, Received, Tasks
 
 MAX_EDGES_IN_ONE_TASK = 2_000_000
 
@@ -51,7 +51,7 @@ class Graph:
         """The channel of the rows."""
         return Channel(b"r", self.schema, "node", range(self.buckets))
 
-    def send(self, batches: Iterable[pa.RecordBatch]) -> Generator[Block, None, int]:
+    def send(self, batches: Iterable[pa.RecordBatch]) -> Generator[KeyedBlock, None, int]:
         """Send some rows of the graph. Return how many edges among them remain to be contracted."""
         count = 0
         for batch in coalesced(batches):
@@ -89,7 +89,7 @@ class Graph:
 
     def _send_moves(
         self, channel: Channel, seed: int, _: int, blocks: Iterator[Received]
-    ) -> Generator[Block, None, None]:
+    ) -> Generator[KeyedBlock, None, None]:
         """Choose the target of each of this task's nodes, and send it as an edge to that node."""
         nodes, indices, labels = _components(channel.receive_all(blocks))
         hashes = hash_items(as_items(nodes)[0], seed)[0]
@@ -98,10 +98,14 @@ class Graph:
         own = np.unique(indices)
         yield from self._moves.send(batch_of(_EDGES, nodes[own], targets[labels[own]]))
 
-    def _move_first_end(self, _: int, blocks: Iterator[Received]) -> Generator[Block, None, None]:
+    def _move_first_end(
+        self, _: int, blocks: Iterator[Received]
+    ) -> Generator[KeyedBlock, None, None]:
         yield from self.rows.send_all(self._moved(blocks))
 
-    def _move_second_end(self, _: int, blocks: Iterator[Received]) -> Generator[Block, None, int]:
+    def _move_second_end(
+        self, _: int, blocks: Iterator[Received]
+    ) -> Generator[KeyedBlock, None, int]:
         return self.send(self._moved(blocks))
 
     def _moved(self, blocks: Iterator[Received]) -> Iterator[pa.RecordBatch]:

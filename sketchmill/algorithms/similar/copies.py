@@ -15,6 +15,7 @@ import pyarrow as pa
 from isal import igzip
 
 from sketches._core.columns.buffers import to_arrow
+from sketches._core.columns.spans import Spans, arrow_array
 from sketches._core.jit.compiled import Flags, frozen
 from sketchmill.algorithms.similar.channels import coalesced
 from sketchmill.algorithms.similar.signing import id_of
@@ -26,7 +27,6 @@ from sketchmill.input.files.text_file import TextFile
 from sketchmill.input.layout import NOT_A_RECORD
 from sketchmill.input.tables.files import OrcTable, ParquetTable, TableFile
 from sketchmill.input.values.arrow import plain_column, plain_type
-from sketchmill.input.values.spans import Spans, arrow_array
 from sketchmill.input.values.text import binary_array
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import open_input

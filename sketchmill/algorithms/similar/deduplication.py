@@ -31,7 +31,7 @@ from sketchmill.algorithms.similar.copies import (
 from sketchmill.algorithms.similar.inputs import DocumentInputs
 from sketchmill.algorithms.similar.signing import TASK_SHIFT, Signer, TaskSummary
 from sketchmill.algorithms.similar.stages import FirstPass, LastStage, RowsOf
-from sketchmill.engines.base import Block, Received
+from sketchmill.engines.base import KeyedBlock, Received
 from sketchmill.engines.blocks import pack_batch
 from sketchmill.errors import JobError, UsageError, cause_of, counted, param
 from sketchmill.input.batch import Batch
@@ -234,7 +234,7 @@ def _with_copies(
 
 def _send_with_copies(
     signer: Signer, batches: Iterable[Batch], task_number: int
-) -> Generator[Block, None, TaskSummary]:
+) -> Generator[KeyedBlock, None, TaskSummary]:
     """Send what the signer sends, and between its blocks the copies of the records."""
     pending: list[Copies] = []
     documents = _with_copies(batches, task_number, signer.folder, pending)
@@ -246,7 +246,7 @@ def _send_with_copies(
             summary = end.value
         for copies in pending:
             for data in copies.packed():
-                yield Block(_FIRST_KEY + task_number, _COPIES_TAG + data)
+                yield KeyedBlock(_FIRST_KEY + task_number, _COPIES_TAG + data)
         pending.clear()
     assert isinstance(summary, TaskSummary)
     return summary
@@ -254,7 +254,7 @@ def _send_with_copies(
 
 def _send_removed(
     rows_of: RowsOf, lists_kept: bool, number: int, blocks: Iterator[Received]
-) -> Generator[Block, None, int]:
+) -> Generator[KeyedBlock, None, int]:
     """Tell each writing task what it must leave out, and return the number of those documents.
 
     The result rows are sent to this task's own number, for the stage that orders them.
@@ -266,10 +266,10 @@ def _send_removed(
         starts = run_starts(tasks)
         for task, own in zip(tasks[starts].tolist(), np.split(indices, starts[1:]), strict=True):
             data = pack_batch(batch_of(_REMOVED.schema, own))
-            yield Block(_FIRST_KEY + task, _REMOVED.tag + data)
+            yield KeyedBlock(_FIRST_KEY + task, _REMOVED.tag + data)
         listed, count = rows if lists_kept else removed, count + len(removed)
         for start in range(0, len(listed), _ROWS_PER_BLOCK):
-            yield Block(number, _ROWS.tag + pack_batch(listed.slice(start, _ROWS_PER_BLOCK)))
+            yield KeyedBlock(number, _ROWS.tag + pack_batch(listed.slice(start, _ROWS_PER_BLOCK)))
     return count
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple, Unpack
 
 import pyarrow as pa
 
+from sketches._core.columns.spans import Spans
 from sketchmill.algorithms.ordering import Ordering
 from sketchmill.algorithms.similar.comparing import CLUSTERS, PAIRS, QueryDocument
 from sketchmill.algorithms.similar.inputs import DocumentInputs
@@ -21,7 +22,6 @@ from sketchmill.input.documents import text_of_file
 from sketchmill.input.formats import lines
 from sketchmill.input.opening import open_file
 from sketchmill.input.scan_stats import ScanStats
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import decode
 from sketchmill.job import Job
 from sketchmill.options import (
@@ -38,7 +38,7 @@ from sketchmill.options import (
 from sketchmill.result import Result
 from sketchmill.storage.listing import list_files
 from sketchmill.writers.document import Document
-from sketchmill.writers.files import is_report
+from sketchmill.writers.kinds import is_report
 from sketchmill.writers.large_files import LargeFile
 
 # The rows of a result pass through the driver, while those of `output` do not.

@@ -7,13 +7,13 @@ import pyarrow as pa
 
 from sketches._core.columns.buffers import flags_of, to_arrow
 from sketches._core.columns.items import Items, ItemType
+from sketches._core.columns.spans import Spans
 from sketches._core.hashing.murmur import DEFAULT_SEED, hash_items
 from sketches._core.jit.compiled import Bytes, Flags, Integers, frozen, kernel
 from sketchmill.algorithms.scripts import unspaced_table
 from sketchmill.algorithms.wordcount.tokenizer import Words, tokenize
 from sketchmill.input.byte_search import SPACE
 from sketchmill.input.files import html_text
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import text_array
 
 # In UTF-8, each character of a script without spaces has at least three bytes.

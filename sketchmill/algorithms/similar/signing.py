@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from sketches._core.columns.buffers import flags_of, to_arrow
 from sketches._core.columns.items import as_items
+from sketches._core.columns.spans import Spans, arrow_array
 from sketches._core.hashing.murmur import DEFAULT_SEED, hash_items, mix
 from sketches._core.jit.compiled import Flags, Integers, frozen, kernel
 from sketches._core.keys.key_table import KeyTable
@@ -19,10 +20,9 @@ from sketches.min_hash import signatures
 from sketchmill.algorithms.similar.channels import Channel, batch_of, combined, integers
 from sketchmill.algorithms.similar.shingles import Shingling, without_markup
 from sketchmill.algorithms.wordcount.tokenizer import Words, in_pieces
-from sketchmill.engines.base import Block, Received
+from sketchmill.engines.base import KeyedBlock, Received
 from sketchmill.errors import counted, param
 from sketchmill.input.batch import FILE, Batch, ColumnSpec
-from sketchmill.input.values.spans import Spans, arrow_array
 from sketchmill.input.values.text import decode, text_array
 from sketchmill.storage.listing import InputFile
 
@@ -125,7 +125,7 @@ def id_channel(keys: range) -> Channel:
     return Channel(b"i", _IDS, "hash", keys)
 
 
-def send_ids(channel: Channel, columns: list[pa.Array]) -> Iterator[Block]:
+def send_ids(channel: Channel, columns: list[pa.Array]) -> Iterator[KeyedBlock]:
     """Send the ids in some columns, apart from the missing ones."""
     if columns and len(ids := pa.concat_arrays(columns).drop_null()):
         hashes = hash_items(as_items(ids)[0], DEFAULT_SEED)[0].view(np.int64)
@@ -231,7 +231,7 @@ class Signer:
 
     def send(
         self, batches: Iterable[Batch], task_number: int
-    ) -> Generator[Block, None, TaskSummary]:
+    ) -> Generator[KeyedBlock, None, TaskSummary]:
         """Send the documents of one task, and the band keys of those that have words."""
         summary, key_channel = TaskSummary(task_number), self.channels.keys
         banding = Banding.for_threshold(self.similarity.threshold)
@@ -293,15 +293,15 @@ def id_of(file: InputFile, folder: str) -> str:
     return decode(os.fsencode(name))
 
 
-class Numbering(NamedTuple):
-    """A Numbering calls a document without an id "#N", as the Nth of the input or the corpus."""
+class DocumentNumbers(NamedTuple):
+    """DocumentNumbers call a document without an id "#N", as the Nth of the input or corpus."""
 
     starts: Integers
     """The number of documents before each task, and then the number of all documents."""
     corpus_starts: Integers
 
     @classmethod
-    def of(cls, summaries: list[TaskSummary], corpus: list[TaskSummary]) -> "Numbering":
+    def of(cls, summaries: list[TaskSummary], corpus: list[TaskSummary]) -> "DocumentNumbers":
         """Return the numbering of the finished passes over the input and the corpus."""
         return cls(_starts(summaries), _starts(corpus))
 

@@ -23,13 +23,13 @@ from sketchmill.algorithms.similar.comparing import (
     pairs_in,
 )
 from sketchmill.algorithms.similar.signing import (
-    Numbering,
+    DocumentNumbers,
     Repeats,
     Signer,
     TaskSummary,
     find_repeats,
 )
-from sketchmill.engines.base import Block, Engine, Exchange, Received, Tasks
+from sketchmill.engines.base import Engine, Exchange, KeyedBlock, Received, Tasks
 from sketchmill.engines.blocks import bucket_count, pack_batch
 from sketchmill.engines.inline import InlineEngine
 from sketchmill.errors import UsageError, param
@@ -90,7 +90,7 @@ class Collection:
         self._engine, self._checks_ids = engine, signer.checks_ids
         self._sent, self._summaries = first
         self._passes = [first] if corpus is None else [first, corpus]
-        self._numbering = Numbering.of(first.summaries, corpus.summaries if corpus else [])
+        self._numbering = DocumentNumbers.of(first.summaries, corpus.summaries if corpus else [])
         self.repeats = Repeats()
         """The ids of the input that repeat, which are known once a search has returned."""
 
@@ -238,7 +238,7 @@ def _selected(
 
 def _send(
     rows_of: RowsOf, keys: int, max_rows: int | None, number: int, blocks: Iterator[Received]
-) -> Generator[Block, None, _TaskRows]:
+) -> Generator[KeyedBlock, None, _TaskRows]:
     count, size, key = 0, 0, number
     few: list[pa.RecordBatch] | None = []
     for batch in coalesced(rows_of(blocks)):
@@ -248,7 +248,7 @@ def _send(
         # The copies of one page may give most of the pairs, so a task uses all the keys in turn.
         for start in range(0, len(batch), _BLOCK_ROWS):
             key = (key + 1) % keys
-            yield Block(key, pack_batch(batch.slice(start, _BLOCK_ROWS)))
+            yield KeyedBlock(key, pack_batch(batch.slice(start, _BLOCK_ROWS)))
     return _TaskRows(count, few)
 
 

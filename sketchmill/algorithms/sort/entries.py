@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Flags, Integers, inlined, kernel
 from sketches._core.jit.intrinsics import (
     VECTOR_BYTES,
@@ -21,7 +22,6 @@ from sketches._core.jit.intrinsics import (
     word_at,
 )
 from sketchmill.input.byte_search import NEWLINE
-from sketchmill.input.values.spans import Spans
 
 HEADER_BYTES = 8
 PADDING = 2 * VECTOR_BYTES

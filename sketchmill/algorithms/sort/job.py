@@ -12,7 +12,7 @@ from sketchmill.algorithms.sort.key_sample import Boundaries, KeySample, KeySamp
 from sketchmill.algorithms.sort.keys import SortKey, choose_key, plain_line_warnings
 from sketchmill.algorithms.sort.merging import Merger
 from sketchmill.algorithms.sort.runs import RunBlock, sorted_blocks
-from sketchmill.engines.base import Block, Received
+from sketchmill.engines.base import KeyedBlock, Received
 from sketchmill.errors import UsageError, param
 from sketchmill.input.batch import Batch
 from sketchmill.input.datasets.base import Dataset, Scan, input_changed
@@ -217,7 +217,9 @@ class _SortWork:
     output: StagedOutput
     header: bytes
 
-    def send_runs(self, batches: Iterable[Batch], task_number: int) -> Generator[Block, None, None]:
+    def send_runs(
+        self, batches: Iterable[Batch], task_number: int
+    ) -> Generator[KeyedBlock, None, None]:
         """Sort the records of a task into runs, and send each block to its range."""
         key, order, memory, _ = self.settings
         blocks = sorted_blocks(key.keyed(batches), task_number, self.boundaries, order, memory)

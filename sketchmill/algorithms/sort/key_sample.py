@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Integers
 from sketchmill.algorithms.sort.entries import PADDING, KeyedRecords, Order
 from sketchmill.algorithms.sort.keys import SortKey
 from sketchmill.input.batch import Batch, ColumnSpec, Excerpt
 from sketchmill.input.layout import NOT_A_RECORD
-from sketchmill.input.values.spans import Spans
 
 # The start of a key is as good a boundary as all of it, except within a run of equal keys.
 _SAMPLED_KEY_BYTES = 4096

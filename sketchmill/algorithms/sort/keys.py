@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.buffers import values_of
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Floats, Integers, frozen, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at
 from sketchmill.algorithms.sort.entries import PADDING, KeyedRecords
@@ -22,7 +23,6 @@ from sketchmill.input.byte_search import ZERO
 from sketchmill.input.datasets.base import Dataset
 from sketchmill.input.layout import NOT_A_RECORD, find_name
 from sketchmill.input.values.arrow import is_numeric
-from sketchmill.input.values.spans import Spans
 
 _SIGN = np.uint64(1 << 63)
 _PRESENT, _MISSING = 0, 1

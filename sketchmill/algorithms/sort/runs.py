@@ -20,7 +20,7 @@ from sketchmill.algorithms.sort.entries import (
 )
 from sketchmill.algorithms.sort.key_sample import Boundaries, first_position
 from sketchmill.algorithms.sort.radix import INDEX_BYTES, sort_entries
-from sketchmill.engines.base import Block
+from sketchmill.engines.base import KeyedBlock
 
 # This codec is far faster than the sockets and disks that a block goes through.
 CODEC = "lz4_raw"
@@ -68,7 +68,7 @@ def sorted_blocks(
     boundaries: Boundaries,
     order: Order,
     memory: int,
-) -> Iterator[Block]:
+) -> Iterator[KeyedBlock]:
     """Sort a task's records into runs, and yield their blocks, each keyed by its range."""
     buffer = _RunBuffer(memory, first_position(task_number))
     for keyed in batches:
@@ -99,7 +99,7 @@ class _RunBuffer:
         self._count += stop - first
         return stop
 
-    def drain(self, boundaries: Boundaries, order: Order) -> Iterator[Block]:
+    def drain(self, boundaries: Boundaries, order: Order) -> Iterator[KeyedBlock]:
         """Sort the buffered entries, yield them as the blocks of one run, and empty the buffer."""
         data, count, run = self._data, self._count, self._position
         start = (self._used + PADDING + 7) // 8 * 8
@@ -118,7 +118,7 @@ class _RunBuffer:
                 after, size = _gather(data, offsets, index, stop, target, limit)
                 entries = target[:size] if size <= limit else data[offsets[index] :][:size]
                 block = RunBlock(run, index, 0 if index else count, size, compress(entries))
-                yield Block(number, block.to_bytes())
+                yield KeyedBlock(number, block.to_bytes())
                 index = after
         self._position += self._used
         self._used = self._count = 0

@@ -9,19 +9,18 @@ import pyarrow as pa
 from sketches import HyperLogLog, MisraGries
 from sketches._core.columns.buffers import to_arrow
 from sketches._core.columns.items import Items, ItemType
-from sketches._core.columns.spans import Spans
+from sketches._core.columns.spans import Spans, arrow_array
 from sketches._core.hashing.murmur import partial_word
 from sketches._core.jit.compiled import Bytes, Flags, Integers, Words, frozen, kernel
 from sketches._core.keys.key_table import KeyTable
 from sketchmill.algorithms.scripts import UNSPACED_CLASS
 from sketchmill.algorithms.wordcount.paragraphs import ParagraphRuns
 from sketchmill.algorithms.wordcount.tokenizer import in_pieces, tokenize
-from sketchmill.engines.base import Block, Received
+from sketchmill.engines.base import KeyedBlock, Received
 from sketchmill.engines.blocks import split_by_bucket
 from sketchmill.errors import UsageError, cause_of, param
 from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType
 from sketchmill.input.documents import text_of_file
-from sketchmill.input.values.spans import arrow_array
 from sketchmill.options import Path, as_path
 
 COUNTS = pa.schema({"word": pa.large_string(), "count": pa.int64()})
@@ -87,12 +86,12 @@ class WordCounter:
 
     def send(
         self, buckets: int, batches: Iterable[Batch], task_number: int
-    ) -> Generator[Block, None, WordTotals]:
+    ) -> Generator[KeyedBlock, None, WordTotals]:
         """Send each word's count to the bucket of its hash, and return the task's totals."""
         totals = WordTotals()
         for table in self.tables(batches, totals):
             for bucket, rows in split_by_bucket(table.hashes, buckets):
-                yield Block(bucket, _pack(table.keys[rows]))
+                yield KeyedBlock(bucket, _pack(table.keys[rows]))
         return totals
 
     def _runs(self, batch: Batch) -> Iterator[Items]:

@@ -33,7 +33,7 @@ from sketchmill.options import (
 )
 from sketchmill.result import Result
 from sketchmill.writers.document import MEASURE_COLUMNS, Document, Row
-from sketchmill.writers.files import is_report
+from sketchmill.writers.kinds import is_report
 from sketchmill.writers.large_files import LargeFile
 
 _MAX_NGRAM = 32

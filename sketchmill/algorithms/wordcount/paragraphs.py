@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sketches._core.columns.items import Items
+from sketches._core.columns.spans import Spans
 from sketchmill.algorithms.wordcount.tokenizer import Words, in_pieces, tokenize
 from sketchmill.errors import UsageError, param
 from sketchmill.input.batch import RECORD, Batch, Excerpt
@@ -18,7 +19,6 @@ from sketchmill.input.formats import lines
 from sketchmill.input.options import ReadOptions
 from sketchmill.input.reader import Reader
 from sketchmill.input.request import ScanRequest
-from sketchmill.input.values.spans import Spans
 
 
 def not_plain_text(name: str) -> UsageError:

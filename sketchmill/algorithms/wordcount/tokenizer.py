@@ -16,11 +16,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketches._core.columns.items import Items, ItemType
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Integers, frozen, inlined, kernel
 from sketches._core.jit.intrinsics import VECTOR_BYTES, byte_at
 from sketches._core.keys.key_table import KeyTable
 from sketchmill.input.byte_search import SPACE, put_character
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import text_array
 
 _APOSTROPHE, _CURLY_APOSTROPHE = 0x27, 0x2019

@@ -103,9 +103,11 @@ class Dataset(ABC):
         """Return the same input with some attributes of its request replaced."""
         return replace(self, request=replace(self.request, **changes))
 
-    def request_for(self, specs: Sequence[ColumnSpec]) -> ScanRequest:
-        """Return the request of a pass that reads these columns."""
-        request = replace(self.request, specs=tuple(specs))
+    def request_for(
+        self, specs: Sequence[ColumnSpec], optional: frozenset[ColumnSpec] = frozenset()
+    ) -> ScanRequest:
+        """Return the request of a pass that reads these columns, some of which are optional."""
+        request = replace(self.request, specs=tuple(specs), optional=optional)
         derived = request.options.derived
         if derived.own_names is None and (names := names_with_rules(request.names, derived)):
             # Nearly always the first file is like the others, and `corrected_by` covers the rest.
@@ -175,7 +177,9 @@ class Scan:
             work = functools.partial(runner.fold, fold)
             return self.engine.reduce(work, tasks, lambda parts: merge_results(fold, parts))
 
-        return self._pass(fold.specs, run, lambda runner, start: runner.fold(fold, 0, start))
+        return self._pass(
+            fold.specs, run, lambda runner, start: runner.fold(fold, 0, start), _optional(fold)
+        )
 
     def fold_by_key(self, fold: KeyedFold[State], finish: Callable[[State], Value]) -> list[Value]:
         """Fold and merge in the same tree, and return what `finish` makes of each shard.
@@ -194,7 +198,10 @@ class Scan:
             return TaskResult(shards[0].stats, [shard.state for shard in shards])
 
         values = self._pass(
-            fold.specs, run, lambda runner, start: keyed.finish(runner.fold(fold, 0, start))
+            fold.specs,
+            run,
+            lambda runner, start: keyed.finish(runner.fold(fold, 0, start)),
+            _optional(fold),
         )
         fold.check_size(sum(map(len, values)))
         return values
@@ -232,17 +239,20 @@ class Scan:
         if stats.skipped and not stats.records and not stats.damaged:
             raise UsageError(next(iter(stats.skipped.values())))
 
-    def _request_for(self, specs: Sequence[ColumnSpec]) -> ScanRequest:
+    def _request_for(
+        self, specs: Sequence[ColumnSpec], optional: frozenset[ColumnSpec] = frozenset()
+    ) -> ScanRequest:
         rejects = self._rejects if self._is_first_pass else None
-        return replace(self.dataset.request_for(specs), rejects=rejects)
+        return replace(self.dataset.request_for(specs, optional), rejects=rejects)
 
     def _pass(
         self,
         specs: Sequence[ColumnSpec],
         run: Callable[[Tasks[Any], TaskRunner[Any]], TaskResult[State]],
         trial: Callable[[TaskRunner[Any], Any], object] | None = None,
+        optional: frozenset[ColumnSpec] = frozenset(),
     ) -> State:
-        request = self._request_for(specs)
+        request = self._request_for(specs, optional)
         if self._is_first_pass and self._checks_fields:
             self.dataset.survey.check_fields(request)
         if trial is not None:
@@ -259,7 +269,7 @@ class Scan:
             if request.rejects:
                 request.rejects.clear()
             self.dataset = corrected
-            request = self._request_for(specs)
+            request = self._request_for(specs, optional)
         if self._is_first_pass:
             self.stats, self._is_first_pass = stats, False
             stats.notices |= self.dataset.notices
@@ -268,6 +278,11 @@ class Scan:
         elif self.stats.records != stats.records:
             raise input_changed(self.stats.records, stats.records)
         return state
+
+
+def _optional(fold: Fold[Any]) -> frozenset[ColumnSpec]:
+    """Return the columns that a fold can do without. Most folds have none, and do not say so."""
+    return getattr(fold, "optional_specs", frozenset())
 
 
 def input_changed(before: int, after: int, things: str = "records") -> JobError:

@@ -13,12 +13,12 @@ from sketchmill.input.batch import TIME
 from sketchmill.input.conditions import Condition, parse_condition, parse_time_parameter
 from sketchmill.input.datasets.base import Dataset
 from sketchmill.input.datasets.files import FileDataset
-from sketchmill.input.detect import formats as detection
 from sketchmill.input.files.archives import expand_archives
 from sketchmill.input.files.members import release_cursors
 from sketchmill.input.files.table_folders import expand_tables, refuse_table_folders
+from sketchmill.input.formats.registry import validate_options
 from sketchmill.input.options import ReadOptions
-from sketchmill.input.reader import ScanRequest
+from sketchmill.input.request import ScanRequest
 from sketchmill.input.survey import FileSample
 from sketchmill.options import (
     DERIVED,
@@ -29,8 +29,7 @@ from sketchmill.options import (
     as_texts,
     as_time_text,
 )
-from sketchmill.storage.exclusion import Exclusion
-from sketchmill.storage.listing import STANDARD_INPUT, InputFile, list_files
+from sketchmill.storage.listing import STANDARD_INPUT, Exclusion, InputFile, list_files
 
 _STANDARD_INPUT_NAMES = {STANDARD_INPUT, "/dev/stdin", "/dev/fd/0", "/proc/self/fd/0"}
 
@@ -44,7 +43,7 @@ def read_options(options: Mapping[str, Any]) -> ReadOptions:
         from sketchmill.input.derived.parameters import derived_options
 
         given["derived"] = derived_options(options)
-    return detection.validate_options(ReadOptions(**given))
+    return validate_options(ReadOptions(**given))
 
 
 def scan_request(options: ScanOptions) -> ScanRequest:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
-from sketchmill.engines.base import Block, Input, Output, State
+from sketchmill.engines.base import Input, KeyedBlock, Output, State
 from sketchmill.errors import UsageError
 from sketchmill.garbage import keep_freed_memory
 from sketchmill.input.batch import Batch, ColumnSpec
@@ -17,7 +17,7 @@ from sketchmill.threads import interruptible
 
 Value = TypeVar("Value", bound=Sized)
 
-BatchSender: TypeAlias = Callable[[Iterable[Batch], int], Generator[Block, None, Output]]
+BatchSender: TypeAlias = Callable[[Iterable[Batch], int], Generator[KeyedBlock, None, Output]]
 """A BatchSender turns a task's batches and its number into blocks, and returns a small result."""
 
 
@@ -87,7 +87,7 @@ class TaskRunner(Generic[Input]):
 
     def send(
         self, send: BatchSender[Output], number: int, task_input: Input
-    ) -> Generator[Block, None, TaskResult[Output]]:
+    ) -> Generator[KeyedBlock, None, TaskResult[Output]]:
         """Run a sender over one task."""
         with self._batches(number, task_input) as (stats, batches):
             return TaskResult(stats, (yield from send(batches, number)))

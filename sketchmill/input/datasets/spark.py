@@ -17,26 +17,31 @@ import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.buffers import values_of
+from sketches._core.columns.spans import Spans
 from sketchmill.engines.selection import Engines
 from sketchmill.engines.spark.engine import SparkEngine
-from sketchmill.engines.spark.session import spark_cause, spark_errors, translating_errors
-from sketchmill.engines.spark.settings import sql_settings
+from sketchmill.engines.spark.session import (
+    spark_cause,
+    spark_errors,
+    sql_settings,
+    translating_errors,
+)
 from sketchmill.errors import UsageError, param
 from sketchmill.input.batch import Batch
 from sketchmill.input.blocks import OpenFile
 from sketchmill.input.datasets.base import Dataset, Pass
 from sketchmill.input.datasets.passes import TaskRunner
 from sketchmill.input.datasets.tables import TableSample, read_batches, used_columns
-from sketchmill.input.detect.formats import COLUMNAR_FORMATS
-from sketchmill.input.files.source import BlockStream, Source, Stream, transcoded
+from sketchmill.input.files.source import BlockStream, Source, Stream
 from sketchmill.input.files.splits import Split
 from sketchmill.input.files.table_folders import refuse_table_files
+from sketchmill.input.formats.registry import COLUMNAR_FORMATS
 from sketchmill.input.opening import LayoutCache, open_text
 from sketchmill.input.options import ReadOptions
 from sketchmill.input.reader import Reader
 from sketchmill.input.request import ScanRequest
 from sketchmill.input.scan_stats import ScanStats
-from sketchmill.input.values.spans import Spans
+from sketchmill.input.values.text import transcoded
 from sketchmill.storage.filesystems import local_path
 from sketchmill.storage.listing import InputFile
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Integers, frozen
 from sketchmill.errors import UsageError
 from sketchmill.input.files.chunks import PADDING
 from sketchmill.input.options import DerivedOptions
 from sketchmill.input.scan_stats import Anomaly, Occurrences, ScanStats
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import as_text
 
 

@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.buffers import validity_buffer
-from sketches._core.columns.gathering import gathered
 from sketches._core.columns.items import as_items
-from sketches._core.groups.numbering import Numbered, number_texts
+from sketches._core.columns.spans import Spans, gathered
+from sketches._core.grouping import Numbering, number_texts
 from sketches._core.jit.compiled import Bytes, Flags, Integers, frozen, inlined, kernel
 from sketches._core.jit.intrinsics import VECTOR_BYTES, byte_at, copy_bytes, copy_vector, within
 from sketchmill.input.byte_search import COLON, COMMA, SPACE, ZERO, find, find_either, is_digit
@@ -47,7 +47,6 @@ from sketchmill.input.derived.pattern_tokens import (
     scan_word,
     variable_end,
 )
-from sketchmill.input.values.spans import Spans
 
 MAX_LINE_BYTES = 4096
 MAX_PATTERN_BYTES = 300
@@ -82,7 +81,7 @@ def patterns_of(messages: pa.Array) -> pa.Array:
     return pa.Array.from_buffers(pa.large_string(), len(items), buffers)
 
 
-def _number_shapes(data: Bytes, starts: Integers, ends: Integers) -> Numbered:
+def _number_shapes(data: Bytes, starts: Integers, ends: Integers) -> Numbering:
     """Number the shapes of consecutive messages, which may be a small part of their buffer."""
     first, last = (int(starts[0]), int(ends[-1])) if len(starts) else (0, 0)
     shapes = np.empty(last - first, np.uint8)

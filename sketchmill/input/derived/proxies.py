@@ -4,6 +4,7 @@ import ipaddress
 
 import numpy as np
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Flags, Integers, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at
 from sketchmill.errors import param
@@ -11,7 +12,6 @@ from sketchmill.input.byte_search import CLOSE_BRACKET, COMMA, OPEN_BRACKET, PLU
 from sketchmill.input.derived.evaluation import Inputs, joined_buffers
 from sketchmill.input.values import web
 from sketchmill.input.values.addresses import packed_addresses, within_networks
-from sketchmill.input.values.spans import Spans
 
 # No request passes this many proxies, and each one costs a turn of Python.
 _MAX_HOPS = 64

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sketches._core.columns.gathering import look_ahead
+from sketches._core.columns.spans import Spans, look_ahead
 from sketches._core.jit.compiled import Bytes, Flags, Integers, frozen, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at
 from sketchmill.input.byte_search import (
@@ -24,7 +24,6 @@ from sketchmill.input.byte_search import (
 )
 from sketchmill.input.derived.evaluation import Inputs, labels, padded
 from sketchmill.input.values import web
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import as_text
 
 _STATUS_CLASSES = ["", "1xx", "2xx", "3xx", "4xx", "5xx"]

@@ -124,7 +124,3 @@ def _field_of(rule: Rule, inputs: Sequence[tuple[str, Field]], own: Field | None
         is_incidental=all(each.is_incidental for each in fields),
         derivation=Derivation(rule.function, rule.argument, tuple(inputs), own, is_costly),
     )
-
-
-def mixed_meanings_notice(name: str) -> str:  # SHIM
-    return f'records have their own field "{name}", although it is derived for other records'

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from sketches._core.columns.gathering import look_ahead
+from sketches._core.columns.spans import Spans, look_ahead
 from sketches._core.jit.compiled import Bytes, Integers, frozen, inlined, kernel
 from sketches._core.jit.intrinsics import (
     VECTOR_BYTES,
@@ -20,7 +20,6 @@ from sketchmill.input.derived.evaluation import Inputs, joined_buffers, labels
 from sketchmill.input.files.chunks import PADDING
 from sketchmill.input.layout import pack_strings
 from sketchmill.input.values import web
-from sketchmill.input.values.spans import Spans
 
 _ID = np.frombuffer(b"{id}".ljust(2 * PADDING), np.uint8)
 _ID_LENGTH = len("{id}")

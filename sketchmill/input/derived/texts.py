@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Integers, frozen, kernel
 from sketches._core.jit.intrinsics import byte_at
 from sketchmill.input.byte_search import BACKSLASH
 from sketchmill.input.derived.evaluation import Inputs, joined_buffers, labels
-from sketchmill.input.values.spans import Spans
 
 _BAR = ord("|")
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Integers
 from sketchmill.errors import param
 from sketchmill.input.detect.vocabulary import LEVELS
@@ -23,8 +24,7 @@ from sketchmill.input.formats.application.records import (
     ApplicationLayout,
     HeaderStyle,
 )
-from sketchmill.input.layout import Field, Sample, raw_fields
-from sketchmill.input.values.spans import Spans
+from sketchmill.input.layout import Field, TextSample, raw_fields
 from sketchmill.input.values.text import decode
 
 _LEVEL = "|".join(LEVELS).upper()
@@ -69,7 +69,7 @@ class _Records(NamedTuple):
         return int(np.count_nonzero(self.values[raw_name].present))
 
 
-def score(sample: Sample) -> float:
+def score(sample: TextSample) -> float:
     """Return the fraction of the sample's lines that have a header, or 0 if they are too few.
 
     Indented lines are not counted, because a stack trace may have any number of them.
@@ -88,12 +88,12 @@ def score(sample: Sample) -> float:
     return share if records.having("level") >= needed or share >= _MIN_SHARE_WITH_TIME else 0.0
 
 
-def layout(sample: Sample) -> ApplicationLayout:
+def layout(sample: TextSample) -> ApplicationLayout:
     """Return the layout of an application log, with the style that its first records have."""
     return layout_with(sample, _style(sample))
 
 
-def layout_with(sample: Sample, style: HeaderStyle) -> ApplicationLayout:
+def layout_with(sample: TextSample, style: HeaderStyle) -> ApplicationLayout:
     """Return the layout of an application log whose style is known."""
     records = _records(sample, style)
     time, notices = _time_field(sample, _usual_times(records))
@@ -110,7 +110,7 @@ def layout_with(sample: Sample, style: HeaderStyle) -> ApplicationLayout:
     )
 
 
-def _style(sample: Sample) -> HeaderStyle:
+def _style(sample: TextSample) -> HeaderStyle:
     # Allowing words before the time would let a line of a stack trace pass for a header more often.
     style, lenient = HeaderStyle(), HeaderStyle(MANY_PREFIX_WORDS)
     records, more = _records(sample, style), _records(sample, lenient)
@@ -128,7 +128,7 @@ def _style(sample: Sample) -> HeaderStyle:
     return style._replace(message_start=AFTER_GROUPS if has_groups else AFTER_LEVEL)
 
 
-def _records(sample: Sample, style: HeaderStyle) -> _Records:
+def _records(sample: TextSample, style: HeaderStyle) -> _Records:
     """Return the records of the sample, as they are read with this style."""
     trial = ApplicationLayout(format=NAME, fields={}, style=style, newline=sample.newline)
     size = len(sample.data)
@@ -149,7 +149,7 @@ def _usual_times(records: _Records) -> list[str]:
     return [time for time, shape in zip(times, shapes, strict=True) if shape == usual[0][0]]
 
 
-def _time_field(sample: Sample, times: Sequence[str]) -> tuple[Field, list[str]]:
+def _time_field(sample: TextSample, times: Sequence[str]) -> tuple[Field, list[str]]:
     """Return the field for the times of a file, and a notice for each guess about them.
 
     `times` are those of the sample's records.
@@ -195,7 +195,7 @@ def _time_field(sample: Sample, times: Sequence[str]) -> tuple[Field, list[str]]
     return field._replace(time_format=formats[0]), notices
 
 
-def year_notices(sample: Sample) -> list[str]:
+def year_notices(sample: TextSample) -> list[str]:
     """Return the notice for times without a year, unless the user has given the year."""
     if sample.options.year is not None:
         return []
@@ -205,7 +205,7 @@ def year_notices(sample: Sample) -> list[str]:
     ]
 
 
-def zone_notices(sample: Sample, time: str = "") -> list[str]:
+def zone_notices(sample: TextSample, time: str = "") -> list[str]:
     """Return the notice for times without an offset, unless the user has given a zone.
 
     If an abbreviation such as CET follows `time` in the sample, the notice mentions it.
@@ -225,7 +225,7 @@ def _numbers(text: str) -> list[str]:
     return re.findall(r"\d+", text)
 
 
-def _possible_orders(sample: Sample, times: Sequence[str]) -> list[str]:
+def _possible_orders(sample: TextSample, times: Sequence[str]) -> list[str]:
     """Return the orders of a numeric date's parts that the sample allows, such as "dmy"."""
     texts = list(dict.fromkeys(found["date"] for found in map(_TIME.fullmatch, times) if found))
     first = _numbers(texts[0])

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from sketches._core.columns.spans import Spans
 from sketchmill.errors import UsageError, param
 from sketchmill.input.blocks import WHOLE_RECORD
 from sketchmill.input.byte_search import NEWLINE, RETURN
@@ -38,10 +39,8 @@ from sketchmill.input.formats.registry import (
     described_layout,
     format_for,
 )
-from sketchmill.input.formats.registry import validate_options as validate_options  # SHIM
-from sketchmill.input.layout import Field, Layout, Sample
+from sketchmill.input.layout import Field, Layout, TextSample
 from sketchmill.input.options import ReadOptions
-from sketchmill.input.values.spans import Spans
 
 _DOCUMENT_BYTES = 1 << 19
 _MAJORITY, _MIN_JSON_SCORE = 0.5, 0.1
@@ -115,7 +114,7 @@ def detect(source: Source, options: ReadOptions) -> Layout | None:
     return layout
 
 
-def request_layout(sample: Sample) -> Layout | None:
+def request_layout(sample: TextSample) -> Layout | None:
     """Return the layout of some lines from within a file if they are requests, or else None."""
     if not sample.lines:
         return None
@@ -124,7 +123,7 @@ def request_layout(sample: Sample) -> Layout | None:
     return layout if layout.has_requests and inner.has_independent_lines else None
 
 
-def _choose_layout(sample: Sample, is_enveloped: bool) -> Layout:
+def _choose_layout(sample: TextSample, is_enveloped: bool) -> Layout:
     """Return the layout of lines that have no envelope, or have had it removed."""
     if (described := described_layout(sample)) is not None:
         return described
@@ -134,7 +133,7 @@ def _choose_layout(sample: Sample, is_enveloped: bool) -> Layout:
     return _prefer_requests(sample, first)
 
 
-def _log_layout(sample: Sample) -> Layout:
+def _log_layout(sample: TextSample) -> Layout:
     """Return the most likely layout among those that need no header, or else plain lines."""
     try:
         return _most_likely_layout(sample, may_be_csv=False)
@@ -147,7 +146,7 @@ def newline_of(head: bytes) -> int:
     return RETURN if b"\r" in head[:-1] and b"\n" not in head else NEWLINE
 
 
-def _sample(source: Source, options: ReadOptions) -> Sample:
+def _sample(source: Source, options: ReadOptions) -> TextSample:
     data = source.head
     newline = newline_of(data)
     if not source.head_is_whole_file and newline in data:
@@ -155,7 +154,7 @@ def _sample(source: Source, options: ReadOptions) -> Sample:
     return sample_of(source.file.name, data, options, source.head_start, newline)
 
 
-def _candidates(sample: Sample, may_be_csv: bool) -> Iterator[tuple[str, Sample]]:
+def _candidates(sample: TextSample, may_be_csv: bool) -> Iterator[tuple[str, TextSample]]:
     """Yield each format's name with the sample to score it on, in order of preference."""
     logs = [name for name in FORMATS if name not in ("csv", application.NAME, lines.NAME)]
     yield from ((name, sample) for name in logs)
@@ -170,7 +169,7 @@ def _candidates(sample: Sample, may_be_csv: bool) -> Iterator[tuple[str, Sample]
         yield "csv", sample
 
 
-def _most_likely_layout(sample: Sample, may_be_csv: bool = True) -> Layout:
+def _most_likely_layout(sample: TextSample, may_be_csv: bool = True) -> Layout:
     scored = []
     try:
         for name, candidate in _candidates(sample, may_be_csv) if sample.lines else ():
@@ -201,7 +200,7 @@ def check_text(name: str, data: bytes) -> None:
         )
 
 
-def _prefer_requests(sample: Sample, first: Layout) -> Layout:
+def _prefer_requests(sample: TextSample, first: Layout) -> Layout:
     """Return the layout of the requests anywhere in a sample's data if they decide, or `first`."""
     if first.has_requests or first.format == "csv" or not _has_request_words(sample.data):
         return first
@@ -235,7 +234,7 @@ def _has_request_words(data: bytes) -> bool:
     return b"GET" in data or b"POST" in data
 
 
-def _later_lines(source: Source, sample: Sample) -> bytes:
+def _later_lines(source: Source, sample: TextSample) -> bytes:
     """Return some whole lines after the sample: from the middle and the end, if it can seek."""
     if source.head_is_whole_file or not can_reopen(source):
         return b""
@@ -271,7 +270,7 @@ class _Reading(NamedTuple):
 
     layers: tuple[Envelope, ...]
     layout: Layout
-    sample: Sample
+    sample: TextSample
     """This is the sample without the envelopes."""
     is_optional: bool = False
 
@@ -282,7 +281,7 @@ class _Reading(NamedTuple):
 
 
 def _recognize(
-    sample: Sample, document: DocumentEnvelope | None = None, is_excerpt: bool = False
+    sample: TextSample, document: DocumentEnvelope | None = None, is_excerpt: bool = False
 ) -> Layout:
     """Return the layout for a sample, within whatever envelopes it has.
 
@@ -305,7 +304,7 @@ def _recognize(
     return wrap(found.layers, found.layout, sample.newline, found.is_optional)
 
 
-def _reading(sample: Sample, depth: int, is_excerpt: bool) -> _Reading:
+def _reading(sample: TextSample, depth: int, is_excerpt: bool) -> _Reading:
     """Return the best reading of a sample that lies within this many envelopes."""
     if not sample.lines or depth == _MAX_NESTING:
         return _without_envelope(sample, depth, is_excerpt)
@@ -329,20 +328,20 @@ def _reading(sample: Sample, depth: int, is_excerpt: bool) -> _Reading:
     return bare
 
 
-def _without_envelope(sample: Sample, depth: int, is_excerpt: bool) -> _Reading:
+def _without_envelope(sample: TextSample, depth: int, is_excerpt: bool) -> _Reading:
     layout = _log_layout(sample) if is_excerpt else _choose_layout(sample, depth > 0)
     layout.newline = sample.newline
     return _Reading((), layout, sample)
 
 
-def _carrier_for(sample: Sample, given: Layout) -> Layout:
+def _carrier_for(sample: TextSample, given: Layout) -> Layout:
     """Return the layout whose lines may carry those of the format that the user gave."""
     if syslog.score(sample) >= _MAJORITY:
         return syslog.layout(sample)
     return json_lines.layout(sample) if sample.lines[0].startswith('{"') else given
 
 
-def _within(layer: Envelope, sample: Sample, depth: int, is_excerpt: bool) -> _Reading:
+def _within(layer: Envelope, sample: TextSample, depth: int, is_excerpt: bool) -> _Reading:
     """Return the reading of a sample with this envelope on the outside."""
     found = _reading(_contents(layer, sample), depth + 1, is_excerpt)
     found = found._replace(layers=(layer, *found.layers))
@@ -356,7 +355,7 @@ def _within(layer: Envelope, sample: Sample, depth: int, is_excerpt: bool) -> _R
     return found
 
 
-def _contents(layer: Envelope, sample: Sample) -> Sample:
+def _contents(layer: Envelope, sample: TextSample) -> TextSample:
     """Return the sample of what is within an envelope."""
     layout = wrap([layer], lines.layout(sample), sample.newline, False)
     error_codes, values = parse_text(layout, sample.data, ["line"])

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from sketches._core.columns.spans import Spans, arrow_array
 from sketches._core.jit.compiled import Flags, Integers
 from sketchmill.input.batch import ColumnSpec
 from sketchmill.input.blocks import Block
@@ -31,7 +32,6 @@ from sketchmill.input.formats.registry import FORMATS
 from sketchmill.input.layout import IGNORED, PATTERN_FORMAT, Field, Layout
 from sketchmill.input.options import ReadOptions
 from sketchmill.input.scan_stats import ScanStats
-from sketchmill.input.values.spans import Spans, arrow_array
 
 _TRIED_LINES = 16
 """This many unparsed requests at either end of a block are checked for a new format."""

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes
 from sketchmill.input.byte_search import NEWLINE
 from sketchmill.input.files.chunks import PADDING, Chunk
-from sketchmill.input.layout import IGNORED, Field, Layout, ParsedChunk, Sample, find_name
+from sketchmill.input.layout import IGNORED, Field, Layout, ParsedChunk, TextSample, find_name
 from sketchmill.input.options import ReadOptions
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import decode
 
 SAMPLE_LINES, _SEARCHED_LINES = 50, 1000
@@ -25,10 +25,10 @@ _TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:[\d.,]+)? ?([AaPp][Mm]|Z)?")
 
 def sample_of(
     name: str, data: bytes, options: ReadOptions, offset: int = 0, newline: int = NEWLINE
-) -> Sample:
+) -> TextSample:
     """Return the sample of some whole lines, which begin at `offset` in the file of this name."""
     found = list(itertools.islice(first_lines(data, newline), SAMPLE_LINES))
-    return Sample(name, data, offset, found, newline, options)
+    return TextSample(name, data, offset, found, newline, options)
 
 
 def first_lines(data: bytes, newline: int) -> Iterator[str]:
@@ -38,7 +38,7 @@ def first_lines(data: bytes, newline: int) -> Iterator[str]:
             yield text
 
 
-def whole_lines(sample: Sample) -> list[str]:
+def whole_lines(sample: TextSample) -> list[str]:
     """Return the lines of a sample, with the ends that were cut off the long ones.
 
     Patterns are tried on the cut lines, to bound their time. Keys can stand anywhere in a line.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from sketchmill.input.envelopes.base import Contents, Envelope
 from sketchmill.input.envelopes.copying import Coding
 from sketchmill.input.files.chunks import Chunk
-from sketchmill.input.layout import Field, Layout, Sample
+from sketchmill.input.layout import Field, Layout, TextSample
 
 SYSLOG = "syslog"
 _JSON_KEYS = ("message", "log", "MESSAGE", "textPayload", "body.stringValue")
@@ -37,7 +37,7 @@ class CarrierEnvelope(Envelope):
         return self.layout.field(name)
 
 
-def candidates(sample: Sample, bare: Layout) -> Iterator[Envelope]:
+def candidates(sample: TextSample, bare: Layout) -> Iterator[Envelope]:
     """Yield the envelopes that a file may have if its lines are in the layout `bare`."""
     if bare.format == SYSLOG:
         yield CarrierEnvelope(

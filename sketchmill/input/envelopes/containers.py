@@ -38,7 +38,7 @@ from sketchmill.input.layout import (
     Field,
     Layout,
     ParsedChunk,
-    Sample,
+    TextSample,
     new_span_table,
     raw_fields,
     slots_of,
@@ -91,7 +91,7 @@ class DockerEnvelope(Envelope):
         return Field.of(name) if name.startswith("attrs.") else None
 
 
-def candidates(sample: Sample) -> Iterator[Envelope]:
+def candidates(sample: TextSample) -> Iterator[Envelope]:
     """Yield the envelope of a container runtime, if most of the sample's lines have one."""
     if sample.mostly_matches(_CRI_LINE):
         fields = raw_fields(["time", "stream"])

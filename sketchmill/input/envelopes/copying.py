@@ -4,6 +4,7 @@ import enum
 
 import numpy as np
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Flags, Integers, frozen, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at, copy_bytes
 from sketchmill.input.byte_search import (
@@ -19,7 +20,6 @@ from sketchmill.input.byte_search import (
 )
 from sketchmill.input.files.chunks import PADDING, Chunk, is_blank, record_end
 from sketchmill.input.formats.escapes import unescape
-from sketchmill.input.values.spans import Spans
 
 _ESCAPE, _SEMICOLON = b"\x1b;"
 

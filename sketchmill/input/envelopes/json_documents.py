@@ -36,7 +36,7 @@ from sketchmill.input.files.chunks import PADDING, Chunk, Framer
 from sketchmill.input.files.compression import CorruptionError, DamageError, TruncatedError
 from sketchmill.input.files.source import RECORD_LIMIT
 from sketchmill.input.formats import json_lines
-from sketchmill.input.layout import NOT_A_RECORD, Field, Layout, ParsedChunk, Sample
+from sketchmill.input.layout import NOT_A_RECORD, Field, Layout, ParsedChunk, TextSample
 from sketchmill.input.values.text import decode
 
 _SEARCHED_BYTES = 1 << 20
@@ -124,7 +124,7 @@ class DocumentEnvelope(Envelope):
         return {name: spans.take(rows) for name, spans in found.items()}
 
 
-def candidate(sample: Sample, head: bytes, is_named: bool) -> DocumentEnvelope | None:
+def candidate(sample: TextSample, head: bytes, is_named: bool) -> DocumentEnvelope | None:
     """Return the envelope of a file that begins with `head`, or None unless it is a JSON document.
 
     A lone object without records, such as a configuration, counts only if the user named the file.

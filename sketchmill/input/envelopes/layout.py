@@ -13,6 +13,7 @@ from typing import Self
 
 import numpy as np
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Flags, Integers, frozen
 from sketchmill.input.blocks import WHOLE_RECORD
 from sketchmill.input.envelopes import containers
@@ -24,7 +25,6 @@ from sketchmill.input.files.chunks import PADDING, Chunk, ChunkReader, Framer, l
 from sketchmill.input.files.source import RECORD_LIMIT
 from sketchmill.input.formats import lines
 from sketchmill.input.layout import IGNORED, NOT_A_RECORD, Field, Layout, ParsedChunk
-from sketchmill.input.values.spans import Spans
 
 _LOOKBACK_BYTES = 256 << 10
 _MAX_PENDING_BYTES = RECORD_LIMIT * 3 // 4

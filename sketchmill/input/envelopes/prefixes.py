@@ -40,7 +40,7 @@ from sketchmill.input.byte_search import (
 from sketchmill.input.envelopes.base import Contents, Envelope
 from sketchmill.input.envelopes.copying import Coding
 from sketchmill.input.files.chunks import Chunk
-from sketchmill.input.layout import ParsedChunk, Sample, new_span_table, raw_fields, slots_of
+from sketchmill.input.layout import ParsedChunk, TextSample, new_span_table, raw_fields, slots_of
 
 TIME_PREFIX, COLOURS = "time-prefix", "colours"
 _TIME, _COMPOSE, _KUBECTL, _FILE, _FILE_AND_NUMBER, _NUMBER = range(6)
@@ -81,7 +81,7 @@ class ColourEnvelope(Envelope):
         return Contents(chunk.starts, chunk.ends, ParsedChunk.of(chunk, error_codes, (), table))
 
 
-def candidates(sample: Sample) -> Iterator[Envelope]:
+def candidates(sample: TextSample) -> Iterator[Envelope]:
     """Yield the envelopes that most of the sample's lines seem to have."""
     if _COLOUR.search(sample.data) or _WERKZEUG_TIME.search(sample.data, 0, 4096):
         yield ColourEnvelope(name=COLOURS, coding=Coding.COLOURED)
@@ -103,7 +103,7 @@ def candidates(sample: Sample) -> Iterator[Envelope]:
         yield PrefixEnvelope(name="grep", kind=_NUMBER, fields=raw_fields(["line_number"]))
 
 
-def _has_line_numbers(sample: Sample) -> bool:
+def _has_line_numbers(sample: TextSample) -> bool:
     """Return whether the lines have rising numbers, unlike the first groups of IPv6 addresses."""
     if not sample.mostly_matches(_NUMBERED_LINE):
         return False

@@ -38,9 +38,8 @@ from sketchmill.input.files.members import (
     unreadable,
 )
 from sketchmill.input.files.table_folders import without_archived_tables
-from sketchmill.storage.exclusion import Exclusion
 from sketchmill.storage.filesystems import local_path
-from sketchmill.storage.listing import InputFile, is_hidden
+from sketchmill.storage.listing import Exclusion, InputFile, is_hidden
 from sketchmill.storage.opening import open_input
 
 MAX_DEPTH = 3

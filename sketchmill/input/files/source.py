@@ -12,7 +12,6 @@ from typing import Any, BinaryIO
 from sketchmill.errors import cause_of
 from sketchmill.input.files.compression import DamageError, TruncatedError, codec_of
 from sketchmill.input.values.text import (
-    check_encoding,  # noqa: F401  # SHIM
     detect_encoding,
     transcoded,
 )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Integers, frozen, kernel
 from sketches._core.jit.intrinsics import byte_at
 from sketchmill.errors import UsageError
@@ -28,7 +29,6 @@ from sketchmill.input.files.source import RECORD_LIMIT, Source
 from sketchmill.input.files.splits import Split
 from sketchmill.input.layout import NOT_A_RECORD, Layout, ParsedChunk, new_span_table
 from sketchmill.input.scan_stats import Anomaly, Occurrences, ScanStats, SplitBoundary
-from sketchmill.input.values.spans import Spans
 from sketchmill.storage.listing import InputFile
 
 

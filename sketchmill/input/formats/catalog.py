@@ -11,7 +11,7 @@ from importlib.resources.abc import Traversable
 
 from sketchmill.input.formats.defined_layout import DefinedFormat
 from sketchmill.input.formats.definition import FormatDefinition, parse_definition
-from sketchmill.input.layout import Layout, Sample
+from sketchmill.input.layout import Layout, TextSample
 
 COMBINED, JSON, TEXT = FOLDERS = ("combined", "json", "text")
 
@@ -29,11 +29,11 @@ class BuiltInFormat:
         text = _folder(self.folder).joinpath(f"{self.name}.toml").read_text("utf-8")
         return parse_definition(text, self.name)
 
-    def score(self, sample: Sample) -> float:
+    def score(self, sample: TextSample) -> float:
         """Return the fraction of recognized lines, or 0 if `combined` or `json` recognizes them."""
         return self.definition.share(sample) if self.folder == TEXT else 0.0
 
-    def layout(self, sample: Sample) -> Layout:
+    def layout(self, sample: TextSample) -> Layout:
         """Return the layout of the form that fits the sample best."""
         layout = DefinedFormat(self.definition).layout(sample)
         layout.format = JSON if self.folder == JSON else layout.format

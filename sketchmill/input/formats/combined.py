@@ -22,7 +22,7 @@ from sketchmill.input.formats.combined_parser import (
 from sketchmill.input.formats.defined_layout import layout_of
 from sketchmill.input.formats.nesting import NestedLayout, settings_of
 from sketchmill.input.formats.template import TemplateLayout, Variable, VariableKind
-from sketchmill.input.layout import LOGGED_CLIENT, Field, Layout, Sample
+from sketchmill.input.layout import LOGGED_CLIENT, Field, Layout, TextSample
 
 _LINE = re.compile(
     r'(\S+ )?((\S+, )+(\S+ (?=\S+ - ))?)?\S+ (\S+ \S+|- [^\[]+) \[\d[^\]]{18,34}\] ".*" '
@@ -55,12 +55,12 @@ _HEADERS = ("http_referer", "http_user_agent")
 _MAX_COLUMNS, _MIN_RATIOS = 100, 5
 
 
-def score(sample: Sample) -> float:
+def score(sample: TextSample) -> float:
     """Return the fraction of the sample's lines that are in one of these formats."""
     return sample.share_matching(_LINE)
 
 
-def layout(sample: Sample) -> Layout:
+def layout(sample: TextSample) -> Layout:
     """Return the layout for a file in these formats, or in a vendor's extension of them."""
     found = _with_head(combined_parser.plain_layout(), sample.lines)
     # The two commonest forms need no judging, which would slow the reading of many small files.

@@ -17,7 +17,7 @@ from sketchmill.input.formats.csv_parser import TOTALS, frame_rows, parse_rows, 
 from sketchmill.input.layout import (
     Layout,
     ParsedChunk,
-    Sample,
+    TextSample,
     new_span_table,
     raw_fields,
     slots_of,
@@ -71,7 +71,7 @@ class Dialect(NamedTuple):
     """This is the fraction of those rows that have as many cells as the header."""
 
 
-def has_csv_extension(sample: Sample) -> bool:
+def has_csv_extension(sample: TextSample) -> bool:
     """Return whether the file has the extension .csv, .tsv or .tab, perhaps before another one."""
     return bool(_CSV_EXTENSION.search(sample.name.rsplit("/", 1)[-1]))
 
@@ -81,13 +81,13 @@ def is_number_or_date(cell: str) -> bool:
     return bool(_NUMBER_OR_DATE.fullmatch(cell))
 
 
-def find_dialect(sample: Sample) -> Dialect:
+def find_dialect(sample: TextSample) -> Dialect:
     """Return the dialect that fits the sample best, respecting the options that the user gave."""
     dialect = _most_likely_dialect(sample)
     return dialect._replace(data_start=sample.offset + dialect.data_start)
 
 
-def _most_likely_dialect(sample: Sample) -> Dialect:
+def _most_likely_dialect(sample: TextSample) -> Dialect:
     newline, header_line = bytes([sample.newline]), sample.options.header_line
     raw = sample.data.split(newline)[: _SAMPLE_LINES + (header_line or 0)]
     lines = [decode(line).lstrip("\ufeff").rstrip("\r").replace("\r", " ") for line in raw]
@@ -338,7 +338,7 @@ class CsvLayout(Layout):
         return row.end() if row else 0
 
 
-def score(sample: Sample) -> float:
+def score(sample: TextSample) -> float:
     """Return how likely the sample is CSV, judging by the file's name, the options and the rows."""
     if (
         has_csv_extension(sample)
@@ -369,7 +369,7 @@ def _is_text_with_commas(dialect: Dialect) -> bool:
     return is_spaced and not any(is_number_or_date(cell) for row in rows for cell in row)
 
 
-def layout(sample: Sample) -> Layout:
+def layout(sample: TextSample) -> Layout:
     """Return the layout for a CSV or TSV file, with its dialect inferred from the sample."""
     dialect = find_dialect(sample)
     fields = raw_fields(dialect.names)

@@ -15,7 +15,7 @@ from sketchmill.input.formats.delimited import DelimitedLayout, declared_columns
 from sketchmill.input.formats.nesting import FilteredLayout, NestedLayout, settings_of
 from sketchmill.input.formats.server_formats import MAX_VARIABLES, nginx_variables
 from sketchmill.input.formats.template import TemplateLayout, VariableKind
-from sketchmill.input.layout import Field, Layout, Sample, raw_fields
+from sketchmill.input.layout import Field, Layout, TextSample, raw_fields
 
 Records = Sequence[Mapping[str, object]]
 
@@ -30,18 +30,18 @@ class DefinedFormat:
 
     definition: FormatDefinition
 
-    def score(self, sample: Sample) -> float:
+    def score(self, sample: TextSample) -> float:
         """Return the fraction of the sample's lines that the definition recognizes."""
         return self.definition.share(sample)
 
-    def layout(self, sample: Sample) -> Layout:
+    def layout(self, sample: TextSample) -> Layout:
         """Return the layout of the form that fits the sample best."""
         records = _records(self.definition.forms[0], sample)
         form = self.definition.best_form(sample, {key for each in records for key in each})
         return layout_of(form, self.definition.name, sample)
 
 
-def layout_of(form: Form, name: str, sample: Sample, records: Records | None = None) -> Layout:
+def layout_of(form: Form, name: str, sample: TextSample, records: Records | None = None) -> Layout:
     """Return the layout of a form, with `name` as its format.
 
     `records` are the sample's parsed lines, if the caller has them already.
@@ -67,7 +67,7 @@ def _passes(record: Mapping[str, object], only: Mapping[str, str]) -> bool:
     return all(key in record and str(record[key]).startswith(text) for key, text in only.items())
 
 
-def _records(form: Form, sample: Sample) -> Records:
+def _records(form: Form, sample: TextSample) -> Records:
     """Return the keys and values in a sample, or nothing if the parser does not use keys."""
     if form.parser == "json":
         lines = whole_lines(sample)
@@ -76,7 +76,7 @@ def _records(form: Form, sample: Sample) -> Records:
     return list(map(read, whole_lines(sample))) if read else []
 
 
-def _parser(form: Form, name: str, sample: Sample, records: Records) -> Layout:
+def _parser(form: Form, name: str, sample: TextSample, records: Records) -> Layout:
     """Return the layout of a form's parser, whose fields are the raw values."""
     if form.parser == "json":
         return json_layout.plain_layout(records)
@@ -118,7 +118,7 @@ def _template(template: str, name: str, form: Form) -> TemplateLayout:
     )
 
 
-def _delimited(form: Form, name: str, sample: Sample) -> DelimitedLayout:
+def _delimited(form: Form, name: str, sample: TextSample) -> DelimitedLayout:
     declared = [declared_columns(line, form.directive, form.separator) for line in sample.lines]
     columns, comment = next(filter(None, declared), form.columns), form.comment or form.directive
     if not columns and not form.directive and sample.lines:

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
+from sketches._core.columns.spans import Spans
 from sketchmill.errors import UsageError, suggestion
 from sketchmill.input.formats import web_fields as web
-from sketchmill.input.layout import Field, Sample
+from sketchmill.input.layout import Field, TextSample
 from sketchmill.input.values import rewriting
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.times import compile_time_format
 from sketchmill.input.values.web import address
 
@@ -198,7 +198,7 @@ class Form:
     comment: str = ""
     quoting: bool = True
 
-    def share(self, sample: Sample) -> float:
+    def share(self, sample: TextSample) -> float:
         """Return the fraction of the sample's lines that this form recognizes."""
         if self.first_line and sample.lines:
             return float(re.match(self.first_line, sample.lines[0]) is not None)
@@ -225,11 +225,11 @@ class FormatDefinition(NamedTuple):
     forms: tuple[Form, ...]
     examples: tuple[Example, ...]
 
-    def share(self, sample: Sample) -> float:
+    def share(self, sample: TextSample) -> float:
         """Return the fraction of the sample's lines that the best-fitting form recognizes."""
         return max(form.share(sample) for form in self.forms)
 
-    def best_form(self, sample: Sample, names: Container[str] = ()) -> Form:
+    def best_form(self, sample: TextSample, names: Container[str] = ()) -> Form:
         """Return the form that fits most lines, or one of higher priority that fits half as many.
 
         `names` are the keys in the sample, if the parser finds values by key.
@@ -303,6 +303,3 @@ def _example(table: Any) -> Example:
             "put quotes around times, and around names that have dots"
         )
     return Example(table["text"], table["expect"])
-
-
-Definition = FormatDefinition  # SHIM

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Integers, frozen, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at
 from sketchmill.input.byte_search import (
@@ -17,7 +18,6 @@ from sketchmill.input.byte_search import (
 from sketchmill.input.files.chunks import Chunk, ChunkReader
 from sketchmill.input.layout import NOT_A_RECORD, Layout, ParsedChunk, new_span_table, slots_of
 from sketchmill.input.values.rewriting import rows_starting_with
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import decode
 
 

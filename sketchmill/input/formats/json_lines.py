@@ -5,12 +5,12 @@ from sketchmill.input.detect.samples import whole_lines
 from sketchmill.input.formats import catalog
 from sketchmill.input.formats.defined_layout import layout_of
 from sketchmill.input.formats.json_layout import plain_layout, sampled_records
-from sketchmill.input.layout import Layout, Sample
+from sketchmill.input.layout import Layout, TextSample
 
 SIGNATURES = (r'\{\s*"[^"]+"\s*:.*\}$',)
 
 
-def score(sample: Sample) -> float:
+def score(sample: TextSample) -> float:
     """Return the fraction of the sample's lines that look like JSON objects.
 
     UsageError is raised if the file is a single JSON document.
@@ -27,7 +27,7 @@ def score(sample: Sample) -> float:
     return sum(line[0] == "{" and (line[-1] == "}" or '":' in line) for line in lines) / len(lines)
 
 
-def layout(sample: Sample) -> Layout:
+def layout(sample: TextSample) -> Layout:
     """Return the layout for a JSON Lines file, with the fields that appear in the sample.
 
     If its keys are those of a built-in definition, it also has that definition's fields.

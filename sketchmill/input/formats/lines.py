@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from sketchmill.input.files.chunks import Chunk
-from sketchmill.input.layout import Layout, ParsedChunk, Sample, new_span_table, raw_fields
+from sketchmill.input.layout import Layout, ParsedChunk, TextSample, new_span_table, raw_fields
 
 NAME = "lines"
 
@@ -18,11 +18,11 @@ class LinesLayout(Layout):
         return ParsedChunk.of(chunk, error_codes, raw_names, table)
 
 
-def score(sample: Sample) -> float:
+def score(sample: TextSample) -> float:
     """Return 0, because this format is only the fallback for when no other fits."""
     return 0.0
 
 
-def layout(sample: Sample) -> Layout:
+def layout(sample: TextSample) -> Layout:
     """Return the layout for plain lines."""
     return LinesLayout(format=NAME, fields=raw_fields(["line"]))

@@ -24,7 +24,7 @@ from sketchmill.input.formats.escapes import unescape
 from sketchmill.input.layout import (
     Layout,
     ParsedChunk,
-    Sample,
+    TextSample,
     new_span_table,
     pack_strings,
     raw_fields,
@@ -51,12 +51,12 @@ class LogfmtLayout(Layout):
         return ParsedChunk.of(chunk, error_codes, raw_names, table)
 
 
-def score(sample: Sample) -> float:
+def score(sample: TextSample) -> float:
     """Return the fraction of the sample's lines that consist of key=value pairs."""
     return sample.share_matching(_LINE)
 
 
-def layout(sample: Sample) -> Layout:
+def layout(sample: TextSample) -> Layout:
     """Return the layout for a logfmt file, with the keys that appear in the sample."""
     records = map(sampled_record, whole_lines(sample))
     values = {key: value for record in records for key, value in record.items()}

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import frozen
 from sketchmill.input.files.chunks import Chunk
 from sketchmill.input.layout import IGNORED, Layout, ParsedChunk
 from sketchmill.input.values.rewriting import rows_starting_with
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import as_text
 
 

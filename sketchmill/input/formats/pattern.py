@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.buffers import present_in
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import frozen
 from sketchmill.errors import UsageError, cause_of, param
 from sketchmill.input.files.chunks import Chunk
-from sketchmill.input.layout import PATTERN_FORMAT, Layout, ParsedChunk, Sample, raw_fields
-from sketchmill.input.values.spans import Spans
+from sketchmill.input.layout import PATTERN_FORMAT, Layout, ParsedChunk, TextSample, raw_fields
 from sketchmill.input.values.text import as_text, text_array
 
 # This matches the opening of a group. It also matches escapes and character classes, so that
@@ -38,7 +38,7 @@ class PatternLayout(Layout):
         return ParsedChunk(chunk, error_codes, spans, repaired)
 
 
-def layout(sample: Sample) -> Layout:
+def layout(sample: TextSample) -> Layout:
     """Return the layout for the `pattern` option, or raise UsageError if it is invalid."""
     given = sample.options.pattern or ""
     # Arrow accepts only named groups, in Python's syntax, so plain groups become non-capturing.

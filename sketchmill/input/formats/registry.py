@@ -6,7 +6,6 @@ from typing import Protocol
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.input.byte_search import NEWLINE
 from sketchmill.input.detect import applications
-from sketchmill.input.files.source import check_encoding
 from sketchmill.input.formats import (
     catalog,
     combined,
@@ -23,8 +22,9 @@ from sketchmill.input.formats.application import error_log
 from sketchmill.input.formats.csv_table import check_separator
 from sketchmill.input.formats.defined_layout import DefinedFormat
 from sketchmill.input.formats.definition import parse_definition
-from sketchmill.input.layout import Layout, Sample
+from sketchmill.input.layout import Layout, TextSample
 from sketchmill.input.options import ReadOptions
+from sketchmill.input.values.text import check_encoding
 from sketchmill.input.values.times import compile_time_format
 from sketchmill.input.values.zones import parse_zone
 
@@ -36,10 +36,10 @@ class Format(Protocol):
     the start of a line that is surely its own, and not a damaged record of another format.
     """
 
-    def score(self, sample: Sample) -> float:
+    def score(self, sample: TextSample) -> float:
         """Return how well the sample fits, from 0 to 1: usually the fraction of matching lines."""
 
-    def layout(self, sample: Sample) -> Layout:
+    def layout(self, sample: TextSample) -> Layout:
         """Return the layout of the file from which the sample was taken."""
 
 
@@ -109,11 +109,11 @@ def validate_options(options: ReadOptions) -> ReadOptions:
     parse_zone(options.timezone)
     if options.time_format is not None:
         compile_time_format(options.time_format)
-    described_layout(Sample("", b"", 0, [], NEWLINE, options))
+    described_layout(TextSample("", b"", 0, [], NEWLINE, options))
     return options
 
 
-def described_layout(sample: Sample) -> Layout | None:
+def described_layout(sample: TextSample) -> Layout | None:
     """Return the layout that the user's `pattern` or `log_format` describes, if one was given."""
     if sample.options.pattern is not None:
         return pattern.layout(sample)

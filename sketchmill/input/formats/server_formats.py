@@ -11,7 +11,7 @@ from sketchmill.errors import UsageError, param
 from sketchmill.input.detect.vocabulary import LogKind
 from sketchmill.input.formats.template import TemplateLayout, Variable, VariableKind
 from sketchmill.input.formats.web_fields import common_fields
-from sketchmill.input.layout import SERVER_FORMAT, Field, Layout, Sample, raw_fields
+from sketchmill.input.layout import SERVER_FORMAT, Field, Layout, TextSample, raw_fields
 from sketchmill.input.values.times import compile_time_format
 
 _VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))")
@@ -60,7 +60,7 @@ class _TimeFormat(str):
     """A _TimeFormat marks a part of a format as a strftime format, from Apache's %{...}t."""
 
 
-def layout(sample: Sample) -> Layout:
+def layout(sample: TextSample) -> Layout:
     """Return the layout for the `log_format` option, or raise UsageError if it is invalid."""
     text = _unquoted(sample.options.log_format or "")
     parts = list(_nginx_parts(text) if _VARIABLE.search(text) else _apache_parts(text))

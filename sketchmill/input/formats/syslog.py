@@ -38,7 +38,7 @@ from sketchmill.input.files.chunks import Chunk, record_start
 from sketchmill.input.layout import (
     Layout,
     ParsedChunk,
-    Sample,
+    TextSample,
     new_span_table,
     raw_fields,
     slots_of,
@@ -106,12 +106,12 @@ class SyslogLayout(Layout):
         return parsed._replace(notices=(_REPEATED_NOTICE,)) if repeats else parsed
 
 
-def score(sample: Sample) -> float:
+def score(sample: TextSample) -> float:
     """Return the fraction of the sample's lines that begin with a syslog header."""
     return sample.share_matching(_LINE)
 
 
-def layout(sample: Sample) -> Layout:
+def layout(sample: TextSample) -> Layout:
     """Return the layout for a syslog file."""
     is_yearless = sample.share_matching(re.compile(_YEARLESS_TIME)) > 0
     notices = year_notices(sample) + zone_notices(sample) if is_yearless else []

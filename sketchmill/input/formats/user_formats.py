@@ -17,20 +17,20 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from sketches._core.columns.spans import Spans
 from sketchmill.errors import UsageError, cause_of, param, suggestion
 from sketchmill.input.batch import TIME, ColumnSpec, ColumnType
 from sketchmill.input.byte_search import NEWLINE
 from sketchmill.input.files.splits import Split
-from sketchmill.input.formats import FORMATS, is_definition
 from sketchmill.input.formats.defined_layout import layout_of
-from sketchmill.input.formats.definition import Definition, Example, parse_definition
+from sketchmill.input.formats.definition import Example, FormatDefinition, parse_definition
 from sketchmill.input.formats.nesting import matching_rows
-from sketchmill.input.layout import Sample
+from sketchmill.input.formats.registry import FORMATS, is_definition
+from sketchmill.input.layout import TextSample
 from sketchmill.input.opening import open_file
 from sketchmill.input.options import ReadOptions
 from sketchmill.input.reader import Reader
 from sketchmill.input.request import ScanRequest
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.zones import to_datetime
 from sketchmill.storage.listing import list_files
 
@@ -83,9 +83,9 @@ def _checked(text: str, default_name: str) -> str:
     return text
 
 
-def _check_forms(definition: Definition) -> None:
+def _check_forms(definition: FormatDefinition) -> None:
     """Raise now the errors that would otherwise come when a file is read."""
-    empty = Sample("", b"", 0, [], NEWLINE, ReadOptions())
+    empty = TextSample("", b"", 0, [], NEWLINE, ReadOptions())
     for form in definition.forms:
         try:
             re.compile(form.match)

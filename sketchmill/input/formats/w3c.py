@@ -14,7 +14,7 @@ from sketchmill.input.detect.vocabulary import LogKind
 from sketchmill.input.files.chunks import Chunk, ChunkReader
 from sketchmill.input.formats import web_fields as web
 from sketchmill.input.formats.delimited import DelimitedLayout
-from sketchmill.input.layout import Field, Layout, ParsedChunk, Sample, raw_fields
+from sketchmill.input.layout import Field, Layout, ParsedChunk, TextSample, raw_fields
 from sketchmill.input.values.rewriting import repeated
 from sketchmill.input.values.web import address
 
@@ -57,14 +57,14 @@ class W3CLayout(DelimitedLayout):
         return _common_fields((), self.time_taken_unit).get(name, Field.of(name))
 
 
-def score(sample: Sample) -> float:
+def score(sample: TextSample) -> float:
     """Return 1 if the sample begins with a directive and has a #Fields line, and otherwise 0."""
     return float(
         _DIRECTIVE.match(sample.lines[0]) is not None and any(map(_columns_of, sample.lines))
     )
 
 
-def layout(sample: Sample) -> Layout:
+def layout(sample: TextSample) -> Layout:
     """Return the layout for a W3C file, or raise UsageError if the sample has no #Fields line."""
     declared = list(filter(None, map(_columns_of, sample.lines)))
     if not declared:
@@ -109,7 +109,7 @@ def _date_of(line: str) -> str:
     return line[6:].strip().partition(" ")[0] if line[:6].lower() == "#date:" else ""
 
 
-def _is_padded(sample: Sample, width: int) -> bool:
+def _is_padded(sample: TextSample, width: int) -> bool:
     """Return whether most lines have one value for each column only if runs of spaces are one."""
     lines = [line for line in sample.lines if line[0] != "#"]
     padded = (line for line in lines if "  " in line and "\t" not in line)
@@ -120,7 +120,9 @@ def _columns_of(line: str) -> tuple[str, ...]:
     return tuple(line[8:].lower().split()) if line[:8].lower() == "#fields:" else ()
 
 
-def _time_taken_unit(sample: Sample, columns: tuple[str, ...], directives: str) -> tuple[int, bool]:
+def _time_taken_unit(
+    sample: TextSample, columns: tuple[str, ...], directives: str
+) -> tuple[int, bool]:
     """Return the unit of time-taken as a power of ten, and whether it is a guess.
 
     IIS writes whole milliseconds and NetScaler whole seconds, while CloudFront and Tomcat write

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Flags, Integers, frozen, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.web import address
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network

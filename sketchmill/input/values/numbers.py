@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.buffers import values_of
-from sketches._core.columns.gathering import look_ahead
+from sketches._core.columns.spans import Spans, arrow_array, look_ahead
 from sketches._core.jit.compiled import Bytes, Floats, Integers, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at, trailing_zeros, word_at
 from sketchmill.input.byte_search import (
@@ -20,7 +20,6 @@ from sketchmill.input.byte_search import (
     is_digit,
     skip_blanks,
 )
-from sketchmill.input.values.spans import Spans, arrow_array
 
 # A significand below 2**53 and a power of ten up to 22 are both exact floats, so one operation on
 # them is rounded correctly. The kernel marks other numbers with infinity and leaves them to Arrow.

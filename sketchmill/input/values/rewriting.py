@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Integers, frozen, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at
 from sketchmill.input.byte_search import (
@@ -16,7 +17,6 @@ from sketchmill.input.byte_search import (
     ZERO,
     is_digit,
 )
-from sketchmill.input.values.spans import Spans
 
 # Kernels load whole vectors, so a buffer needs room after its last value.
 _PADDING = 64

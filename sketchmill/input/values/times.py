@@ -9,7 +9,7 @@ from datetime import UTC, datetime, tzinfo
 
 import numpy as np
 
-from sketches._core.columns.gathering import look_ahead
+from sketches._core.columns.spans import Spans, look_ahead
 from sketches._core.jit.compiled import Bytes, Flags, Integers, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at, word_at
 from sketchmill.errors import UsageError
@@ -34,7 +34,6 @@ from sketchmill.input.values.calendar import (
     yearless_time,
 )
 from sketchmill.input.values.inferred_times import NO_ORDER, read_inferred_times
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.zones import from_wall_clock, to_microseconds
 
 _SHORTHANDS = {

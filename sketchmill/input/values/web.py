@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sketches._core.columns.gathering import look_ahead
+from sketches._core.columns.spans import Spans, look_ahead
 from sketches._core.jit.compiled import Bytes, Integers, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at, trailing_zeros, within, word_at
 from sketchmill.input.byte_search import (
@@ -22,7 +22,6 @@ from sketchmill.input.byte_search import (
     find_either,
     skip_digits,
 )
-from sketchmill.input.values.spans import Spans
 
 METHOD, TARGET, PROTOCOL, TARGET_OR_URL = range(4)
 PATH, QUERY, HOST, LOCAL_PATH, WITHOUT_QUERY = range(5)

@@ -9,11 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sketchmill as sm
+from sketches._core.columns.spans import Spans
 from sketchmill.input.batch import RECORD, TIME
 from sketchmill.input.files import chunks
 from sketchmill.input.formats.application import records
 from sketchmill.input.values.calendar import NO_TIME
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.times import as_times
 from sketchmill.input.values.zones import to_microseconds
 from tests.sketchmill.input.application_lines import LINES

@@ -9,8 +9,8 @@ from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
 import sketchmill as sm
+from sketches._core.columns.spans import Spans
 from sketchmill.input.values.addresses import in_networks
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import text_array
 from tests.logs import line
 

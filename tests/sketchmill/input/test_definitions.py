@@ -149,7 +149,7 @@ sys.path.insert(0, {str(archive)!r})
 from sketchmill.input import layout, options
 from sketchmill.input.formats import registry as formats
 line = '192.0.2.7 - - [01/Mar/2026:10:00:05 +0000] "GET / HTTP/1.1" 200 5 "-" "a b c d e" 0.250'
-formats.combined.layout(layout.Sample("", b"", 0, [line], 10, options.ReadOptions()))
+formats.combined.layout(layout.TextSample("", b"", 0, [line], 10, options.ReadOptions()))
 print(".zip" in formats.__file__, formats.parse_definition.cache_info().misses)
 print(formats.FORMATS["envoy"].definition.name)
 """

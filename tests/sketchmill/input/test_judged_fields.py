@@ -10,9 +10,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sketches._core.columns.spans import Spans
 from sketchmill.input.batch import TIME
 from sketchmill.input.values.numbers import as_durations
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import text_array
 from tests.sketchmill.input.reading import number, read
 from tests.sketchmill.input.test_parsers import agree, lines_of

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sketches._core.columns.spans import Spans
 from sketchmill.input.values.calendar import NO_TIME
 from sketchmill.input.values.inferred_times import DAY_FIRST
 from sketchmill.input.values.numbers import as_numbers
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import as_text, decode, text_array
 from sketchmill.input.values.times import as_times
 from sketchmill.input.values.zones import to_microseconds

@@ -9,8 +9,13 @@ import cramjam
 import pytest
 
 import sketchmill as sm
-from sketchmill.input.files.compression import codec_of, zstd
-from sketchmill.input.files.damage import CorruptionError, DamageError, TruncatedError
+from sketchmill.input.files.compression import (
+    CorruptionError,
+    DamageError,
+    TruncatedError,
+    codec_of,
+    zstd,
+)
 from tests.sketchmill.input.files.test_codecs import WRITERS
 from tests.sketchmill.store.folders import noisy
 

@@ -11,13 +11,13 @@ from functools import partial
 
 import numpy as np
 
+from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Integers, kernel
 from sketchmill.input.byte_search import find, same_bytes
 from sketchmill.input.detect.applications import layout_with
 from sketchmill.input.detect.vocabulary import LogKind
 from sketchmill.input.formats.application.records import HeaderStyle
-from sketchmill.input.layout import Field, Layout, Sample
-from sketchmill.input.values.spans import Spans
+from sketchmill.input.layout import Field, Layout, TextSample
 from sketchmill.input.values.web import address
 
 NAME = "error-log"
@@ -32,12 +32,12 @@ SIGNATURES = (
 )
 
 
-def score(sample: Sample) -> float:
+def score(sample: TextSample) -> float:
     """Return the fraction of the sample's lines that begin as those of one of the servers do."""
     return max(map(sample.share_matching, (NGINX, _APACHE, _OLD_APACHE)))
 
 
-def layout(sample: Sample) -> Layout:
+def layout(sample: TextSample) -> Layout:
     """Return the layout for the server whose lines are the most frequent in the sample."""
     general = layout_with(sample, HeaderStyle())
     server = max((NGINX, _APACHE, _OLD_APACHE), key=sample.share_matching)

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pytest
 
 import sketchmill as sm
+from sketches._core.columns.spans import Spans
 from sketches.min_hash import MinHash, signatures
 from sketchmill.algorithms.similar import candidates, comparing, components
 from sketchmill.algorithms.similar.shingles import Shingling
@@ -15,7 +16,6 @@ from sketchmill.algorithms.similar.signing import Banding, Similarity
 from sketchmill.algorithms.wordcount.tokenizer import tokenize
 from sketchmill.engines.selection import Engines
 from sketchmill.input.files.html_text import visible_text
-from sketchmill.input.values.spans import Spans
 from tests import texts
 
 

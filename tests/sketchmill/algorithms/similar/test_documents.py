@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sketchmill as sm
+from sketches._core.columns.spans import Spans
 from sketchmill.algorithms.similar.shingles import Shingling
-from sketchmill.input.values.spans import Spans
 from tests import texts
 
 ALPHABETS = {

@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sketches._core.columns.spans import Spans
 from sketchmill.algorithms.wordcount import tokenizer
 from sketchmill.algorithms.wordcount.counting import WordCounter, WordSketcher, WordTotals, add_up
 from sketchmill.engines.base import Received
 from sketchmill.input.batch import RECORD, Batch
-from sketchmill.input.values.spans import Spans
 from sketchmill.input.values.text import text_array
 from tests import texts
 

@@ -19,8 +19,7 @@ from hypothesis import strategies as st
 
 import sketchmill as sm
 from sketchmill.input.files import archives, members
-from sketchmill.storage.exclusion import NO_EXCLUSION
-from sketchmill.storage.listing import list_files
+from sketchmill.storage.listing import NO_EXCLUSION, list_files
 from sketchmill.storage.opening import open_input
 from tests.logs import line
 

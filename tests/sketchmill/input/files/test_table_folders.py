@@ -13,7 +13,7 @@ import pytest
 from deltalake import DeltaTable, write_deltalake
 
 import sketchmill as sm
-from sketchmill.input.tables.orc_zone import writer_zone
+from sketchmill.input.tables.orc_footer import writer_zone
 from tests.logs import line
 
 

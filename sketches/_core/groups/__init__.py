@@ -1,1 +1,0 @@
-"""Moved. This package holds only shims."""  # SHIM

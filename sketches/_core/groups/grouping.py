@@ -1,4 +1,0 @@
-"""Moved."""
-
-# fmt: off
-from sketches._core.grouping import Grouping as Grouping  # SHIM

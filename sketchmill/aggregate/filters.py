@@ -1,1 +1,0 @@
-from sketchmill.aggregate.fold import filtered  # noqa: F401  # SHIM

@@ -1,1 +1,0 @@
-from sketchmill.aggregate.groups import GroupBy  # noqa: F401  # SHIM

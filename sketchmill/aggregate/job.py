@@ -1,1 +1,0 @@
-from sketchmill.algorithms.summarize.job import summarize  # noqa: F401  # SHIM

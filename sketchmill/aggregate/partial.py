@@ -1,1 +1,0 @@
-from sketchmill.aggregate.series import mark_partial  # noqa: F401  # SHIM

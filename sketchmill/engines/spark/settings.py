@@ -1,4 +1,0 @@
-"""Moved."""
-
-# fmt: off
-from sketchmill.engines.spark.session import sql_settings as sql_settings  # SHIM

@@ -1,1 +1,0 @@
-from sketchmill.input.detect.mixtures import OtherLines  # noqa: F401  # SHIM

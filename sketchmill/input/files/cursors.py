@@ -1,1 +1,0 @@
-from sketchmill.input.files.members import release_cursors  # noqa: F401  # SHIM

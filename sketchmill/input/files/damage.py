@@ -1,6 +1,0 @@
-from sketchmill.input.files.compression import (  # noqa: F401  # SHIM
-    CorruptionError,
-    DamageError,
-    SupersededError,
-    TruncatedError,
-)

@@ -1,1 +1,0 @@
-from sketchmill.input.values.numbers import as_durations  # noqa: F401  # SHIM
