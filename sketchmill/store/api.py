@@ -27,7 +27,7 @@ from sketchmill.store import DEFAULT_GRACE_HOURS, comparisons, upkeep
 from sketchmill.store.alerts import parse_alerts, stored_position
 from sketchmill.store.comparisons import Baseline
 from sketchmill.store.definition import StoreDefinition
-from sketchmill.store.query import Query, Scope, export
+from sketchmill.store.query import Query, Scope, StoreSet, export
 from sketchmill.store.report import StoreReport
 from sketchmill.store.snapshot import Snapshot
 from sketchmill.store.table import retry_conflicts
@@ -48,11 +48,7 @@ class Store:
     """
 
     def __init__(self, location: Paths) -> None:
-        is_many = isinstance(location, Iterable) and not isinstance(location, str | bytes)
-        listed = location if is_many and isinstance(location, Iterable) else [location]
-        self._locations = [as_path("location", each) for each in listed]
-        if not self._locations:
-            raise UsageError(f"{param('location')} is empty; name a store")
+        self._locations = _as_locations("location", location)
         self.location = self._locations[0]
         """This is the location of the store, or of the first of several."""
 
@@ -229,17 +225,28 @@ class Store:
         by: Names | None = None,
         timezone: str | None = None,
         output: Path | None = None,
+        window: str | None = None,
+        baseline_store: "Store | Paths | None" = None,
     ) -> Result:
         """Count the values that are new, returning and lost in a range, compared with a baseline.
 
-        field: The field of a stored `Distinct` with the method "theta". The default is all of them.
+        field: The field of a stored `Distinct`. The default is all with the method "theta", or
+            else all others, whose bounds are wider.
+        window: The length of windows to compare one by one, by default over the whole store. The
+            baseline of each is the window before it. With `baseline_from` it is all the time from
+            then until the window, and with `baseline_to` it is the same range for all.
+        baseline_store: A store, or several read as one, that has the baseline. By default all of
+            both is compared, or else the same range and the same windows of both.
 
         The other parameters are those of `trending`.
         """
         with _job_without_input(output) as job:
             query = self._open(Scope(from_, to, last, where, by, timezone))
-            baseline = Baseline(baseline_from, baseline_to)
-            return job.finish(comparisons.overlap(query, baseline, field))
+            baseline, other = Baseline(baseline_from, baseline_to), None
+            if baseline_store is not None:
+                locations = _as_locations("baseline_store", baseline_store)
+                other = StoreSet(list(map(Snapshot.open, locations)))
+            return job.finish(comparisons.overlap(query, baseline, field, window, other))
 
     def export(
         self,
@@ -320,6 +327,16 @@ class Store:
         if len(self._locations) > 1:
             raise UsageError(f"{method} works on one store; call it for each of them in turn")
         return self.location
+
+
+def _as_locations(name: str, value: Store | Paths) -> list[str]:
+    if isinstance(value, Store):
+        return value._locations
+    is_many = isinstance(value, Iterable) and not isinstance(value, str | bytes)
+    listed = value if is_many and isinstance(value, Iterable) else [value]
+    if not (locations := [as_path(name, each) for each in listed]):
+        raise UsageError(f"{param(name)} is empty; name a store")
+    return locations
 
 
 def _job_without_input(output: Path | None) -> Job:
