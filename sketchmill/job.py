@@ -25,15 +25,17 @@ from sketchmill.options import (
     ScanOptions,
     Source,
     as_path,
+    check_flag,
     given_options,
 )
 from sketchmill.result import ReportSource, Result
 from sketchmill.storage.filesystems import local_path, real_location
 from sketchmill.storage.listing import InputFile, check_readable
 from sketchmill.storage.staged_output import StagedOutput
-from sketchmill.writers.document import Document
+from sketchmill.writers.document import Alert, Document
 from sketchmill.writers.files import check_output, check_writable, write_output
-from sketchmill.writers.kinds import EXTENSIONS, is_report
+from sketchmill.writers.kinds import EXTENSIONS, is_prometheus, is_report
+from sketchmill.writers.presentation import Presentation
 from sketchmill.writers.text import format_share
 
 
@@ -44,9 +46,20 @@ class Job:
     """
 
     def __init__(
-        self, options: Mapping[str, Any], accepted: type, output: Path | None = None
+        self,
+        options: Mapping[str, Any],
+        accepted: type,
+        output: Path | None = None,
+        *,
+        wide: bool = False,
+        has_measures: bool = False,
     ) -> None:
-        """Take the shared keywords of a call, the TypedDict that lists them, and `output`."""
+        """Take the shared keywords of a call, the TypedDict that lists them, and `output`.
+
+        A job `has_measures` if its rows are those of `summarize`. Only such rows can be `wide`, or
+        be written for Prometheus.
+        """
+        self._is_wide = check_flag("wide", wide)
         self.options = cast(ScanOptions, given_options(options, accepted))
         """The shared keywords whose value is not None."""
         if "format" in self.options:
@@ -93,6 +106,14 @@ class Job:
             check_output(name, location, extensions)
         self.reserve(location)
         return location
+
+    def check_measures(self, presentations: Iterable[Presentation]) -> None:
+        """Refuse measures whose rows `output` cannot hold."""
+        if is_prometheus(self.output) and any(each.layout == "records" for each in presentations):
+            raise UsageError(
+                f"{param('output')} {self.output}: Prometheus takes only numbers, and a sample has "
+                "none; leave the sample out, or write another kind of file"
+            )
 
     def reserve(self, location: str) -> None:
         """Note that the job writes to a location, which no other output or input may share."""
@@ -152,6 +173,10 @@ class Job:
         `report` is given by a job whose report shows more than its rows.
         """
         self.add_counters(document)
+        document.is_wide = self._is_wide
+        if any(isinstance(each, str) for each in document.alerts):  # SHIM
+            document.warnings = [w for w in document.warnings if w not in document.alerts]  # SHIM
+            document.alerts = [Alert(str(each)) for each in document.alerts]  # SHIM
         if document.group_order:
             document.input["groups"] = document.group_order.groups
         document.warnings += (f"In {file}, {text}." for text, file in self._listing_notices.items())

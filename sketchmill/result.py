@@ -59,8 +59,8 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
-        """The messages about what the job guessed, rejected or left out."""
-        return self._document.warnings
+        """The messages about what the job guessed, rejected or left out, and then `alerts`."""
+        return self._document.messages
 
     @property
     def complete(self) -> bool:
@@ -69,8 +69,8 @@ class Result:
 
     @property
     def alerts(self) -> list[str]:
-        """The messages of the `fail_if` tests that hold in a query, as with exit code 4."""
-        return self._document.alerts
+        """The messages of the `fail_if` conditions that hold, as with exit code 4."""
+        return [alert.message for alert in self._document.alerts]
 
     def to_arrow(self) -> "pyarrow.Table":
         """Return the rows as an Arrow table, with the columns of the Parquet output."""

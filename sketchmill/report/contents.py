@@ -81,15 +81,17 @@ class ReportContents(NamedTuple):
     chapters: list[Chapter]
     hints: Sequence[str] = ()
     """How to get more into the report."""
+    alerts: Sequence[str] = ()
 
 
 def contents_of(document: Document, overview: Overview | None) -> ReportContents:
     """Return the contents of a report. A document without an overview gets one plain table."""
     facts = dict(_facts(overview))
     warnings = list(dict.fromkeys(document.warnings + (overview.warnings if overview else [])))
+    alerts = [alert.message for alert in document.alerts]
     if overview is None:
         chapter = Chapter("", [], [table_of_rows(document)])
-        return ReportContents("Results", facts, warnings, [], [chapter])
+        return ReportContents("Results", facts, warnings, [], [chapter], (), alerts)
     presentations = _presentations(document, overview)
     totals = list(sections_of(overview.totals, presentations))
     has_unit = all(each.has_unit for key, each in presentations.items() if key[1] == "latency")
@@ -114,7 +116,9 @@ def contents_of(document: Document, overview: Overview | None) -> ReportContents
         chapters += [Chapter(name, [], list(tables())) for name, tables in panels.items()]
     chapters.append(Chapter("Details", [], list(tables_of_totals(totals, records))))
     filled = [each for each in chapters if each.charts or each.tables]
-    return ReportContents(overview.source, facts, warnings, headlines, filled, overview.hints)
+    return ReportContents(
+        overview.source, facts, warnings, headlines, filled, overview.hints, alerts
+    )
 
 
 def _presentations(document: Document, overview: Overview) -> Presentations:

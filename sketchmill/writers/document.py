@@ -1,6 +1,6 @@
 """A Document holds everything that a job has found, in the form that the writers take."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -39,6 +39,28 @@ class GroupOrder(NamedTuple):
     """This is the number of records in all those groups."""
     column: tuple[str | None, ...] | None = None
     """These are the measure, field, item and any `where` of the rows that `order_by` reads."""
+
+
+class Alert(NamedTuple):
+    """An Alert says that a condition of `fail_if` holds in one window and group."""
+
+    message: str
+    condition: str | None = None
+    """This is None only in a result that an earlier release pickled."""
+    window: str | None = None
+    group: dict[str, str | None] | None = None
+    values: Sequence[Row] = ()
+    """Each has an `expression` of the condition, and the ESTIMATE_COLUMNS of its value."""
+
+    def as_row(self) -> Row:
+        """Return the alert as the JSON output has it."""
+        return {
+            "condition": self.condition,
+            "window": self.window,
+            "group": self.group or {},
+            "values": list(self.values),
+            "message": self.message,
+        }
 
 
 @dataclass
@@ -97,8 +119,9 @@ class Document:
     """This is what a report draws. It is filled in only when a report is wanted."""
     is_complete: bool = True
     """This is False if a file was damaged or too many records were rejected."""
-    alerts: list[str] = field(default_factory=list)
-    """These are the warnings that come from a `fail_if` test which holds."""
+    alerts: list[Alert] = field(default_factory=list)
+    conditions: list[str] = field(default_factory=list)
+    """These are all the conditions of `fail_if`, including those that hold nowhere."""
     written: list[str] = field(default_factory=list)
     """These are the files that the job has written."""
     has_read_input: bool = True
@@ -111,6 +134,15 @@ class Document:
     """This is True if a record counts in several groups, as in rolling windows."""
     is_overview: bool = False
     """This is True if the rows are those of the default measures, with nothing else asked for."""
+    is_wide: bool = False
+    """This is True if the rows are to be shown with a column for each measure."""
+    name: str = ""
+    """While the document is written, this is the name of its file without the extension."""
+
+    @property
+    def messages(self) -> list[str]:
+        """The warnings and then the messages of the alerts, as standard error has them."""
+        return [*self.warnings, *(alert.message for alert in self.alerts)]
 
     @property
     def all_columns(self) -> list[str]:

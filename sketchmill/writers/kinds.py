@@ -28,3 +28,8 @@ def extension_of(path: str) -> str:
 def is_report(path: str | None) -> bool:
     """Tell whether a path names an HTML report."""
     return path is not None and extension_of(path) == ".html"
+
+
+def is_prometheus(path: str | None) -> bool:
+    """Tell whether a path names a file for Prometheus's textfile collector."""
+    return path is not None and extension_of(path) == ".prom"

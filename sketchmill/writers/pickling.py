@@ -9,7 +9,7 @@ import dataclasses
 from typing import Any
 
 from sketchmill.errors import UsageError
-from sketchmill.writers.document import Document, GroupOrder, Overview
+from sketchmill.writers.document import Alert, Document, GroupOrder, Overview
 from sketchmill.writers.presentation import Chart, Figure, Presentation
 
 _VERSION = 3
@@ -24,8 +24,11 @@ def document_to_state(document: Document) -> dict[str, Any]:
         "rows": list(document.rows),
         "columns": document.columns,
         "input": document.input,
-        "warnings": document.warnings,
-        "alerts": document.alerts,
+        "warnings": document.messages,
+        "alerts": [alert.message for alert in document.alerts],
+        "alert_rows": [alert.as_row() for alert in document.alerts],
+        "conditions": document.conditions,
+        "wide": document.is_wide,
         "written": document.written,
         "complete": document.is_complete,
         "has_read_input": document.has_read_input,
@@ -44,12 +47,16 @@ def document_from_state(state: dict[str, Any]) -> Document:
     if state["version"] > _VERSION:
         raise UsageError("this result was pickled by a later sketchmill; upgrade to open it")
     order, overview = state.get("group_order"), state["overview"]
+    messages = set(state["alerts"])
+    alerts = state.get("alert_rows") or [{"message": each} for each in state["alerts"]]
     return Document(
         rows=state["rows"],
         columns=state["columns"],
         input=state["input"],
-        warnings=state["warnings"],
-        alerts=state["alerts"],
+        warnings=[each for each in state["warnings"] if each not in messages],
+        alerts=[Alert(**each) for each in alerts],
+        conditions=state.get("conditions", []),
+        is_wide=state.get("wide", False),
         written=state["written"],
         is_complete=state["complete"],
         has_read_input=state["has_read_input"],

@@ -64,8 +64,8 @@ def _notes(document: Document, tables: Sequence[DisplayTable]) -> Iterator[str]:
 def _warnings(document: Document) -> Iterator[str]:
     if not document.is_complete:
         yield "The result is incomplete: a file was damaged, or too many records were rejected."
-    yield from map(printable, document.warnings[:_MAX_WARNINGS])
-    if (total := len(document.warnings)) > _MAX_WARNINGS:
+    yield from map(printable, document.messages[:_MAX_WARNINGS])
+    if (total := len(document.messages)) > _MAX_WARNINGS:
         yield f"These are the first {_MAX_WARNINGS} of {total:,} warnings; `warnings` has them all."
 
 

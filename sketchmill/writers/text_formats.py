@@ -118,9 +118,11 @@ class _Json(_JsonLines):
         return f'{{"input": {as_json(document.input)}, "results": ['
 
     def footer(self, document: Document) -> str:
-        """Close the list of rows, and add the warnings if there are any."""
-        warnings = f', "warnings": {as_json(document.warnings)}' if document.warnings else ""
-        return f"]{warnings}}}\n"
+        """Close the list of rows, and add the warnings and the alerts if there are any."""
+        lists: dict[str, object] = {"warnings": document.warnings} if document.warnings else {}
+        if document.alerts or document.conditions:
+            lists["alerts"] = [alert.as_row() for alert in document.alerts]
+        return f"], {as_json(lists)[1:]}\n" if lists else "]}\n"
 
     def batch_text(self, rows: list[Row], columns: Sequence[str]) -> str:
         """Return the elements of a list of rows, without its brackets."""
