@@ -10,7 +10,7 @@ import pyarrow as pa
 from sketches._core.columns.buffers import to_arrow
 from sketches._core.columns.spans import column_of, taken
 from sketchmill.writers.document import ESTIMATE_COLUMNS, Document, Row
-from sketchmill.writers.measure_rows import PARTIAL, GroupLabels, MeasureRows, RowSlice
+from sketchmill.writers.measure_rows import PARTIAL, TIME, GroupLabels, MeasureRows, RowSlice
 from sketchmill.writers.text_formats import as_plain_text, as_utf8, batched
 
 _GROUP_TYPE = pa.map_(pa.string(), pa.string())
@@ -42,6 +42,8 @@ def to_arrow_table(rows: Iterable[Row], columns: Sequence[str]) -> pa.Table:
 def _measure_batch(rows: RowSlice, labels: GroupLabels, columns: Sequence[str]) -> pa.RecordBatch:
     size, fields = len(rows.groups), labels.fields
     texts = {"item": rows.items}
+    if rows.times is not None:
+        texts[TIME] = rows.times
     if labels.windows is not None:
         texts["window"] = taken(labels.windows, rows.groups)
     for name, value in (rows.leading | rows.trailing).items():

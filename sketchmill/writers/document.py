@@ -21,6 +21,9 @@ MEASURE_COLUMNS = ("measure", "field", "method", "window", "group", "item", *EST
 COUNT_MEASURE = "count"
 """The rows with this `measure` give the number of records in each group."""
 
+METRIC_MEASURE = "metric"
+"""The rows with this `measure` give the value of an expression, and have its name in `field`."""
+
 STATUS_MEASURE = "statuses"
 """An overview has rows of this `measure`, with the fields "class", "4xx" and "5xx"."""
 
@@ -39,6 +42,8 @@ class GroupOrder(NamedTuple):
     """This is the number of records in all those groups."""
     column: tuple[str | None, ...] | None = None
     """These are the measure, field, item and any `where` of the rows that `order_by` reads."""
+    having: str | None = None
+    """This is the condition that chose the groups. `groups` counts only those that meet it."""
 
 
 class Alert(NamedTuple):
@@ -51,6 +56,7 @@ class Alert(NamedTuple):
     group: dict[str, str | None] | None = None
     values: Sequence[Row] = ()
     """Each has an `expression` of the condition, and the ESTIMATE_COLUMNS of its value."""
+    partial: bool = False
 
     def as_row(self) -> Row:
         """Return the alert as the JSON output has it."""
@@ -58,6 +64,7 @@ class Alert(NamedTuple):
             "condition": self.condition,
             "window": self.window,
             "group": self.group or {},
+            "partial": self.partial,
             "values": list(self.values),
             "message": self.message,
         }

@@ -10,10 +10,14 @@ import pyarrow as pa
 from sketches._core.columns.spans import Spans, taken
 from sketches._core.jit.compiled import Flags, Integers
 from sketches._core.sketch_columns.answers import Answers, Numbers
+from sketches._core.sketch_columns.lists import members_of
 from sketchmill.writers.document import MEASURE_COLUMNS, Row
 
 PARTIAL = "partial"
 """This key of a row says whether the range of time cuts its window. Most results lack it."""
+
+TIME = "time"
+"""This key of a row has its estimate in ISO 8601, if that is a time."""
 
 _SLICE_ROWS = 1 << 13
 
@@ -53,6 +57,15 @@ class MeasureAnswers(NamedTuple):
     trailing: Row
     """Each row ends with these cells, such as the weight."""
     answers: Answers
+    times: pa.Array | None = None
+    """If the estimates are times, these large strings have each row's in ISO 8601."""
+
+    def take(self, groups: Integers) -> "MeasureAnswers":
+        """Return the answers of some groups."""
+        times = self.times
+        if times is not None:
+            times = taken(times, members_of(self.answers.edges, groups)[0])
+        return self._replace(answers=self.answers.take(groups), times=times)
 
 
 class RowSlice(NamedTuple):
@@ -66,13 +79,22 @@ class RowSlice(NamedTuple):
     estimates: Numbers
     partial: Flags | None
     """Whether the window of each row is partial, if the rows have that key."""
+    times: pa.Array | None
 
-    def endings(self, text_of: Callable[[Row], bytes]) -> Spans | bytes:
-        """Return what a function makes of the cells that follow the estimates of each row."""
-        if self.partial is None:
-            return text_of(self.trailing)
-        both = [text_of(self.trailing | {PARTIAL: each}) for each in (False, True)]
-        return Spans.of_values(both).take(self.partial.astype(np.int64))
+    def endings(self, text_of: Callable[[Row], bytes]) -> list[Spans | bytes]:
+        """Return in parts what a function makes of the cells that follow each row's estimates."""
+        flags: list[Row] = [{}] if self.partial is None else [{PARTIAL: False}, {PARTIAL: True}]
+        chosen = np.zeros(len(self.groups)) if self.partial is None else self.partial
+
+        def of_rows(texts: Sequence[bytes]) -> Spans | bytes:
+            return Spans.of_values(texts).take(chosen.astype(np.int64)) if texts[1:] else texts[0]
+
+        if self.times is None:
+            return [of_rows([text_of(self.trailing | each) for each in flags])]
+        # The time is the last cell and needs no escaping, so it can replace a placeholder.
+        texts = (text_of(self.trailing | each | {TIME: "?"}).rpartition(b"?") for each in flags)
+        before, _, after = zip(*texts, strict=True)
+        return [of_rows(before), Spans.of_array(self.times), of_rows(after)]
 
 
 @dataclass(frozen=True)
@@ -85,12 +107,15 @@ class MeasureRows:
     """Whether the window of each group is partial, if the rows have that key."""
 
     def __iter__(self) -> Iterator[Row]:
-        for leading, trailing, groups, items, estimates, partial in self.slices():
+        for leading, trailing, groups, items, estimates, partial, times in self.slices():
             first = int(groups[0])
             windows, labels = self.labels.to_lists(first, int(groups[-1]) + 1)
             endings = [trailing] * len(groups)
             if partial is not None:
                 endings = [trailing | {PARTIAL: each} for each in partial.tolist()]
+            if times is not None:
+                pairs = zip(endings, times.to_pylist(), strict=True)
+                endings = [ending | {TIME: time} for ending, time in pairs]
             columns = (groups - first).tolist(), items.to_pylist(), estimates.to_list(), endings
             for group, item, (value, lower, upper, confidence), last in zip(*columns, strict=True):
                 yield {
@@ -110,11 +135,12 @@ class MeasureRows:
         """The names of all columns that any row has."""
         trailing = (each.trailing for each in self.measures if each.answers.edges[-1])
         names = [PARTIAL] * (self.partial is not None) + [name for own in trailing for name in own]
+        names += (TIME for each in self.measures if each.times is not None and len(each.times))
         return list(dict.fromkeys([*MEASURE_COLUMNS, *names]))
 
     def take(self, groups: Integers) -> "MeasureRows":
         """Return the rows of some groups."""
-        measures = [each._replace(answers=each.answers.take(groups)) for each in self.measures]
+        measures = [each.take(groups) for each in self.measures]
         partial = None if self.partial is None else self.partial[groups]
         return MeasureRows(measures, self.labels.take(groups), partial)
 
@@ -124,13 +150,14 @@ class MeasureRows:
 
     def slices(self) -> Iterator[RowSlice]:
         """Yield all rows as slices of columns, none of them empty."""
-        for leading, trailing, answers in self.measures:
+        for leading, trailing, answers, times in self.measures:
             owners, items = answers.owners, answers.items.view(pa.large_string())
             for start in range(0, len(owners), _SLICE_ROWS):
                 rows = np.s_[start : start + _SLICE_ROWS]
                 estimates = answers.estimates.at(rows)
                 partial = None if self.partial is None else self.partial[owners[rows]]
-                yield RowSlice(leading, trailing, owners[rows], items[rows], estimates, partial)
+                cells = owners[rows], items[rows], estimates, partial
+                yield RowSlice(leading, trailing, *cells, None if times is None else times[rows])
 
 
 def with_partial(rows: Iterable[Row], windows: Collection[str]) -> Iterable[Row]:

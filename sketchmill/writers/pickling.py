@@ -2,7 +2,7 @@
 
 The keys of this state are a format that later releases must read. So are the field names of
 Overview and Presentation, which it contains: a change to them needs a new version here. Versions 2
-and 3 added fields to Overview, so a state without an overview still has version 1.
+and 3 added fields to Overview, and 3 added `Presentation.unit`. A state without those has version 1.
 """
 
 import dataclasses
@@ -19,8 +19,9 @@ _NESTED_TYPES = {"headline": Figure, "group_figure": Figure, "chart": Chart}
 def document_to_state(document: Document) -> dict[str, Any]:
     """Return a document as built-in types."""
     overview, order = document.overview, document.group_order
+    has_units = any(each.unit for each in document.presentations.values())
     return {
-        "version": 1 if overview is None else _VERSION,
+        "version": _VERSION if overview is not None or has_units else 1,
         "rows": list(document.rows),
         "columns": document.columns,
         "input": document.input,
@@ -33,10 +34,11 @@ def document_to_state(document: Document) -> dict[str, Any]:
         "complete": document.is_complete,
         "has_read_input": document.has_read_input,
         "presentations": {
-            key: dataclasses.asdict(each) for key, each in document.presentations.items()
+            key: _presentation_state(each) for key, each in document.presentations.items()
         },
         "group_order": order and order[:4],
         "order_column": order and order.column,
+        "having": order and order.having,
         "groups_overlap": document.groups_overlap,
         "overview": None if overview is None else vars(overview),
     }
@@ -61,10 +63,16 @@ def document_from_state(state: dict[str, Any]) -> Document:
         is_complete=state["complete"],
         has_read_input=state["has_read_input"],
         presentations={key: _presentation(each) for key, each in state["presentations"].items()},
-        group_order=order and GroupOrder._make([*order, state.get("order_column")]),
+        group_order=order
+        and GroupOrder._make([*order, *map(state.get, ("order_column", "having"))]),
         groups_overlap=state.get("groups_overlap", False),
         overview=overview and Overview(**overview),
     )
+
+
+def _presentation_state(presentation: Presentation) -> dict[str, Any]:
+    fields = dataclasses.asdict(presentation)
+    return {name: value for name, value in fields.items() if name != "unit" or value}
 
 
 def _presentation(fields: dict[str, Any]) -> Presentation:

@@ -71,3 +71,8 @@ class Presentation:
     """None means that the report does not draw the measure over time."""
     has_item_columns: bool = False
     """True if the terminal shows a row for each window, with a column for each item."""
+    unit: Literal["latency", "bytes", "time"] | None = None
+    """This overrides the unit of the field. "latency" is any duration in seconds.
+
+    With "time" the estimates are seconds since 1970, and each row also has the key `time`.
+    """

@@ -216,7 +216,7 @@ def _json_texts(rows: MeasureRows, terminator: str) -> Iterator[str]:
     by_group = Spans.at_offsets(*joined(parts, labels.size))
 
     def text_of(rows: RowSlice) -> str:
-        leading, _, owners, items, estimates, _ = rows
+        leading, _, owners, items, estimates, *_ = rows
         parts: list[Spans | bytes] = [
             f"{json.dumps(leading)[:-1]}, ".encode(),
             by_group.take(owners),
@@ -226,7 +226,7 @@ def _json_texts(rows: MeasureRows, terminator: str) -> Iterator[str]:
             ESTIMATE_COLUMNS, _number_cells(estimates, _JSON_NUMBERS), strict=True
         ):
             parts += f', "{name}": '.encode(), cells
-        return _text([*parts, rows.endings(ending)], len(owners))
+        return _text([*parts, *rows.endings(ending)], len(owners))
 
     def ending(cells: Row) -> bytes:
         return ((f", {json.dumps(cells)[1:]}" if cells else "}") + terminator).encode()
@@ -246,7 +246,7 @@ def _csv_texts(
     by_group = Spans.at_offsets(*joined(parts, labels.size))
 
     def text_of(rows: RowSlice) -> str:
-        leading, _, owners, items, estimates, _ = rows
+        leading, _, owners, items, estimates, *_ = rows
         opening = line_of([*leading.values(), None])[:-line_end]
         parts: list[Spans | bytes] = [
             opening.encode(errors="backslashreplace"),
@@ -255,7 +255,7 @@ def _csv_texts(
         parts.append(_csv_cells(items, lambda text: line_of([text, None])[: -line_end - 1]))
         for cells in _number_cells(estimates, _CSV_NUMBERS):
             parts += b",", cells
-        return _text([*parts, rows.endings(ending)], len(owners))
+        return _text([*parts, *rows.endings(ending)], len(owners))
 
     def ending(cells: Row) -> bytes:
         rest = list(map(cells.get, columns[len(MEASURE_COLUMNS) :]))
