@@ -309,6 +309,16 @@ class FormatOptions(TypedDict, total=False):
             "NETWORK", "Take client from X-Forwarded-For behind these proxies, such as 10.0.0.0/8."
         ),
     ]
+    anonymize: Annotated[
+        bool,
+        Option(
+            "",
+            "Show and store each address as its network, and mask email addresses and user names.",
+            OUTPUT,
+            check=lambda name, value: check_flag(name, value) or None,
+            kept="inherited",
+        ),
+    ]
 
 
 class EngineOptions(TypedDict, total=False):
