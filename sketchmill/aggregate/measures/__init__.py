@@ -12,6 +12,7 @@ from sketchmill.aggregate.measures.base import Aggregator, Measure
 from sketchmill.aggregate.measures.distinct import Distinct, DistinctAggregator
 from sketchmill.aggregate.measures.frequency import Frequency, FrequencyAggregator
 from sketchmill.aggregate.measures.majority import Majority, MajorityAggregator
+from sketchmill.aggregate.measures.metric import METRIC, METRIC_FLAG, Metric
 from sketchmill.aggregate.measures.percentiles import Percentiles, PercentilesAggregator
 from sketchmill.aggregate.measures.rate import Rate, RateAggregator
 from sketchmill.aggregate.measures.sample import Sample, SampleAggregator
@@ -21,11 +22,14 @@ from sketchmill.errors import UsageError, param, suggestion
 
 __all__ = [
     "AGGREGATORS",
+    "METRIC",
+    "METRIC_FLAG",
     "Aggregator",
     "Distinct",
     "Frequency",
     "Majority",
     "Measure",
+    "Metric",
     "Percentiles",
     "Rate",
     "Sample",
@@ -75,12 +79,14 @@ def measure_from_settings(settings: Mapping[str, Any]) -> Measure:
     """
     given = {key.replace("-", "_"): value for key, value in settings.items() if value is not None}
     known = {name: None for kind in AGGREGATORS.values() for name in _keywords(kind)}
-    name = given.pop("kind", "")
+    if (name := given.pop("kind", "")) == METRIC:
+        return _metric_from_settings(given)
     for key in given:
         if key not in known:
             raise UsageError(f'a measure has no setting "{key}"; {suggestion(key, known)}')
     if not isinstance(name, str) or name not in AGGREGATORS:
-        raise UsageError(f'there is no measure "{name}"; {suggestion(str(name), AGGREGATORS)}')
+        hint = suggestion(str(name), [*AGGREGATORS, METRIC])
+        raise UsageError(f'there is no measure "{name}"; {hint}')
     kind = AGGREGATORS[name]
     given = {kind.aliases.get(key, key): value for key, value in given.items()}
     if "weight" in given and "weight" not in _keywords(kind):
@@ -89,6 +95,16 @@ def measure_from_settings(settings: Mapping[str, Any]) -> Measure:
     own = {key: value for key, value in given.items() if key in _keywords(kind)}
     defaults: dict[str, Any] = {"field": "", "method": next(iter(kind.methods))}
     return kind.measure_type(**defaults | own)
+
+
+def _metric_from_settings(given: Mapping[str, Any]) -> Metric:
+    known = ("name", "expression", "where")
+    for key in given:
+        if key not in known:
+            raise UsageError(f'a metric has no setting "{key}"; {suggestion(key, known)}')
+    if not {"name", "expression"} <= given.keys():
+        raise UsageError('a metric needs the settings "name" and "expression"; give both')
+    return Metric(**given)
 
 
 def _keywords(kind: type[Aggregator[Any]]) -> list[str]:

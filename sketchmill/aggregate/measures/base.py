@@ -97,6 +97,8 @@ class Aggregator(ABC, Generic[M]):
     """These are the parameters of the sketch, where a store has fixed them."""
     is_stored: bool = dataclasses.field(default=False, compare=False)
     """True if the measure was read from a store, which may be that of an earlier release."""
+    has_rows: bool = dataclasses.field(default=True, compare=False)
+    """False if nobody named the measure, so that it only supplies numbers to expressions."""
 
     def __post_init__(self) -> None:
         if self.needs_field and not self.field:

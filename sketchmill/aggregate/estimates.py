@@ -1,0 +1,107 @@
+"""Estimates are a number with bounds for each group. Interval arithmetic carries the bounds."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sketches._core.columns.spans import taken
+from sketches._core.jit.compiled import Flags, Floats, Integers
+from sketches._core.sketch_columns.answers import Answers, Numbers
+from sketchmill.aggregate.keys import KeyColumns
+
+EXACT = "exact"
+
+_OPERATIONS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
+
+
+class Estimates(NamedTuple):
+    """Estimates have one entry for each group. The value is NaN where a group has none.
+
+    A bound is infinite where nothing limits the value.
+    """
+
+    value: Floats
+    lower: Floats
+    upper: Floats
+    confidence: Floats
+    method: str = EXACT
+    """The sketch that the bounds come from, or several joined by "+"."""
+
+    @classmethod
+    def exact(cls, values: Floats | Integers) -> "Estimates":
+        """Return values that are their own bounds."""
+        floats = values.astype(np.float64)
+        return cls(floats, floats, floats, np.ones(len(floats)))
+
+    @classmethod
+    def of(cls, answers: Answers, item: str | None = None, method: str = EXACT) -> "Estimates":
+        """Return the one row of each answer, or that which has an item."""
+        if item is not None:
+            answers = answers.where(has_item(answers, item))
+        table = np.full((4, len(answers)), np.nan)
+        table[:, answers.owners] = answers.estimates.floats().T
+        return cls(table[0], table[1], table[2], table[3], method)
+
+    @classmethod
+    def concat(cls, parts: list["Estimates"]) -> "Estimates":
+        """Return the groups of one or more parts, one part after the other."""
+        value, lower, upper, confidence = np.concatenate([part[:4] for part in parts], axis=1)
+        return cls(value, lower, upper, confidence, parts[0].method)
+
+    def take(self, rows: Integers) -> "Estimates":
+        """Return the groups in some rows."""
+        value, lower, upper, confidence = (column[rows] for column in self[:4])
+        return Estimates(value, lower, upper, confidence, self.method)
+
+    @property
+    def is_known(self) -> Flags:
+        """Whether each group has a value."""
+        return np.isfinite(self.value)
+
+    def to_answers(self) -> Answers:
+        """Return a row for each group that has a value. An infinite bound becomes None."""
+        known = self.take(np.flatnonzero(self.is_known))
+        bounded = (np.where(np.isfinite(column), column, np.nan) for column in known[:3])
+        edges = np.append(0, np.cumsum(self.is_known))
+        return Answers.of_columns(edges, list(map(Numbers.plain, bounded)), known.confidence)
+
+    def negated(self) -> "Estimates":
+        """Return the same numbers with the other sign."""
+        return self._replace(value=-self.value, lower=-self.upper, upper=-self.lower)
+
+    def combined(self, operator: str, other: "Estimates") -> "Estimates":
+        """Add, subtract, multiply or divide. The caller works out the confidence and the method.
+
+        A division by 0 gives no value, as in SQL.
+        """
+        operation, ends = _OPERATIONS[operator], (other.lower, other.upper)
+        if operator == "/":
+            # A bound of 0 is approached from within the interval, which the sign of the zero says.
+            ends = other.lower + 0.0, np.where(other.upper == 0, -0.0, other.upper)
+        with np.errstate(all="ignore"):
+            value = operation(self.value, other.value)
+            corners = [operation(own, end) for own in (self.lower, self.upper) for end in ends]
+        # A corner such as 0/0 or 0*inf says nothing that its neighbours do not.
+        lower, upper = np.fmin.reduce([value, *corners]), np.fmax.reduce([value, *corners])
+        if operator == "/":
+            is_zero = (self.lower == 0) & (self.upper == 0)
+            is_open = (other.lower < 0) & (other.upper > 0) & ~is_zero
+            lower[is_open], upper[is_open] = -np.inf, np.inf
+        value[~np.isfinite(value)] = np.nan
+        return self._replace(value=value, lower=lower, upper=upper)
+
+    def rounded(self, decimals: int) -> "Estimates":
+        """Round the values and their bounds."""
+        value, lower, upper = np.round(self[:3], decimals)
+        return self._replace(value=value, lower=lower, upper=upper)
+
+
+def has_item(answers: Answers, item: str) -> Flags:
+    """Tell which rows of some answers have an item."""
+    found = np.zeros(len(answers.items), bool)
+    if len(found):
+        # A measure has few items, so each is compared once.
+        grouping = KeyColumns(len(found), [answers.items]).grouping()
+        for number, each in enumerate(taken(answers.items, grouping.first_rows).to_pylist()):
+            found[grouping.rows_of(number)] = each == item.encode()
+    return found
