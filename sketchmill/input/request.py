@@ -76,6 +76,8 @@ class ScanRequest:
 
     An empty batch ends each split. Lines of another format than their file's are rejected.
     """
+    has_excerpts: bool = False
+    """If this is true, each block gives batches with an Excerpt, and is otherwise read as usual."""
     skips_nothing: bool = False
     """If this is true, files that are blank, or binary and named, are read as lines.
 

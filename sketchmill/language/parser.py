@@ -24,6 +24,7 @@ from sketchmill.language.tree import (
     Comparison,
     Condition,
     Expression,
+    Moment,
     Negative,
     Not,
     Number,
@@ -58,6 +59,12 @@ _KEYWORDS = {
 }
 _QUOTED = re.compile(r"""'[^']*+'|"[^"]*+\"""")
 _NAME = re.compile(r"[^\W\d][\w.]*+")
+_MOMENT = re.compile(
+    rf"(?i){_QUOTED.pattern}"
+    r"|(?:now|today|yesterday)(?:[-+]\d++[a-z]++)?(?:/(?:mo|min|[smhdwy]))?(?![\w.(])"
+    r"|(?:19|2\d)\d\d-(?:0[1-9]|1[0-2])"
+    r"(?:-\d\d(?:[T ]\d\d:[\d:.]++(?:Z|[-+][\d:]++)?)?)?(?![\w.])"
+)
 _RELATION = re.compile(r"[<>=!]=|[<>=]")
 _DIRECTION = re.compile(r"(?i)(?:asc|desc)\b")
 _FIELD_MARK = re.compile(r"(?i)[()]|(?<=[\s(])where(?=[\s(])")
@@ -65,11 +72,12 @@ _ITEM = re.compile(r"""(?:"[^"]*+"|'[^']*+'|[^,])++""")
 
 # These are the places at which a value may end, and the parts of a value in which it cannot.
 _JOINER = r"(?<=[\s)\]}'\"])(?P<word>and|or|where)(?=[\s('\"]|$)|(?P<doubled>&&|\|\|)"
+_CHARACTER_CLASS = r"\[\^?\]?(?:\\.|\[:\w{4,6}:\]| (?!and |or )|[^]\s[]){0,99}+\]"
 _VALUE_MARKS = {
     "": re.compile(rf"(?i){_JOINER}|[()]"),
-    "~": re.compile(rf"(?i){_JOINER}|[()]|\\\S|\[\^?\]?(?:\\.|\[:\w+:\]| (?!and |or )|[^]\s[]){{0,99}}+\]"),
+    "~": re.compile(rf"(?i){_JOINER}|[()]|\\\S|{_CHARACTER_CLASS}"),
     "in": re.compile(rf"(?i){_JOINER}|[()]|(?<=[\s,(\[{{])(?P<quoted>{_QUOTED.pattern})"),
-}  # fmt: skip
+}
 
 # The repetitions are bounded, because each `and` of a long value is tried with these patterns.
 _OPENING = r"(?:[\s(!]|not(?=[\s(])(?!\s*+(?:[<>=~!^$]|in\s)))*+"
@@ -151,7 +159,7 @@ def shortened(text: str, length: int = _SHOWN_LENGTH) -> str:
 
 
 class _Scanner:
-    """A _Scanner keeps the place in a text, and parses the logic that tests and conditions share."""
+    """A _Scanner keeps the place in a text, and parses `and` and `or` for its subclasses."""
 
     def __init__(self, text: str, subject: str) -> None:
         self.text, self.subject, self.at = text, subject, 0
@@ -456,6 +464,8 @@ class _ExpressionParser(_TestParser):
                 inner: Expression | Condition = self.logic(self._threshold)
             self._close(start)
             return inner
+        if time := self.take(_MOMENT):
+            return Moment(_value_of(time).text, source=time)
         if found := NUMBER.match(self.text, start):
             try:
                 value, unit = quantity_of(found)

@@ -117,6 +117,16 @@ class Number(Node):
 
 
 @dataclass(frozen=True)
+class Moment(Node):
+    """A Moment is a time such as 2026-03-01 or now-1h. It is read later, in the run's zone."""
+
+    text: str
+
+    def __str__(self) -> str:
+        return self.source or _quoted(self.text, "")
+
+
+@dataclass(frozen=True)
 class Call(Node):
     """A Call names one number of each group, as `count` and `p95(latency where status<500)` do."""
 
@@ -177,7 +187,7 @@ Logic: TypeAlias = Leaf | And[Leaf] | Or[Leaf] | Not[Leaf]
 """Leaves of any one type, combined with `and`, `or` and `not`."""
 Test: TypeAlias = Logic[Comparison]
 """A Test is true or false of a record."""
-Expression: TypeAlias = Number | Call | Arithmetic | Negative
+Expression: TypeAlias = Number | Moment | Call | Arithmetic | Negative
 """An Expression gives a number for each group of records."""
 Condition: TypeAlias = Logic[Threshold]
 """A Condition is true or false of a group of records."""
