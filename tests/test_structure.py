@@ -29,6 +29,7 @@ LAYERS = [
     "sketchmill.input",
     "sketchmill.storage",
     "sketchmill.options",
+    "sketchmill.language",
     "sketchmill.garbage",
     "sketchmill.threads",
     "sketchmill.errors",

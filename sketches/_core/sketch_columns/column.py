@@ -120,11 +120,6 @@ class SketchColumn:
     def __iter__(self) -> Iterator[Any]:
         return itertools.chain.from_iterable(map(_sketches, self._spans.chunks))
 
-    @property
-    def byte_sizes(self) -> Integers:
-        """The size of each serialized sketch."""
-        return self._spans.sizes
-
     def take(self, rows: Integers) -> "SketchColumn":
         """Return the sketches in some rows."""
         return SketchColumn(self.prototype, binary_column(*self._spans.take(rows).gathered()))

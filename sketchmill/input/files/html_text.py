@@ -28,12 +28,6 @@ def visible_text(page: str) -> str:
     return "".join(parser.pieces).replace("\N{SOFT HYPHEN}", "")
 
 
-def declared_encoding(page: bytes) -> str | None:
-    """Return the encoding that a page declares in a <meta> tag, or None."""
-    found = re.search(rb"(?i)<meta[^>]{0,200}charset\s*=\s*[\"']?([\w-]+)", page[:4096])
-    return found[1].decode() if found else None
-
-
 class _TextParser(HTMLParser):
     """A _TextParser collects the visible pieces of text in a page."""
 

@@ -27,7 +27,7 @@ def scans(monkeypatch, tmp_path):
         (folder / f"{task.number}-{uuid.uuid4().hex}").touch()
         return reader.read(task)
 
-    monkeypatch.setattr(files, "_read", read)
+    monkeypatch.setattr(files, "Reader", Mock(read=read))
     return lambda: sorted(int(path.name.split("-")[0]) for path in folder.iterdir())
 
 
