@@ -365,6 +365,7 @@ class GroupBuffer:
         self._values: dict[ColumnSpec, Any] = {}
         """These are the numbers of each column, or the offsets of its text."""
         self._texts: dict[ColumnSpec, Bytes] = {}
+        self._twins: dict[ColumnSpec, ColumnSpec] = {}
         self._run_keys: list[KeyColumns] = []
         self._run_sizes: list[Integers] = []
         self._bytes = 0
@@ -409,7 +410,8 @@ class GroupBuffer:
         keys = change_keys(KeyColumns.concat(self._run_keys))
         runs = keys.grouping()
         rows = members_of(edges_of(np.concatenate(self._run_sizes)), runs.order).chained(runs.edges)
-        columns = {spec: self._column(spec) for spec in self._specs}
+        columns = {spec: self._column(spec) for spec in self._values}
+        columns |= {spec: columns[twin] for spec, twin in self._twins.items()}
         return keys.at(runs.first_rows), Grouping(*rows), Batch(self.size, columns)
 
     def clear(self) -> None:
@@ -419,10 +421,12 @@ class GroupBuffer:
                 _SPARE.by_shape[len(array), array.dtype].append(array)
         self.size = self._bytes = 0
         self._values, self._texts, self._run_keys, self._run_sizes = {}, {}, [], []
+        self._twins = {}
 
     def _allocate(self, batch: Batch) -> None:
         rows = max(batch.size, _MAX_ROWS)
-        for spec in self._specs:
+        self._twins = {spec: twin for spec, twin in batch.twins.items() if twin in self._specs}
+        for spec in (each for each in self._specs if each not in self._twins):
             column = batch.columns[spec]
             if spec.type is ColumnType.TEXT:
                 self._values[spec] = _SPARE.take(rows + 1, np.int64)

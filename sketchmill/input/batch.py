@@ -76,6 +76,13 @@ class ColumnSpec(NamedTuple):
     arrow_type: pa.DataType | None = None
     stored_type: pa.DataType | None = None
     """If an ARROW column keeps its type from Parquet or ORC, this is the type in the files."""
+    is_whole: bool = False
+    """If this is true, `anonymize` leaves the text as it is, so a job must keep only its hashes."""
+
+    @property
+    def plain(self) -> "ColumnSpec":
+        """The spec without `is_whole`. Without `anonymize`, one array serves as both columns."""
+        return self._replace(is_whole=False) if self.is_whole else self
 
     @classmethod
     def typed(
@@ -135,28 +142,37 @@ class Batch(NamedTuple):
         """Return the concatenation of one or more batches that have the same columns."""
         if len(batches) == 1:
             return batches[0]
-        columns = {}
-        for spec in batches[0].columns:
+        columns, twins = {}, batches[0].twins
+        for spec in (each for each in batches[0].columns if each not in twins):
             join: Any = pa.concat_arrays if spec.type is ColumnType.ARROW else np.concatenate
             join = concatenated if spec.type is ColumnType.TEXT else join
             join = CodedText.concat if spec.type is ColumnType.CODED else join
             columns[spec] = join([batch.columns[spec] for batch in batches])
+        columns |= {spec: columns[twin] for spec, twin in twins.items()}
         return cls(sum(batch.size for batch in batches), columns)
+
+    @property
+    def twins(self) -> dict[ColumnSpec, ColumnSpec]:
+        """This maps each whole column that is the very array of its plain one to that."""
+        wholes = (spec for spec in self.columns if spec.is_whole)
+        return {s: s.plain for s in wholes if self.columns[s] is self.columns.get(s.plain)}
 
     def take(self, rows: Integers) -> "Batch":
         """Return a batch with a copy of the rows at these indices."""
-        columns = {}
-        for spec, column in self.columns.items():
-            is_typed = spec.type is ColumnType.ARROW
+        columns, twins = {}, self.twins
+        for spec in (each for each in self.columns if each not in twins):
+            column, is_typed = self.columns[spec], spec.type is ColumnType.ARROW
             columns[spec] = column.take(to_arrow(rows)) if is_typed else take_rows(column, rows)
-        return Batch(len(rows), columns)
+        return Batch(len(rows), columns | {spec: columns[twin] for spec, twin in twins.items()})
 
     @property
     def byte_size(self) -> int:
         """Return the number of bytes that the columns occupy."""
+        twins = self.twins
         return sum(
             column.nbytes if isinstance(column, np.ndarray) else column.get_total_buffer_size()
-            for column in self.columns.values()
+            for spec, column in self.columns.items()
+            if spec not in twins
         )
 
 

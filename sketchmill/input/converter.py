@@ -88,7 +88,7 @@ class Converter:
             # The first cast imports Arrow's compute module, which takes 50 ms.
             text = given if given.type == pa.large_string() else given.cast(pa.large_string())
         elif field.power is None:
-            text, repaired = as_text(self._spans(values, name, field))
+            text, repaired = as_text(self.spans(values, name, field))
             if repaired:
                 self._stats.add_anomaly(
                     Anomaly.NOT_UTF8, "", Occurrences(repaired, self._opened.file.name, "")
@@ -109,7 +109,7 @@ class Converter:
         from sketchmill.input.derived.evaluation import Labels
 
         if field.derivation:
-            spans = self._spans(values, name, field)
+            spans = self.spans(values, name, field)
         else:
             spans = Spans.of_array(self.text(values, name, field))
         if isinstance(spans, Labels) and spans.coded:
@@ -119,13 +119,14 @@ class Converter:
             texts = spans.take(first_rows)
         return CodedText(as_text(texts)[0], indices)
 
-    def _spans(self, values: Values, name: str, field: Field) -> Spans:
+    def spans(self, values: Values, name: str, field: Field) -> Spans:
         """Return a field's text.
 
         A date and a time of day in two raw fields are joined by a space.
         """
         if field.derivation:
-            return self._derived(values, name, field.derivation)
+            columns = [self.spans(values, *each) for each in field.derivation.inputs]
+            return self.derived(values, name, field.derivation, columns)
         parts = [self._raw_spans(values, name, raw_name, field) for raw_name in field.sources]
         if len(parts) == 1:
             return parts[0]
@@ -139,11 +140,14 @@ class Converter:
         texts = [as_text(part)[0] for part in parts]
         return Spans.of_array(compute.binary_join_element_wise(*texts, text_array([" "])[0]))
 
-    def _derived(self, values: Values, name: str, derivation: Derivation) -> Spans:
+    def derived(
+        self, values: Values, name: str, derivation: Derivation, columns: Iterable[Spans]
+    ) -> Spans:
+        """Return a derived field's text, given that of its inputs."""
         from sketchmill.input.derived import evaluation
 
         inputs = evaluation.Inputs(
-            columns=[evaluation.padded(self._spans(values, *each)) for each in derivation.inputs],
+            columns=list(map(evaluation.padded, columns)),
             names=[each for each, _ in derivation.inputs],
             count=len(values[ROWS]),
             argument=derivation.argument,
@@ -154,7 +158,7 @@ class Converter:
         derived = evaluation.evaluate(derivation.function, inputs)
         if derivation.own is None:
             return derived
-        own = self._spans(values, name, derivation.own)
+        own = self.spans(values, name, derivation.own)
         return evaluation.with_own_values(name, own, derived, inputs)
 
     def _raw_spans(self, values: Values, name: str, raw_name: str, field: Field) -> Spans:
@@ -174,7 +178,7 @@ class Converter:
 
     def _numbers(self, values: Values, name: str, field: Field) -> Floats:
         if field.derivation:
-            return self._raw_numbers({name: self._spans(values, name, field)}, name, name, field)
+            return self._raw_numbers({name: self.spans(values, name, field)}, name, name, field)
         parts = [self._raw_numbers(values, name, raw_name, field) for raw_name in field.sources]
         if len(parts) == 1:
             return parts[0]
@@ -232,7 +236,7 @@ class Converter:
         given = typed_values(values, field)
         if given is not None and arrow.is_temporal(given.type):
             return arrow.times_of(given, zone)
-        spans = self._spans(values, name, field)
+        spans = self.spans(values, name, field)
         time_format = self._options.time_format or field.time_format
         if field.time_error and not time_format:
             raise UsageError(f"{self._opened.file.name}: {field.time_error}")
@@ -249,7 +253,7 @@ class Converter:
         if spec.stored_type is not None:
             # The file lacks the column, derives it, or has its value in the name of a folder.
             if given is None:
-                given = as_text(self._spans(values, name, field))[0].cast(STRING)
+                given = as_text(self.spans(values, name, field))[0].cast(STRING)
             return self._stored(given, field, spec)
         if spec.arrow_type == STRING:
             return self.text(values, name, field).cast(STRING)
@@ -315,7 +319,7 @@ class Converter:
     def _timestamps(self, values: Values, name: str, field: Field) -> pa.Array:
         times = self._times(values, name, field)
         if not (known := times != NO_TIME).all():
-            spans = self._spans(values, name, field)
+            spans = self.spans(values, name, field)
             self._count(Anomaly.NOT_A_TIME, name, spans, ~known & spans.present)
         return to_arrow(times, known).view(TIMESTAMP)
 
@@ -325,7 +329,7 @@ class Converter:
         fits = (numbers == np.floor(numbers)) & (np.abs(numbers) <= 2**53)
         integers = np.where(fits, numbers, 0).astype(np.int64)
         first = field if field.derivation else field._replace(sources=field.sources[:1])
-        spans = self._spans(values, name, first)
+        spans = self.spans(values, name, first)
         is_long = is_number & (spans.ends - spans.starts > _EXACT_DIGITS)
         if is_long.any() and not field.power and first == field:
             integers[is_long], fits[is_long] = _long_integers(spans.take(is_long))
@@ -334,8 +338,17 @@ class Converter:
 
     def _count(self, anomaly: Anomaly, name: str, spans: Spans, rows: Flags) -> None:
         if count := int(np.count_nonzero(rows)):
-            found = Occurrences(count, self._opened.file.name, _example(spans, rows))
+            found = Occurrences(count, self._opened.file.name, self._example(name, spans, rows))
             self._stats.add_anomaly(anomaly, name, found)
+
+    def _example(self, name: str, spans: Spans, rows: Flags) -> str:
+        """Return the start of the first flagged value, for a message."""
+        text = decode(spans.bytes_at(int(rows.argmax())))
+        if self._options.anonymize:  # An address that has been cut would not be recognized.
+            from sketchmill.input.privacy import masked_text
+
+            text = masked_text(text, name)
+        return text[:_EXAMPLE_BYTES]
 
     def _infer_decimal_mark(self, name: str, field: Field) -> str:
         """Return a field's decimal mark, or raise UsageError if the file does not reveal it."""
@@ -393,7 +406,7 @@ class Converter:
             if lead:
                 return lead > 0, ""
             if not example and (differing := (first < second) | (first > second)).any():
-                example = _example(spans, differing)
+                example = self._example(name, spans, differing)
         return (None, example) if example else (True, "")
 
     def _scan_from_start(self, name: str, field: Field) -> Iterator[Spans]:
@@ -401,7 +414,7 @@ class Converter:
         seen = 0
         whole = Split.whole(self._opened.file._replace(first=0))
         for block in self._opened.blocks(whole, field.sources, ScanStats()):
-            yield self._spans(raw_values_of(block), name, field).take(block.error_codes == 0)
+            yield self.spans(raw_values_of(block), name, field).take(block.error_codes == 0)
             if (seen := seen + len(block.error_codes)) > _MAX_INFERENCE_RECORDS:
                 return
 
@@ -436,7 +449,3 @@ def _long_integers(spans: Spans) -> tuple[Integers, Flags]:
     narrow = wide.cast(INTEGER, safe=False)
     fits = compute.and_(is_plain, compute.equal(narrow.cast(_WIDE_INTEGER), wide))
     return values_of(narrow, np.int64), flags_of(fits)
-
-
-def _example(spans: Spans, rows: Flags) -> str:
-    return decode(spans.bytes_at(int(rows.argmax())))[:_EXAMPLE_BYTES]

@@ -51,6 +51,8 @@ class ReadOptions:
     time_format: str | None = None
     year: int | None = None
     derived: DerivedOptions = DerivedOptions()
+    anonymize: bool = False
+    """True if the reader masks the personal data in all text that it gives."""
 
     @property
     def describes_format(self) -> bool:

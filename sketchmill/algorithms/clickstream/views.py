@@ -66,7 +66,7 @@ class PageViews:
     @property
     def specs(self) -> tuple[ColumnSpec, ...]:
         """The columns that views are made of."""
-        return TIME, *map(_text, dict.fromkeys([self.page, *self.users]))
+        return TIME, *map(_text, dict.fromkeys([self.page, *self.users])), *map(_whole, self.users)
 
     def send(
         self, batches: Iterable[Batch], task_number: int
@@ -97,12 +97,10 @@ class PageViews:
         self, batch: Batch, rows: Integers, position: int
     ) -> tuple[pa.RecordBatch, Integers]:
         """Return some rows as views, and the high word of each view's visitor."""
-        visitors = compute.binary_join_element_wise(
-            *(batch.columns[_text(name)].take(to_arrow(rows)) for name in self.users),
-            text_array([FIELD_SEPARATOR])[0],
-            null_handling="replace",
-        )
-        high, low = (words.view(np.int64) for words in hash_items(as_items(visitors)[0]))
+        visitors = whole = _joined(batch, map(_whole, self.users), rows)
+        if not batch.twins:  # Visitors are told apart by their whole values, but shown masked.
+            visitors = _joined(batch, map(_text, self.users), rows)
+        high, low = (words.view(np.int64) for words in hash_items(as_items(whole)[0]))
         order = np.lexsort((batch.columns[TIME][rows], high))
         high, low, rows = high[order], low[order], rows[order]
         times = batch.columns[TIME][rows]
@@ -127,3 +125,15 @@ def in_blocks(views: pa.RecordBatch) -> list[pa.RecordBatch]:
 
 def _text(field: str) -> ColumnSpec:
     return ColumnSpec(field, ColumnType.TEXT)
+
+
+def _whole(field: str) -> ColumnSpec:
+    return ColumnSpec(field, ColumnType.TEXT, is_whole=True)
+
+
+def _joined(batch: Batch, specs: Iterable[ColumnSpec], rows: Integers) -> pa.Array:
+    return compute.binary_join_element_wise(
+        *(batch.columns[spec].take(to_arrow(rows)) for spec in specs),
+        text_array([FIELD_SEPARATOR])[0],
+        null_handling="replace",
+    )

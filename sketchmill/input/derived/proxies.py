@@ -1,4 +1,4 @@
-"""This module finds the client behind trusted proxies, as nginx's real_ip_recursive does."""
+"""This module finds the client behind trusted proxies, and the network of a client."""
 
 import ipaddress
 
@@ -11,10 +11,15 @@ from sketchmill.errors import param
 from sketchmill.input.byte_search import CLOSE_BRACKET, COMMA, OPEN_BRACKET, PLUS, QUOTE, SPACE
 from sketchmill.input.derived.evaluation import Inputs, joined_buffers
 from sketchmill.input.values import web
-from sketchmill.input.values.addresses import packed_addresses, within_networks
+from sketchmill.input.values.addresses import networks_of, packed_addresses, within_networks
 
 # No request passes this many proxies, and each one costs a turn of Python.
 _MAX_HOPS = 64
+
+
+def network(inputs: Inputs) -> Spans:
+    """Return the /24 or /48 of each client. A host name has none."""
+    return networks_of(inputs.values)
 
 
 def client(inputs: Inputs) -> Spans:
@@ -22,7 +27,7 @@ def client(inputs: Inputs) -> Spans:
 
     The path is the forwarded list followed by the address that connected. A client can write
     anything at the start of the list, so it is read from its end. The search also stops at the
-    first address, and before an entry that is no address.
+    first address, and before an entry that is no address. nginx's real_ip_recursive does the same.
     """
     networks = [ipaddress.ip_network(each) for each in inputs.options.trusted_proxy]
     count, lists = inputs.count, joined_buffers(*inputs.columns)

@@ -40,6 +40,7 @@ RULES = {
     "referrer_host": Rule("requests.host", (("referrer", "referer"),)),
     f"{QUERY_PREFIX}NAME": Rule("requests.parameter", (("query", "path"),)),
     "country": Rule("countries.country", (("client",),), is_costly=True, option="geoip"),
+    "network": Rule("proxies.network", (("client",),)),
     PATTERN: Rule("patterns.pattern", ((*MESSAGE_FIELDS, "line"),), is_costly=True),
     FILE: Rule("texts.file_name"),
 }

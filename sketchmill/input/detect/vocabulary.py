@@ -23,6 +23,18 @@ MESSAGE_FIELDS = (
     "message", "msg", "@m", "@mt", "short_message", "textPayload", "body", "event", "log", "text",
 )  # fmt: skip
 """These are the usual names of the field that holds a record's message, best first."""
+USER_FIELDS = (
+    "user", "usr", "uid", "ident", "login", "logname", "acct", "requester", "principal", "upn",
+    "remoteuser", "authuser", "ruser", "suser", "duser", "srcuser", "dstuser", "targetuser",
+    "currentuser", "dbuser", "httpuser", "xforwardeduser", "xremoteuser", "enduser", "useridentity",
+    "accountname", "loginname", "loginid", "screenname", "nickname", "displayname", "fullname",
+    "firstname", "lastname", "givenname", "familyname", "surname", "customername", "mail",
+)  # fmt: skip
+"""These are the usual names of fields that identify a person, without case and punctuation."""
+USER_ENDINGS = ("username", "userid", "email", "emailaddress", "principalname")
+"""A name with one of these endings identifies a person too, as "cs-username" does."""
+CLIENT_FIELDS = ("client", "remote_addr")
+"""These fields hold the address of a request's client, or its host name."""
 
 COMMON_LEVELS = ("info", "debug", "warn", "error", "warning", "trace", "fatal")
 """These are levels in any letter case, wherever a header has them."""
