@@ -90,7 +90,7 @@ class SameThread(Executor):
 def test_several_flushes_of_a_task_change_no_answer(sketchmill, table, monkeypatch):
     command = ["summarize", table[0], *QUESTIONS, "--by", "group"]
     whole = sketchmill(*command).stdout
-    for name, value in [("group_buffer._MAX_BYTES", 0), ("groups._PENDING_BYTES", 0)]:
+    for name, value in [("fold._MAX_BYTES", 0), ("groups._PENDING_BYTES", 0)]:
         monkeypatch.setattr(f"sketchmill.aggregate.{name}", value)
     monkeypatch.setattr("sketchmill.aggregate.fold.coalesce_batches", in_pieces)
     assert sketchmill(*command).stdout == whole

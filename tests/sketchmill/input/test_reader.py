@@ -37,10 +37,12 @@ def request_line(path, status):
     return f'10.0.0.1 - - [01/Mar/2026:10:00:00 +0000] "GET {path} HTTP/1.1" {status} 5 "-" "a"'
 
 
-def scan(source, specs, request=None, **options):
+def scan(source, specs, request=None, optional=(), **options):
     with Job({"engine": "inline", **options}, ScanOptions) as job:
         found = job.scan(job.open(source).with_request(**request or {}))
-        return found.fold(Collect(specs)), found.stats
+        fold = Collect([*specs, *optional])
+        fold.optional_specs = frozenset(optional)
+        return found.fold(fold), found.stats
 
 
 def batches_of(source, specs, request, **options):
@@ -180,8 +182,7 @@ class TestOptionalColumns:
     def compare(self, source, required, **options):
         """Return the optional columns, which must have changed nothing else."""
         rows, stats = scan(source, required, **options)
-        request = {"optional": frozenset(self.OPTIONAL)}
-        more, other = scan(source, [*required, *self.OPTIONAL], request, **options)
+        more, other = scan(source, required, optional=self.OPTIONAL, **options)
         assert [row[: len(required)] for row in more] == rows
         assert replace(other, optional_notices={}) == stats
         assert list(warnings_of(other)) == list(warnings_of(stats))
