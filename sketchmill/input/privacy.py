@@ -61,6 +61,11 @@ def masked_text(text: str, field: str = "") -> str:
     return _masked_values(Spans.of_text(text), field).bytes_at(0).decode(errors="surrogateescape")
 
 
+def masked_array(texts: pa.Array) -> pa.Array:
+    """Return an array of large strings without their personal data."""
+    return as_text(masked(Spans.of_array(texts)))[0]
+
+
 def mask_error(error: Exception) -> None:
     """Mask the message of an error, which may quote the input."""
     error.args = tuple(masked_text(each) if isinstance(each, str) else each for each in error.args)
@@ -76,10 +81,11 @@ def check_items(field: str, items: Iterable[object]) -> None:
             )
 
 
-def fields_within_records(opened: OpenFile) -> list[str]:
+def fields_within_records(opened: OpenFile) -> list[tuple[str, Field]]:
     """Return the fields that a parser must find, so that they can be masked in whole records."""
-    # A table's row becomes JSON, in which the keys tell the same.
-    return list(filter(is_personal, opened.schema.fields)) if isinstance(opened, TextFile) else []
+    if not isinstance(opened, TextFile):  # A table's row becomes JSON, whose keys tell the same.
+        return []
+    return [(name, field) for name, field in opened.schema.fields.items() if is_personal(name)]
 
 
 def masked_rejections(rejections: Sequence[Rejection], opened: OpenFile | None) -> list[Rejection]:
@@ -92,12 +98,16 @@ def masked_rejections(rejections: Sequence[Rejection], opened: OpenFile | None) 
     if opened and schema and not schema.has_dynamic_fields:
         if schema.format == "combined":
             texts = [_BROKEN_HEAD.sub(rb"\1" + USER.encode(), text) for text in texts]
-        elif any(map(is_user_field, fields_within_records(opened))):
+        elif any(is_user_field(name) for name, _ in fields_within_records(opened)):
             texts = [
                 text if _ACCESS_HEAD.match(text) else text.translate(_SHAPES) for text in texts
             ]
     found = masked(Spans.of_values(texts).writable())
     return [each._replace(text=found.bytes_at(row)) for row, each in enumerate(rejections)]
+
+
+def _shape(text: bytes) -> bytes:
+    return text.translate(_SHAPES)
 
 
 class BlockMasker(NamedTuple):

@@ -435,7 +435,7 @@ def _is_version(data: Bytes, start: int, first: int) -> bool:
 
 @inlined
 def _ipv4_end(data: Bytes, start: int, end: int, first: int, text: Bytes, packed: Bytes) -> int:
-    """Parse the IPv4 address that begins at `first`. Return its end, or `first` if there is none."""
+    """Parse the IPv4 address at `first`. Return its end, or `first` if there is none."""
     position, size, dots = first, 0, 0
     while size < _MAX_ADDRESS:
         byte, width = _unescaped(data, position, end)
@@ -462,7 +462,7 @@ def _ipv4_end(data: Bytes, start: int, end: int, first: int, text: Bytes, packed
 
 @inlined
 def _ipv6_end(data: Bytes, end: int, first: int, text: Bytes, packed: Bytes) -> int:
-    """Parse the IPv6 address that begins at `first`. Return its end, or `first` if there is none."""
+    """Parse the IPv6 address at `first`. Return its end, or `first` if there is none."""
     position, size, colons, run, longest, classes = first, 0, 0, 0, 0, 0
     while size < _MAX_ADDRESS:
         byte, width = _unescaped(data, position, end)
