@@ -1,42 +1,57 @@
-"""A condition filters records by comparing one field with a value. It is never run as code.
+"""This module gives the comparisons of a test their meaning, and evaluates them on columns.
+
+A comparison with a missing value is false, except for `field=`. Each negation is the exact
+complement of what it negates, so there is no third truth value as in SQL.
 
 A misleading value is refused. The 404,500 of `status=404,500` would be compared as text, so the
-condition would keep no record, and its negation all of them.
+test would keep no record, and its negation all of them.
 """
 
+import functools
 import ipaddress
+import math
 import operator
 import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
-from typing import Any
+from fractions import Fraction
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.buffers import flags_of, present_in
+from sketches._core.columns.buffers import flags_of, present_in, values_of
 from sketches._core.columns.spans import Spans
-from sketches._core.jit.compiled import Bytes, Flags, Integers, kernel
+from sketches._core.grouping import number_texts
+from sketches._core.jit.compiled import Bytes, Flags, Floats, Integers, kernel
 from sketches._core.keys.key_table import same_bytes
 from sketchmill.errors import UsageError, cause_of, param
 from sketchmill.input.batch import TIME, Column, ColumnSpec, ColumnType
 from sketchmill.input.options import ReadOptions
+from sketchmill.input.values import clock
 from sketchmill.input.values.addresses import Network, in_networks
 from sketchmill.input.values.arrow import spans_of
 from sketchmill.input.values.calendar import NO_TIME
-from sketchmill.input.values.clock import parse_relative_time
-from sketchmill.input.values.numbers import as_numbers
-from sketchmill.input.values.text import text_array
+from sketchmill.input.values.numbers import as_durations, as_numbers
+from sketchmill.input.values.text import decode, text_array
 from sketchmill.input.values.times import as_times
 from sketchmill.input.values.zones import parse_zone
-
-_SYNTAX = re.compile(
-    r"\s*(?P<field>.+?)(?:\s*(?P<symbol>>=|<=|==|!=|!\^=|!\$=|\^=|\$=|!~|=~|[~=<>])"
-    r"|\s+(?P<word>not\s+in|in)(?=[\s(\[{]))\s*(?P<value>.*?)\s*",
-    re.DOTALL | re.IGNORECASE,
+from sketchmill.language.parser import parse_comparison, parse_number, parse_test, shortened
+from sketchmill.language.tree import (
+    And,
+    Comparison,
+    Logic,
+    Not,
+    Or,
+    Test,
+    Value,
+    conjuncts,
+    map_leaves,
 )
+from sketchmill.language.units import FIELD_UNITS, UNIT_EXAMPLES, Unit
+
 _INEQUALITIES: dict[str, Callable[[Any, Any], Any]] = {
     "<": operator.lt,
     "<=": operator.le,
@@ -52,49 +67,50 @@ _ARROW_TESTS = {
     ">": "greater",
     ">=": "greater_equal",
 }
-# One quantity can be written in several ways (0.5, 0.500), so these fields are compared as numbers.
-_QUANTITIES = ("latency", "bytes")
 # Comparing with this many values takes less time than the hash table of Arrow does.
 _FEW_VALUES = 4
-_EXAMPLES = "status>=500, method=GET, 'status in 301,302', path^=/api or 'agent!~(?i)bot'"
 _STATUS_FIELD = re.compile(r"(?i)status|code")
 _CLIENT_FIELDS = ("client", "remote_addr")
 # A web log writes a dash where one of these is missing, and users copy the dash from there.
 _DASHED_FIELDS = ("user", "referrer", "agent", "remote_user", "http_referer", "http_user_agent")
 _WEB_FIELDS = ("client", "method", "path", "status", "referrer", "agent", "vhost")
 _NETWORK = re.compile(r"(?i)(\d+(\.\d+){3}|[\da-f.]*(:[\da-f.]*){2,})/\d[\d.]*")
-
-# "and" joins tests only where a test follows, so that `message~in and out` is one test.
-_JOINER = r"(?:(?:^|(?<=[\s)'\"]))(?:and|or)(?=[\s(!'\"])|&&|\|\|)[\s(!]*(?:not\b[\s(]*)?"
-_NEXT_TEST = (
-    r"(?:\S+?|'[^']*'|\"[^\"]*\")"
-    r"(?:\s*(?:[<>=~]|![=~]|!?[\^$]=)|\s+(?:not\s+)?(?:in[\s(\[{]|like\s+['\"])"
-    r"|\s+is\s+(?:not\s+)?null\b)"
-)
-# The name of a field may have several words, as in `unit price>5`.
-_NEXT_LONG_TEST = r"[\w.-]+(?: [\w.()-]+){1,3}(?:\s*(?:[<>]|!=|==)|\s+(?:[=~]|in\s*[(\[{]))"
-_JOINED = re.compile(rf"(?i){_JOINER}(?:{_NEXT_TEST}|{_NEXT_LONG_TEST})")
-# These forms are usual within a message, so a regular expression may contain them.
-_JOINED_UNLESS_REGEX = re.compile(
-    rf"(?i){_JOINER}[\w.-]+(?: [\w.()-]+){{1,3}}[=~]|[\s)][&|][\s(]+{_NEXT_TEST}"
-)
-_AFTER_QUOTE = re.compile(rf"(?i)[\s)\]}}]*(?:{_JOINER}|[&|,;][\s(]*{_NEXT_TEST})")
+_MONTH = re.compile(r"\d{4}-(0[1-9]|1[0-2])")
+_TIMESTAMP = pa.timestamp("us", "UTC")
+# From here on, several whole numbers round to the same float.
+_INEXACT = 2**53
+_GROUPED_DIGITS = re.compile(r"[-+]?\d{1,3}(\D\d{3}){5,}")
+_UNIT_NOUNS = {Unit.SECONDS: "duration", Unit.BYTES: "size", Unit.SHARE: "percentage"}
+_NAMED_UNITS = {
+    Unit.SECONDS: re.compile(r"(?i)(.*[_. ])?(seconds|secs?)|.+_s"),
+    Unit.BYTES: re.compile(r"(?i)(.*[_. -])?bytes([_ ](sent|received|in|out))?"),
+}
+_LIKELY_SECONDS = ("latency", "request_time")
+_LOOKALIKE = re.compile(r"(?i)\s(?:and|or)\s[\s(]*+(?:not\s++)?(?=([^=~]{1,80}?)(?:[=~]|\sin\s))")
 
 
-class StoredCondition(str):
-    """A StoredCondition is the text of a store's own filter, which its runs cannot change.
+class StoredTest(str):
+    """A StoredTest is the text of a test that a store has saved, which its runs cannot change.
 
     It is not refused for a value that looks misleading, as an earlier release accepted it.
     """
 
+    @staticmethod
+    def of(text: str) -> "StoredTest":
+        """Mark a text as saved, unless it has such a mark already."""
+        return text if isinstance(text, StoredTest) else StoredTest(text)
+
+
+class SingleComparison(StoredTest):
+    """A SingleComparison is a test that was saved by a release which could not join tests.
+
+    It keeps the meaning that it had there, so `a='1' and b='2'` compares `a` with one long text.
+    """
+
 
 @dataclass(frozen=True)
-class Condition:
-    """A Condition is one parsed comparison, such as `status>=500`.
-
-    A missing value passes only `field=` and the negated tests, because a negated test is the exact
-    complement of the plain one.
-    """
+class Check:
+    """A Check is a comparison whose values have been read as texts, numbers or times."""
 
     spec: ColumnSpec
     test: str
@@ -106,9 +122,17 @@ class Condition:
     negated: bool = False
     networks: tuple[Network, ...] = ()
     """An address in one of these passes the test "in", as the values do."""
+    unit: Unit | None = None
+    """The numbers were written with a unit, and so need a field that has this one."""
+    exact: tuple[Fraction, ...] = ()
+    """These are the numbers before they were rounded, if any is too large for a float."""
+    is_relative: bool = False
+    """Whether a value is a time such as now-1h."""
+    lookalikes: tuple[str, ...] = ()
+    """These words stand where a field would if the unquoted value went on into another test."""
 
-    def for_values(self, raw: object) -> "Condition":
-        """Return the condition for a column with these raw values.
+    def for_values(self, raw: object) -> "Check":
+        """Return the check for a column with these raw values.
 
         A typed column prints a value in one way only. A float32 column holds 0.1 only
         approximately, so the bound is rounded in the same way.
@@ -117,25 +141,88 @@ class Condition:
             return self
         if self.spec.type is ColumnType.TEXT and self.test == "in":
             return replace(self, values=tuple(_typed_text(str(v), raw.type) for v in self.values))
-        if self.spec.type is not ColumnType.NUMBER or raw.type != pa.float32():
+        if self.spec.type is not ColumnType.NUMBER or not pa.types.is_floating(raw.type):
             return self
         with np.errstate(over="ignore"):
-            return replace(self, values=tuple(np.array(self.values, np.float32).tolist()))
+            kind = np.float32 if raw.type == pa.float32() else np.float64
+            return replace(self, values=tuple(np.array(self.values, kind).tolist()), exact=())
 
-    def passes(self, column: Column) -> Flags:
-        """Return, for each value of the column, whether it satisfies the condition."""
+    def passes(self, column: Column, written: Callable[[Flags], Spans] | None = None) -> Flags:
+        """Return, for each value of a column of the spec's type, whether it passes.
+
+        `written` gives the text of the flagged rows. It decides between numbers that are equal as
+        floats, such as 9007199254740992 and 9007199254740993.
+        """
         if self.spec.type is ColumnType.TEXT:
             passed = self._test_text(column)
             if self.networks:
                 passed = passed | in_networks(Spans.of_array(column), self.networks)
-        elif self.test == "in":
-            passed = np.isin(column, np.array(self.values))
-        elif self.test == "within":
-            ranges = np.array(self.values).reshape(-1, 2)
-            passed = np.logical_or.reduce([(a <= column) & (column < b) for a, b in ranges])
+        elif isinstance(column, pa.Array):
+            passed, present = self._compare(values_of(column, np.int64)), present_in(column)
+            passed = passed if present is None else passed & present
         else:
-            passed = _INEQUALITIES[self.test](column, self.values[0])
+            passed = self._compare(column)
+            if self.exact and written and (tied := np.isin(column, self.values)).any():
+                passed[tied] = self._compare_exactly(written(tied), passed[tied])
         return ~passed if self.negated else passed
+
+    def passes_texts(self, column: pa.Array) -> Flags:
+        """Return which values of a column of text pass, such as the labels of stored groups.
+
+        The check must compare texts or numbers.
+        """
+        if self.spec.type is ColumnType.TEXT:
+            return self.passes(column)
+        spans = Spans.of_array(column)
+        numbers = as_numbers(spans)[0]
+        if self.unit:
+            self.check_unit(FIELD_UNITS.get(self.spec.field), numbers)
+        if self.unit is Unit.SECONDS:
+            numbers = np.where(np.isnan(numbers), as_durations(spans)[0], numbers)
+        return self.passes(numbers, spans.take)
+
+    def check_unit(self, known: Unit | None, bare: Floats) -> str | None:
+        """Raise UsageError unless the field has the unit of the check. Return any guess.
+
+        `known` is the unit that the format gives the field. `bare` has those of its values that
+        name no unit themselves, as 40ms does, and NaN for the others.
+        """
+        assert self.unit is not None
+        name, noun = self.spec.field, _UNIT_NOUNS[self.unit]
+        known = known or next((u for u in _NAMED_UNITS if _NAMED_UNITS[u].fullmatch(name)), None)
+        if known is not None and known is not self.unit:
+            raise UsageError(f'"{name}" is a {_UNIT_NOUNS[known]}, but is compared with a {noun}')
+        if known is not None or not (np.abs(bare) > 0).any():
+            return None
+        if self.unit is Unit.SECONDS and name.lower() in _LIKELY_SECONDS:
+            return f'the unit of "{name}" is not known, so a test took its numbers for seconds'
+        raise UsageError(
+            f'"{name}" is compared with a {noun}, but the unit of its numbers is not known; '
+            "write a plain number in the field's own unit"
+        )
+
+    def _compare(self, column: Floats | Integers) -> Flags:
+        if self.test == "in":
+            return np.isin(column, np.array(self.values))
+        if self.test == "within":
+            ranges = np.array(self.values).reshape(-1, 2)
+            within: Flags = np.logical_or.reduce([(a <= column) & (column < b) for a, b in ranges])
+            return within
+        passed: Flags = _INEQUALITIES[self.test](column, self.values[0])
+        return passed
+
+    def _compare_exactly(self, texts: Spans, as_floats: Flags) -> Flags:
+        """Compare each distinct text as a fraction, if it is a plain number."""
+        indices, first_rows = number_texts(*texts)
+        passed, listed = as_floats[first_rows], set(self.exact)
+        for index, row in enumerate(first_rows.tolist()):
+            text = decode(texts.bytes_at(row)).strip()
+            text = re.sub(r"(?<=\d)\D", "", text) if _GROUPED_DIGITS.fullmatch(text) else text
+            if number := parse_number(text):
+                compare = _INEQUALITIES.get(self.test)
+                value = number.value
+                passed[index] = compare(value, self.exact[0]) if compare else value in listed
+        return passed.take(indices)
 
     def _test_text(self, column: pa.Array) -> Flags:
         texts = [str(value) for value in self.values]
@@ -150,6 +237,20 @@ class Condition:
             result = getattr(compute, _ARROW_TESTS[self.test])(column, value)
         present = present_in(result)
         return flags_of(result) if present is None else flags_of(result) & present
+
+
+Filter: TypeAlias = Logic[Check]
+"""A Filter is a test that is ready to be evaluated on columns."""
+
+
+def evaluate(tree: Logic[Any], outcome: Callable[[Any], Flags]) -> Flags:
+    """Combine the flags that `outcome` gives for each leaf of a tree. It changes none of them."""
+    if isinstance(tree, Not):
+        return ~evaluate(tree.operand, outcome)
+    if isinstance(tree, And | Or):
+        combine = operator.and_ if isinstance(tree, And) else operator.or_
+        return functools.reduce(combine, (evaluate(each, outcome) for each in tree.operands))
+    return outcome(tree)
 
 
 def _equals_any(column: pa.Array, texts: list[str]) -> Flags:
@@ -172,133 +273,200 @@ def _mark_equal(
             passed[row] |= same_bytes(data, starts[row], wanted, 0, length)
 
 
-def parse_condition(text: str, options: ReadOptions, parameter: str = "where") -> Condition:
-    """Parse a comparison such as `status>=500`, or raise UsageError if it is invalid."""
-    subject = f'the {param(parameter)} condition "{text}"'
-    found = _SYNTAX.fullmatch(text)
-    if found is None:
-        raise UsageError(f"{subject} is not a comparison; write one such as {_EXAMPLES}")
-    field, value = _unquoted(found["field"]), found["value"]
-    test = found["symbol"] or found["word"].lower()
-    negated = test.startswith(("!", "not"))
-    test = {"==": "=", "=~": "~"}.get(test, test.lstrip("!"))
-    if test.endswith("in"):
-        listed = re.findall(
-            r"""(?:"[^"]*"|'[^']*'|[^,])+""", re.sub(r"^[(\[{](.*)[)\]}]$", r"\1", value)
-        )
-        test, written = "in", [each.strip() for each in listed]
-    else:
-        test, written = "in" if test == "=" else test, [value]
-    is_stored = isinstance(text, StoredCondition)
-    if not is_stored and any(_has_further_test(each, test) for each in written):
-        one = "give each separately, and all must hold" if parameter == "where" else "give only one"
-        raise UsageError(
-            f"{subject} has several comparisons; {one}, or list values as in 'status in 404,500' "
-            "and 'method not in GET,HEAD'; if the value is meant as text, put it in quotes of a "
-            "kind that it does not contain"
-        )
-    values = [_unquoted(each) for each in written]
-    if not values or (test != "in" and not values[0]):
-        raise UsageError(f"{subject} has no value; write a comparison such as {_EXAMPLES}")
-    is_time = field == (options.time_field or "time")
-    if test == "in" and is_time and (edges := _time_ranges(written, options)):
-        return Condition(TIME, "within", edges, negated)
-    if test in _INEQUALITIES or (test == "in" and field in _QUANTITIES and all(values)):
-        if is_time and (time := parse_time(values[0], options)):
-            return Condition(TIME, test, (time,))
-        numbers = [float(as_numbers(Spans.of_text(each))[0][0]) for each in values]
-        if not np.isnan(numbers).any():
-            return Condition(ColumnSpec(field, ColumnType.NUMBER), test, tuple(numbers), negated)
-        if time := parse_time(values[0], options):
-            return Condition(ColumnSpec(field, ColumnType.TIME), test, (time,), negated)
-        if value[0] not in "'\"":
-            raise UsageError(
-                f'in {subject}, "{value}" is neither a number nor a time such as 2026-03-01; '
-                "to compare it as text, put it in quotes"
-            )
-    for each in () if is_stored else written:
-        if _unquoted(each) == each:
-            _check_meaning(subject, field, test, each)
-    return replace(_text_condition(subject, field, test, written), negated=negated)
+def tree_of(text: str, parameter: str = "where") -> Test:
+    """Parse a test. One that a store has saved keeps the meaning that it was saved with."""
+    parse = parse_comparison if isinstance(text, SingleComparison) else parse_test
+    return parse(text, f"the {param(parameter)} test")
+
+
+def parse_filter(
+    text: str, options: ReadOptions, parameter: str = "where", now: int | None = None
+) -> Filter:
+    """Parse a test such as `status>=500 or latency>1s`, or raise UsageError if it is invalid.
+
+    `now` is the time from which relative times count, so that all tasks of a run agree on it.
+    """
+    binder = _Binder(options, param(parameter), now, type(text))
+    return binder.filter(tree_of(text, parameter))
+
+
+def filter_of(test: Test, options: ReadOptions, subject: str) -> Filter:
+    """Read the values of a parsed test. An error names the `subject`, such as "--metric"."""
+    return _Binder(options, subject, None, str).filter(test)
 
 
 def is_misleading(stored: str, options: ReadOptions) -> bool:
-    """Tell whether a condition that a store has saved would be refused if it were typed today."""
+    """Tell whether a saved test would be refused today, or would mean something else."""
     try:
-        parse_condition(str(stored), options)
+        parse_filter(str(stored), options)
     except UsageError:
         return True
-    return False
+    return isinstance(stored, SingleComparison)
 
 
-def condition_of(spec: ColumnSpec, options: ReadOptions) -> Condition | None:
-    """Return the condition that a column of the type TEST holds, or None for any other."""
-    return parse_condition(spec.field, options, "rate") if spec.type is ColumnType.TEST else None
-
-
-def _time_ranges(written: list[str], options: ReadOptions) -> tuple[int, ...]:
-    """Return the edges of the days or instants that some values name, if all are in ISO 8601."""
-    edges: list[int] = []
-    for value in written:
-        start = parse_time(value, options) if re.match(r"\d{4}-\d\d-\d\d", value) else None
-        if start is None:
-            return ()
-        end = None
-        if len(value) == len("2026-03-01") and value < "9999":
-            end = parse_time(str(date.fromisoformat(value) + timedelta(1)), options)
-        edges += start, end or start + 1
-    return tuple(edges)
-
-
-def _text_condition(subject: str, field: str, test: str, written: list[str]) -> Condition:
-    """Return the condition that compares a field with some texts, which may be in quotes."""
-    values, networks = list[str](), []
-    for each in written:
-        value = _unquoted(each)
-        values += _equal_texts(field, value) if test == "in" else [value]
-        if test == "in" and (network := _network_of(subject, field, value, value != each)):
-            networks.append(network)
-    condition = Condition(ColumnSpec(field, ColumnType.TEXT), test, tuple(values))
+def has_new_meaning(text: str, options: ReadOptions) -> bool:
+    """Tell whether the releases that could not join tests read a test otherwise, or not at all."""
     try:
-        if test != "in":
-            condition.passes(text_array(["trial"]))
-    except pa.ArrowInvalid as error:
-        raise UsageError(f"{subject} is invalid: {cause_of(error)}; use RE2's syntax") from error
-    return replace(condition, networks=tuple(networks))
+        today, then = (parse_filter(kind(text), options) for kind in (StoredTest, SingleComparison))
+    except UsageError:
+        return True
+    return today != then
 
 
 def parse_time(text: str, options: ReadOptions) -> int | None:
-    """Parse a time that the user typed, and return it in microseconds since 1970.
+    """Parse a time or a month that the user typed, and return it in microseconds since 1970.
 
     The result is None if the text is not a time, or if its day and month could be swapped.
     """
+    text = f"{text}-01" if _MONTH.fullmatch(text) else text
     times, _ = as_times(Spans.of_text(text), parse_zone(options.timezone), NO_TIME + 1)
     return None if times[0] == NO_TIME else int(times[0])
 
 
-def parse_time_parameter(option: str, text: str, options: ReadOptions) -> int:
+def parse_time_parameter(
+    option: str, text: str, options: ReadOptions, now: int | None = None
+) -> int:
     """Parse a parameter's value as a time, which may be relative to now, or raise UsageError.
 
     `option` is the parameter's name as the message should show it; see `sketchmill.errors.param`.
     """
-    time = parse_relative_time(text, parse_zone(options.timezone))
+    time = clock.parse_relative_time(text, parse_zone(options.timezone), now)
     if time is None and (time := parse_time(text, options)) is None:
         raise UsageError(
-            f'{option} is "{text}"; write a time such as 2026-03-01, 2026-03-01T10:00+01:00, '
-            "now or now-2h"
+            f'{option} is "{shortened(text)}"; write a time such as 2026-03, 2026-03-01, '
+            "2026-03-01T10:00+01:00, today, yesterday, now, now-2h or now-1mo/mo"
         )
     return time
 
 
-def _has_further_test(value: str, test: str) -> bool:
-    """Tell whether a value goes on into another test, as `'GET' and method != 'HEAD'` does."""
-    if value[:1] in ("'", '"'):
-        closings = (found.end() + 1 for found in re.finditer(value[0], value[1:]))
-        if any(_AFTER_QUOTE.match(value, end) for end in closings):
-            return True
-    if _unquoted(value) != value:
-        return False
-    return bool(_JOINED.search(value) or (test != "~" and _JOINED_UNLESS_REGEX.search(value)))
+@dataclass(frozen=True)
+class _Binder:
+    """A _Binder decides whether each comparison of a test is one of texts, numbers or times."""
+
+    options: ReadOptions
+    subject: str
+    now: int | None
+    origin: type[str]
+    """The class of the test's text, which says whether a store has saved it."""
+
+    def filter(self, test: Test) -> Filter:
+        """Return the checks of a test."""
+        required = set(conjuncts(test))
+        return map_leaves(test, lambda each: self._check(each, each in required))
+
+    def _check(self, comparison: Comparison, is_required: bool) -> Check:
+        field, values = comparison.field, comparison.values
+        test = "in" if comparison.operator == "=" else comparison.operator
+        subject = f'the {self.subject} test "{shortened(comparison.source or str(comparison))}"'
+        is_time = field == (self.options.time_field or "time")
+        check = None
+        if test == "in" and is_time:
+            check = self._periods(values)
+        # One quantity can be written in several ways (0.5, 0.500), so it is compared as a number.
+        is_quantity = test == "in" and field in FIELD_UNITS and all(each.text for each in values)
+        if check is None and (test in _INEQUALITIES or is_quantity):
+            check = self._instant(TIME, test, values[0]) if is_time else None
+            check = check or self._numbers(field, test, values)
+            # A record without this time is rejected, unless it could pass by another comparison.
+            spec = ColumnSpec(field, ColumnType.TIME)
+            spec = spec if is_required else ColumnSpec.typed(field, _TIMESTAMP)
+            check = check or self._instant(spec, test, values[0])
+            if check is None and not values[0].quote:
+                wrong = next((v for v in values if not self._numbers(field, test, (v,))), values[0])
+                raise UsageError(
+                    f'in {subject}, "{shortened(wrong.text)}" is neither a number nor a time such '
+                    f"as 2026-03-01 or now-2h; a number may have one of the units {UNIT_EXAMPLES}; "
+                    "to compare it as text, put it in quotes"
+                )
+        return replace(
+            check or self._texts(subject, field, test, values), negated=comparison.negated
+        )
+
+    def _is_plain(self, value: Value) -> bool:
+        """Tell whether a value can only be a text, a plain number or a full date."""
+        return bool(value.quote) or self.origin is SingleComparison
+
+    def _relative(self, value: Value) -> tuple[int, int] | None:
+        zone = parse_zone(self.options.timezone)
+        is_plain = self._is_plain(value)
+        return None if is_plain else clock.parse_relative_period(value.text, zone, self.now)
+
+    def _instant(self, spec: ColumnSpec, test: str, value: Value) -> Check | None:
+        if period := self._relative(value):
+            return Check(spec, test, period[:1], is_relative=True)
+        if self._is_plain(value) and _MONTH.fullmatch(value.text):
+            return None
+        time = parse_time(value.text, self.options)
+        return None if time is None else Check(spec, test, (time,))
+
+    def _periods(self, values: tuple[Value, ...]) -> Check | None:
+        """Return the check that a time lies in one of some months, days or instants."""
+        edges: list[int] = []
+        for value in values:
+            if not (period := self._relative(value) or self._period(value)):
+                return None
+            edges += period
+        return Check(TIME, "within", tuple(edges), is_relative=any(map(self._relative, values)))
+
+    def _period(self, value: Value) -> tuple[int, int] | None:
+        text = value.text
+        is_month = bool(_MONTH.fullmatch(text)) and not self._is_plain(value)
+        is_iso = is_month or (re.match(r"\d{4}-\d\d-\d\d", text) and not value.quote)
+        if not is_iso or (start := parse_time(text, self.options)) is None:
+            return None
+        end = None
+        if is_month and text < "9999":
+            end = parse_time(
+                str(date.fromisoformat(f"{text}-01") + timedelta(31))[:7], self.options
+            )
+        elif len(text) == len("2026-03-01") and text < "9999":
+            end = parse_time(str(date.fromisoformat(text) + timedelta(1)), self.options)
+        return start, start + 1 if end is None else end
+
+    def _numbers(self, field: str, test: str, values: tuple[Value, ...]) -> Check | None:
+        exact, units = [], set()
+        for value in values:
+            number = parse_number(value.text.strip(" \t"))
+            if number is None or (number.unit and self._is_plain(value)):
+                return None
+            exact.append(number.value)
+            units.add(number.unit)
+        if len(units := units - {None}) > 1:
+            return None
+        rounded = tuple(map(_as_float, exact))
+        is_large = any(abs(each) >= _INEXACT for each in rounded)
+        check = Check(ColumnSpec(field, ColumnType.NUMBER), test, rounded)
+        check = replace(check, unit=next(iter(units), None), exact=tuple(exact) * is_large)
+        if check.unit and field in FIELD_UNITS:
+            check.check_unit(FIELD_UNITS[field], np.empty(0))
+        return check
+
+    def _texts(self, subject: str, field: str, test: str, values: tuple[Value, ...]) -> Check:
+        texts, networks, lookalikes = list[str](), [], []
+        for value in values:
+            if not value.quote and not issubclass(self.origin, StoredTest):
+                _check_meaning(subject, field, test, value.text)
+                lookalikes += [each.strip() for each in _LOOKALIKE.findall(value.text)]
+            texts += _equal_texts(field, value.text) if test == "in" else [value.text]
+            if test == "in" and (
+                found := _network_of(subject, field, value.text, value.quote)
+            ):
+                networks.append(found)
+        check = Check(ColumnSpec(field, ColumnType.TEXT), test, tuple(texts))
+        try:
+            if test != "in":
+                check.passes(text_array(["trial"]))
+        except pa.ArrowInvalid as error:
+            cause = shortened(cause_of(error))
+            raise UsageError(f"{subject} is invalid: {cause}; use RE2's syntax") from error
+        return replace(check, networks=tuple(networks), lookalikes=tuple(lookalikes))
+
+
+def _as_float(number: Fraction) -> float:
+    try:
+        return float(number)
+    except OverflowError:
+        return math.inf if number > 0 else -math.inf
 
 
 def _equal_texts(field: str, value: str) -> list[str]:
@@ -326,7 +494,7 @@ def _typed_text(value: str, kind: pa.DataType) -> str:
     return value
 
 
-def _network_of(subject: str, field: str, value: str, is_quoted: bool) -> Network | None:
+def _network_of(subject: str, field: str, value: str, quote: str) -> Network | None:
     """Return the network that a value names, or None. One IPv6 address is a network too.
 
     An IPv6 address can be written in several ways, so comparing its text is not enough.
@@ -339,7 +507,7 @@ def _network_of(subject: str, field: str, value: str, is_quoted: bool) -> Networ
     try:
         network = ipaddress.ip_network(value, strict=False)
     except ValueError as error:
-        if is_network and not is_quoted and (":" not in value or "::" in value):
+        if is_network and not quote and (":" not in value or "::" in value):
             raise UsageError(
                 f'in {subject}, "{value}" is not a network; write one such as 10.0.0.0/8 or '
                 "2001:db8::/32, or put it in quotes to compare it as text"
@@ -349,10 +517,10 @@ def _network_of(subject: str, field: str, value: str, is_quoted: bool) -> Networ
 
 
 def _check_meaning(subject: str, field: str, test: str, value: str) -> None:
-    """Raise UsageError if a value without quotes has syntax that conditions do not have."""
+    """Raise UsageError if a value without quotes has syntax that tests do not have."""
     if remedy := _remedy(field.lower(), test, value):
         raise UsageError(
-            f'in {subject}, "{value}" would be compared as plain text; {remedy}, '
+            f'in {subject}, "{shortened(value)}" would be compared as plain text; {remedy}, '
             "or put the value in quotes if it is meant as text"
         )
 
@@ -365,12 +533,12 @@ def _remedy(field: str, test: str, value: str) -> str | None:
         return f"write '{field} in {value}'"
     if test == "~":
         return None
-    if field in ("status", "method", "client") and re.search(r"(?i)[<>=!()]|\s(or|and)\s", value):
-        return "write one comparison, with any alternatives as in 'status in 404,500'"
+    if field in ("status", "method", "client") and re.search(r"(?i)[<>=!()]|\s(or|and)\b", value):
+        return "name the field in each comparison, or list values as in 'status in 404,500'"
     if test == "in" and re.fullmatch(r"[<>=]=?\s*-?[\d.]+", value):
         return "use one of the operators =, !=, <, <=, > and >="
     if is_status and re.match(r"(?i)\d[\dx]*\s*([,|&;?%*+]|\.\.|[- ]\s*\d)", value):
-        return "write 'status in 404,500', status=5xx, or two conditions for a range"
+        return "write 'status in 404,500', status=5xx, or 'status>=500 and status<600'"
     if is_client and re.fullmatch(r"(?i)[\d.]+\.[x%*.]*|[\d.]+\s*[-| ]\s*\d+\.[\d. |-]+", value):
         return None if test != "in" else f"write '{field} in 10.0.0.0/8,192.0.2.7'"
     if field == "method" and re.fullmatch(r"[A-Z]+(\s*[,| ]\s*[A-Z]+)+", value):
@@ -383,5 +551,12 @@ def _remedy(field: str, test: str, value: str) -> str | None:
     return None
 
 
-def _unquoted(text: str) -> str:
-    return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" else text
+def condition_of(spec: ColumnSpec, options: ReadOptions) -> Any:  # SHIM
+    """Return the filter that a column of the type TEST holds, or None for any other."""
+    return parse_filter(spec.field, options, "rate") if spec.type is ColumnType.TEST else None
+
+
+Condition = Check  # SHIM
+parse_condition = parse_filter  # SHIM
+StoredCondition = StoredTest  # SHIM
+saved_test = tree_of  # SHIM

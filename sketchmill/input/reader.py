@@ -1,7 +1,9 @@
 """A Reader reads what a ScanRequest asks for from the splits of one task, as batches."""
 
+import copy
 import os
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +26,7 @@ from sketchmill.input.batch import (
     Excerpt,
 )
 from sketchmill.input.blocks import WHOLE_RECORD, Block, OpenFile
-from sketchmill.input.conditions import Condition
+from sketchmill.input.conditions import Check, Filter, evaluate
 from sketchmill.input.converter import Converter, raw_values_of, typed_values
 from sketchmill.input.detect.mixtures import OtherLines, has_no_requests, underived
 from sketchmill.input.detect.vocabulary import LogKind, is_documentation
@@ -41,8 +43,12 @@ from sketchmill.input.scan_stats import (
     Rejection,
     ScanStats,
 )
+from sketchmill.input.values.arrow import is_numeric
 from sketchmill.input.values.calendar import NO_TIME
+from sketchmill.input.values.numbers import as_durations
 from sketchmill.input.values.text import decode, text_array
+from sketchmill.language.tree import And, Not, leaves
+from sketchmill.language.units import Unit
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import prefetching
 
@@ -67,11 +73,15 @@ class _BlockColumns:
     Columns are converted on first use, so rows that were dropped before then cost nothing.
     """
 
-    def __init__(self, file: InputFile, block: Block, sources: _ColumnSources) -> None:
+    def __init__(
+        self, file: InputFile, block: Block, sources: _ColumnSources, stats: ScanStats
+    ) -> None:
         self.rows = np.arange(len(block.error_codes))
         self.values = raw_values_of(block)
         self._file, self._origin, self._sources = file, block.origin, sources
         self._columns: dict[ColumnSpec, Column] = {}
+        self._outcomes: dict[Check, Flags] = {}
+        self._notices = stats.notices
 
     def column(self, spec: ColumnSpec) -> Column:
         """Return a column for the remaining rows."""
@@ -89,15 +99,14 @@ class _BlockColumns:
         field = self._sources[spec].field
         return typed_values(self.values, field) if field else None
 
-    def passing(self, condition: Condition) -> Flags:
-        """Return which of the remaining rows satisfy a condition."""
-        if condition.spec in self._sources:
-            exact = condition.for_values(self.stored_values(condition.spec))
-            return exact.passes(self.column(condition.spec))
-        coded = condition.spec._replace(type=ColumnType.CODED)
-        texts, indices = self.column(coded)
-        passed: Flags = condition.for_values(self.stored_values(coded)).passes(texts).take(indices)
-        return passed
+    def passing(self, test: Filter) -> Flags:
+        """Return which of the remaining rows pass a test."""
+        return evaluate(test, self._outcome)
+
+    def keep_passing(self, conditions: Iterable[Filter]) -> None:
+        """Drop the rows that fail any of some tests, of which the cheap ones go first."""
+        for condition in sorted(conditions, key=self._is_costly):
+            self.keep(self._passing_lazily(condition))
 
     def keep(self, kept: Flags) -> None:
         """Drop each remaining row whose flag in `kept` is false."""
@@ -105,6 +114,74 @@ class _BlockColumns:
             self.rows = self.rows[kept]
             self.values = {name: _filtered(each, kept) for name, each in self.values.items()}
             self._columns = {spec: _filtered(each, kept) for spec, each in self._columns.items()}
+            self._outcomes = {check: each[kept] for check, each in self._outcomes.items()}
+
+    def _only(self, kept: Flags) -> "_BlockColumns":
+        part = copy.copy(self)
+        part.keep(kept)
+        return part
+
+    def _is_costly(self, test: Filter) -> bool:
+        fields = (self._sources[each.spec].field for each in leaves(test))
+        return any(field is not None and field.is_costly for field in fields)
+
+    def _passing_lazily(self, test: Filter) -> Flags:
+        """Evaluate the costly parts of a test only for the rows that the others leave open."""
+        if isinstance(test, Check) or not self._is_costly(test):
+            return self.passing(test)
+        if isinstance(test, Not):
+            return ~self._passing_lazily(test.operand)
+        is_and = isinstance(test, And)
+        passed = np.full(len(self.rows), is_and)
+        for operand in sorted(test.operands, key=self._is_costly):
+            if not (undecided := passed == is_and).any():
+                break
+            if self._is_costly(operand):
+                passed[undecided] = self._only(undecided)._passing_lazily(operand)
+            else:
+                passed[undecided] = self.passing(operand)[undecided]
+        return passed
+
+    def _outcome(self, check: Check) -> Flags:
+        """Return which rows pass a check. It shares one computation with its negation."""
+        plain = replace(check, negated=False) if check.negated else check
+        if (passed := self._outcomes.get(plain)) is None:
+            passed = self._outcomes[plain] = self._computed(plain)
+        return ~passed if check.negated else passed
+
+    def _computed(self, check: Check) -> Flags:
+        spec = check.spec
+        if spec not in self._sources:
+            coded = spec._replace(type=ColumnType.CODED)
+            texts, indices = self.column(coded)
+            passed: Flags = check.for_values(self.stored_values(coded)).passes(texts).take(indices)
+            return passed
+        stored, column = self.stored_values(spec), self.column(spec)
+        if (field := self._sources[spec].field) is None:
+            return check.passes(column)
+        if check.unit:
+            self._check_unit(check, field, stored)
+        # The text of a number that is scaled or summed is not that of its value.
+        is_as_written = not field.power and (field.derivation or len(field.sources) == 1)
+        is_as_written = is_as_written and not _is_duration(stored)
+        written = (lambda rows: self._only(rows)._written(spec)) if is_as_written else None
+        return check.for_values(stored).passes(column, written)
+
+    def _written(self, spec: ColumnSpec) -> Spans:
+        """Return the text of a column of numbers."""
+        name, field, converter = self._sources[spec]
+        assert field is not None
+        return Spans.of_array(converter.text(self.values, name, field._replace(power=None)))
+
+    def _check_unit(self, check: Check, field: Field, stored: pa.Array | None) -> None:
+        known, bare = None, self.column(check.spec)
+        if field.power is not None or _is_duration(stored):
+            known = Unit.BYTES if field.dash_is_zero else Unit.SECONDS
+        elif check.unit is Unit.SECONDS and (stored is None or not is_numeric(stored.type)):
+            has_unit = ~np.isnan(as_durations(self._written(check.spec))[0])
+            bare = bare[~has_unit]
+        if guess := check.check_unit(known, bare):
+            self._notices.setdefault(guess, self._file.name)
 
     def _special_column(self, spec: ColumnSpec) -> Column:
         count = len(self.rows)
@@ -246,6 +323,7 @@ class Reader:
     def _sources_in(self, opened: OpenFile) -> tuple[_ColumnSources, list[str]]:
         """Return how a file supplies the columns, and the raw values that they need."""
         request, schema = self.request, opened.schema
+        request.check_lookalikes(schema)
         sources = self._sources_of(opened, request.all_specs, self.stats)
         if request.optional_specs:
             uncounted = ScanStats(notices=self.stats.optional_notices)
@@ -278,7 +356,7 @@ class Reader:
     ) -> Batch:
         """Return the columns of a block's records that are parsed and pass the conditions."""
         request, file, codes = self.request, opened.file, block.error_codes
-        found = _BlockColumns(file, block, sources)
+        found = _BlockColumns(file, block, sources, self.stats)
         if codes.any():
             self._count_errors(file, block, (codes != 0) & (codes < IGNORED), None)
             found.keep(codes == 0)
@@ -287,12 +365,11 @@ class Reader:
                 reason = f"its time cannot be read; give its format with {param('time_format')}"
                 self._reject(file, block, found.rows[untimed], reason)
                 found.keep(~untimed)
-        parsed, conditions = found.rows, request.conditions
+        parsed = found.rows
         # A measured field counts only after the filters, which may select the records that have it.
-        tested = _keys_of([each.spec for each in conditions], sources) if has_keys else {}
+        tested = _keys_of(request.condition_specs, sources) if has_keys else {}
         self._record_presence(file, block, found, tested)
-        for condition in sorted(conditions, key=lambda each: _is_costly(sources[each.spec].field)):
-            found.keep(found.passing(condition))
+        found.keep_passing(request.conditions)
         self.stats.parsed += len(parsed)
         self.stats.filtered += len(parsed) - len(found.rows)
         if has_keys:
@@ -375,8 +452,8 @@ def _keys_of(specs: Iterable[ColumnSpec], sources: _ColumnSources) -> dict[str, 
     return {name: field for name, field in named if field and WHOLE_RECORD not in field.sources}
 
 
-def _is_costly(field: Field | None) -> bool:
-    return field is not None and field.is_costly
+def _is_duration(stored: pa.Array | None) -> bool:
+    return stored is not None and bool(pa.types.is_duration(stored.type))
 
 
 def _filtered(column: Any, kept: Flags) -> Any:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
+from sketchmill.errors import UsageError
 from sketchmill.input.batch import (
     FILE,
     LINE,
@@ -22,7 +23,7 @@ from sketchmill.input.batch import (
     ColumnType,
 )
 from sketchmill.input.blocks import WHOLE_RECORD, OpenFile
-from sketchmill.input.conditions import Condition, condition_of
+from sketchmill.input.conditions import Filter, parse_filter
 from sketchmill.input.derived.registry import needed_names
 from sketchmill.input.derived.resolution import Resolver
 from sketchmill.input.detect.formats import NotRecordsError, check_text
@@ -36,6 +37,8 @@ from sketchmill.input.options import ReadOptions
 from sketchmill.input.scan_stats import (
     ScanStats,
 )
+from sketchmill.input.values import clock
+from sketchmill.language.tree import leaves
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.staged_output import StagedOutput
 
@@ -62,7 +65,8 @@ class ScanRequest:
 
     options: ReadOptions
     specs: tuple[ColumnSpec, ...]
-    conditions: tuple[Condition, ...] = ()
+    conditions: tuple[Filter, ...] = ()
+    """A record must pass all of these. None of them is an And."""
     rejects: StagedOutput | None = None
     """If this is set, every rejected record is saved there."""
     optional: frozenset[ColumnSpec] = frozenset()
@@ -91,6 +95,8 @@ class ScanRequest:
     """If this is true, an error log's `client` is read only with another of its fields."""
     layouts: LayoutCache = dataclasses.field(default_factory=LayoutCache, compare=False, repr=False)
     """All requests of a run share this, so that the format of each file is detected once."""
+    now: int = dataclasses.field(default_factory=lambda: clock.now(), compare=False, repr=False)
+    """Relative times in tests count from this time, in every task."""
 
     def with_own_names(self, names: Iterable[str]) -> Self:
         """Return the request with these names among those that are never derived."""
@@ -99,15 +105,21 @@ class ScanRequest:
         return replace(self, options=replace(self.options, derived=derived))
 
     @functools.cached_property
-    def tests(self) -> dict[ColumnSpec, Condition]:
-        """The condition of each requested column that holds the outcome of one."""
-        return {spec: test for spec in self.specs if (test := condition_of(spec, self.options))}
+    def tests(self) -> dict[ColumnSpec, Filter]:
+        """The test of each requested column that holds the outcome of one."""
+        tested = (spec for spec in self.specs if spec.type is ColumnType.TEST)
+        return {spec: parse_filter(spec.field, self.options, "rate", self.now) for spec in tested}
+
+    @functools.cached_property
+    def condition_specs(self) -> list[ColumnSpec]:
+        """The columns that the conditions test."""
+        return [check.spec for each in self.conditions for check in leaves(each)]
 
     @functools.cached_property
     def all_specs(self) -> list[ColumnSpec]:
         """The columns that the input must supply, including those that the conditions test."""
         required = [spec for spec in self.specs if spec not in self.optional]
-        return list(dict.fromkeys([*self._inputs(required), *(c.spec for c in self.conditions)]))
+        return list(dict.fromkeys([*self._inputs(required), *self.condition_specs]))
 
     @functools.cached_property
     def optional_specs(self) -> list[ColumnSpec]:
@@ -119,7 +131,7 @@ class ScanRequest:
 
     def _inputs(self, specs: list[ColumnSpec]) -> list[ColumnSpec]:
         plain = (spec for spec in specs if spec not in self.tests and spec not in _PLACES)
-        tested = (self.tests[spec].spec for spec in specs if spec in self.tests)
+        tested = (c.spec for spec in specs if spec in self.tests for c in leaves(self.tests[spec]))
         return [*(RECORD if spec == RAW else spec for spec in plain), *tested]
 
     @property
@@ -174,6 +186,19 @@ class ScanRequest:
                 if not self.skips_nothing:
                     raise
         return opened
+
+    def check_lookalikes(self, schema: Schema) -> None:
+        """Raise UsageError if an unquoted value seems to go on into a test of a known field.
+
+        The parser reads `agent~bot and unit price=5` as one test, since the words could be prose.
+        """
+        for check in (c for each in (*self.conditions, *self.tests.values()) for c in leaves(each)):
+            for name in filter(schema.has_sampled_field, check.lookalikes):
+                raise UsageError(
+                    f'the value that "{check.spec.field}" is compared with seems to go on into a '
+                    f'test of the field "{name}"; put that name in quotes if it does, and else the '
+                    "whole value"
+                )
 
     def name_in(self, schema: Schema, spec: ColumnSpec) -> str | None:
         """Return the name of the field for a column, or None if no time field is known.

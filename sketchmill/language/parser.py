@@ -61,7 +61,7 @@ _QUOTED = re.compile(r"""'[^']*+'|"[^"]*+\"""")
 _NAME = re.compile(r"[^\W\d][\w.]*+")
 _MOMENT = re.compile(
     rf"(?i){_QUOTED.pattern}"
-    r"|(?:now|today|yesterday)(?:[-+]\d++[a-z]++)?(?:/(?:mo|min|[smhdwy]))?(?![\w.(])"
+    r"|(?:now|today|yesterday)(?:(?:[-+]\d++|/)(?:mo|min|[smhdwy])\b){0,6}(?![\w.(])"
     r"|(?:19|2\d)\d\d-(?:0[1-9]|1[0-2])"
     r"(?:-\d\d(?:[T ]\d\d:[\d:.]++(?:Z|[-+][\d:]++)?)?)?(?![\w.])"
 )

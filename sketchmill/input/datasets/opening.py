@@ -10,7 +10,7 @@ from sketchmill.engines.selection import Engines
 from sketchmill.engines.spark.session import is_submitted
 from sketchmill.errors import UsageError, param
 from sketchmill.input.batch import TIME
-from sketchmill.input.conditions import Condition, parse_condition, parse_time_parameter
+from sketchmill.input.conditions import Check, Filter, parse_filter, parse_time_parameter
 from sketchmill.input.datasets.base import Dataset
 from sketchmill.input.datasets.files import FileDataset
 from sketchmill.input.files.archives import expand_archives
@@ -20,6 +20,8 @@ from sketchmill.input.formats.registry import validate_options
 from sketchmill.input.options import ReadOptions
 from sketchmill.input.request import ScanRequest
 from sketchmill.input.survey import FileSample
+from sketchmill.input.values import clock
+from sketchmill.language.tree import conjuncts
 from sketchmill.options import (
     DERIVED,
     OPTIONS,
@@ -49,15 +51,14 @@ def read_options(options: Mapping[str, Any]) -> ReadOptions:
 def scan_request(options: ScanOptions) -> ScanRequest:
     """Return the request that the format options and the filters among the keywords make."""
     parsing = read_options(options)
-    conditions = [
-        parse_condition(text, parsing) for text in as_texts("where", options.get("where"))
-    ]
+    now, conditions = clock.now(), list[Filter]()
+    for where in as_texts("where", options.get("where")):
+        conditions += conjuncts(parse_filter(where, parsing, now=now))
     for name, test, time in (("from_", ">=", options.get("from_")), ("to", "<", options.get("to"))):
         if (text := as_time_text(time)) is not None:
-            conditions.append(
-                Condition(TIME, test, (parse_time_parameter(param(name), text, parsing),))
-            )
-    return ScanRequest(parsing, (), tuple(conditions))
+            edge = parse_time_parameter(param(name), text, parsing, now)
+            conditions.append(Check(TIME, test, (edge,)))
+    return ScanRequest(parsing, (), tuple(conditions), now=now)
 
 
 def is_spark_frame(source: object) -> bool:
