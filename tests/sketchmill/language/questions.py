@@ -87,7 +87,9 @@ _COMPARISONS = {
     "latency": _compared(
         "latency", {"300ms": 0.3, "0.3": 0.3, "1.2 s": 1.2, "50000us": 0.05}, [*_OPERATORS, "="]
     ),
-    "bytes": _compared("bytes", {"1kB": 1000, "1KiB": 1024, "1MB": 10**6, 0: 0}, [*_OPERATORS, "="]),
+    "bytes": _compared(
+        "bytes", {"1kB": 1000, "1KiB": 1024, "1MB": 10**6, 0: 0}, [*_OPERATORS, "="]
+    ),
     "id": _compared("id", {2**53 + step: 2**53 + step for step in range(3)}, [*_OPERATORS, "="]),
     "time": [
         *_compared(
