@@ -10,7 +10,13 @@ from jobs.cli.job_file import MEASURE_TABLES
 from jobs.cli.options import InputFlags, Json, OutputFlags, overview_if_printed
 from jobs.cli.parameters import with_flags
 from jobs.cli.printing import print_result
-from sketchmill.aggregate.measures import AGGREGATORS, measure_from_settings
+from sketchmill.aggregate.measures import (
+    AGGREGATORS,
+    METRIC,
+    METRIC_FLAG,
+    Metric,
+    measure_from_settings,
+)
 from sketchmill.errors import UsageError, param
 from sketchmill.options import GroupOptions, Option, SummarizeOptions, declarations
 
@@ -46,7 +52,7 @@ class SummarizeFlags(InputFlags, SummarizeOptions, GroupOptions, OutputFlags, to
     recount_to: Annotated[str, Option("DAY", "The first day not to count again.", _STORE)]
 
 
-@with_flags(_MEASURE_FLAGS)
+@with_flags(_MEASURE_FLAGS | {METRIC: METRIC_FLAG})
 def summarize(
     context: typer.Context, json: Json = False, **options: Unpack[SummarizeFlags]
 ) -> None:
@@ -56,6 +62,7 @@ def summarize(
       sketchmill summarize /var/log/nginx
       sketchmill summarize /var/log/nginx --distinct client --top path --window 1d
       sketchmill summarize /var/log/nginx --by route --percentiles latency --order-by p95
+      sketchmill summarize /var/log/nginx --by route --metric 'slow=count(latency>1s)/count'
       sketchmill summarize 'logs/*.gz' --percentiles latency --by status --json
       sketchmill summarize /var/log/nginx --window 1h --store /var/lib/sketches
       sketchmill summarize --config conf/daily.toml
@@ -68,6 +75,7 @@ def summarize(
         for measure in AGGREGATORS[name].measures_of_flag(given.pop(name))
     ]
     measures += map(measure_from_settings, context.meta.get(MEASURE_TABLES, []))
+    measures += map(Metric.of_flag, given.pop(METRIC, ()))
     if (store := given.pop("store", None)) is None:
         given.pop("rewritten", None)
         for name, option in declarations(SummarizeFlags.__annotations__).items():
@@ -77,8 +85,9 @@ def summarize(
             result = sm.summarize(measures=measures, **given)
     elif "exact" in given:
         raise UsageError("a store keeps sketches, which --exact does without; give only one")
-    elif "order_by" in given or "limit" in given:
-        raise UsageError("a store keeps every group; give --order-by and --limit to query instead")
+    elif asked := [name for name in ("having", "order_by", "limit", "fail_if") if name in given]:
+        flags = " and ".join(map(param, asked))
+        raise UsageError(f"a store keeps every group; give {flags} to query instead")
     else:
         result = sm.Store(store).ingest(measures=measures, **given)
     print_result(result, json, options.get("output"))

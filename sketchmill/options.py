@@ -360,19 +360,26 @@ class ScanOptions(FormatOptions, EngineOptions, total=False):
         Names | None,
         Option(
             "TEST",
-            "Keep the records that pass every such test: status>=500, method=GET, "
-            "'status in 301,302', path^=/api, 'agent!~bot'.",
+            "Keep the records that pass every such test: 'status>=500 and not path^=/health', "
+            "latency>300ms, 'status in 301,302', 'agent!~bot'.",
             FILTERS,
             kept="fixed",
         ),
     ]
     from_: Annotated[
         Time | None,
-        Option("TIME", "The first time to include: 2026-03-01, or now-2h.", FILTERS, kept="fixed"),
+        Option(
+            "TIME",
+            "The first time to include: 2026-03, 2026-03-01T10:00, yesterday, now-2h or now-1mo/mo.",
+            FILTERS,
+            kept="fixed",
+        ),
     ]
     to: Annotated[
         Time | None,
-        Option("TIME", "The first time to leave out, such as now.", FILTERS, kept="fixed"),
+        Option(
+            "TIME", "The first time to leave out: 2026-04, today or now/mo.", FILTERS, kept="fixed"
+        ),
     ]
     table: Annotated[
         str | None, Option("NAME", "Read a table of Spark's catalog instead of files.", INPUT)
@@ -492,9 +499,17 @@ class GroupOptions(TypedDict, total=False):
         str | None,
         Option("LENGTH", "Measure each 15m, 1h, 1d, 1w or 1mo separately.", GROUPS, kept="fixed"),
     ]
+    having: Annotated[
+        Names | None,
+        Option("CONDITION", "Keep the groups that meet this, such as 'count>=100'.", GROUPS),
+    ]
     order_by: Annotated[
         str | None,
-        Option("EXPRESSION", "Order the groups, largest first: count, 'p95(latency)'.", GROUPS),
+        Option(
+            "EXPRESSION",
+            "Order the groups, largest first unless asc follows: count, 'p95(latency) asc'.",
+            GROUPS,
+        ),
     ]
     limit: Annotated[
         int | None,
@@ -506,6 +521,18 @@ class GroupOptions(TypedDict, total=False):
         ),
     ]
     exact: Annotated[bool, Option("", "Give exact answers, in more passes.", GROUPS)]
+    fail_if: Annotated[
+        Names | None,
+        Option(
+            "CONDITION",
+            "Raise an alert (exit code 4) for each window and group that meets this: "
+            "'rate(status>=500) > 1% and count > 100'.",
+            OUTPUT,
+        ),
+    ]
+    wide: Annotated[
+        bool, Option("", "Give one row for each group, with a column for each measure.", OUTPUT)
+    ]
 
 
 class OneMeasureOptions(SketchOptions, GroupOptions, total=False):

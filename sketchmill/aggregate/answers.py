@@ -1,6 +1,6 @@
 """This module runs measures over a dataset, and turns their sketches into result rows."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -9,14 +9,27 @@ import numpy as np
 from sketches import SketchError
 from sketches._core.jit.compiled import Integers
 from sketches._core.sketch_columns.answers import Answers, Numbers
+from sketchmill.aggregate.estimates import EXACT, Estimates, Quantity
 from sketchmill.aggregate.exact import ExactPasses
+from sketchmill.aggregate.expressions import (
+    COUNT,
+    Formula,
+    Operands,
+    calls_of,
+    index_in,
+    measure_of,
+    needs_measure,
+    quantity_of,
+)
 from sketchmill.aggregate.fold import SketchFold
 from sketchmill.aggregate.groups import GroupBy, Groups
 from sketchmill.aggregate.keys import GroupKey, KeyColumns, in_order
-from sketchmill.aggregate.measures import Aggregator
+from sketchmill.aggregate.measures import METRIC, Aggregator, aggregator_for
+from sketchmill.aggregate.measures.seen import iso_times
 from sketchmill.aggregate.plan import Plan, PlanSketches
-from sketchmill.errors import UsageError, param
+from sketchmill.errors import UsageError, counted, param
 from sketchmill.input.datasets.base import Scan
+from sketchmill.language.tree import Call
 from sketchmill.options import DEFAULT_MAX_GROUPS
 from sketchmill.threads import side_by_side
 from sketchmill.writers.document import COUNT_MEASURE, Document, Row
@@ -50,6 +63,8 @@ class GroupAnswers:
     """These are the answers of each measure."""
     warnings: Sequence[_Warning] = ()
     """These include the warning of each measure's first group that has one."""
+    values: Mapping[Call, Estimates] = field(default_factory=dict)
+    """These are the values of the calls in expressions. A store may add some that it derives."""
 
     @classmethod
     def concat(cls, parts: Sequence["GroupAnswers"]) -> "GroupAnswers":
@@ -61,6 +76,7 @@ class GroupAnswers:
             np.concatenate([part.counts for part in parts]),
             list(map(Answers.concat, zip(*(part.answers for part in parts), strict=True))),
             [warning for part in parts for warning in part.warnings],
+            {call: Estimates.concat([x.values[call] for x in parts]) for call in parts[0].values},
         )
 
     def __len__(self) -> int:
@@ -71,7 +87,8 @@ class GroupAnswers:
         if len(rows) == len(self) and np.array_equal(rows, np.arange(len(rows))):
             return self
         answers = side_by_side(lambda each: each.take(rows), self.answers)
-        return GroupAnswers(self.keys.at(rows), self.counts[rows], answers, self.warnings)
+        values = {call: each.take(rows) for call, each in self.values.items()}
+        return GroupAnswers(self.keys.at(rows), self.counts[rows], answers, self.warnings, values)
 
     def in_order(self) -> "GroupAnswers":
         """Sort the groups by key."""
@@ -90,6 +107,16 @@ class Summary:
     """This says whether the job has the parameter `exact`, which a warning may then suggest."""
     unknown_units: Collection[str] = ()
     """The names of these fields suggest a unit, but their format does not say which they have."""
+    metrics: Sequence[Formula] = ()
+    calls: Sequence[Call] = ()
+    """The values of these calls are wanted too, to filter, order or test the groups."""
+    timezone: str = "UTC"
+    """The zone of the times that rows show and that expressions name."""
+
+    @property
+    def all_calls(self) -> list[Call]:
+        """The calls of the metrics and the further `calls`, except the number of records."""
+        return list(filter(needs_measure, dict.fromkeys([*calls_of(self.metrics), *self.calls])))
 
     @property
     def is_single_pass(self) -> bool:
@@ -134,48 +161,112 @@ class Summary:
         return self.answer(groups, passes), sketches
 
     def answer(self, groups: Groups, passes: ExactPasses | None = None) -> GroupAnswers:
-        """Answer groups that have a sketch for each measure."""
+        """Answer groups that have a sketch for each measure, and the calls that those serve."""
+        positions = {call: index_in(call, self.aggregators) for call in self.all_calls}
 
-        def answer_measure(index: int) -> tuple[Answers, _Warning | None]:
-            aggregator, column = self.aggregators[index], groups.sketches[index]
+        def answer_with(aggregator: Aggregator[Any], index: int) -> Answers:
+            column = groups.sketches[index]
             if passes is not None and self._needs_exact_passes(aggregator):
-                warning = (
-                    _first_warning(aggregator, groups, index) if aggregator.warns_if_exact else None
-                )
-                return aggregator.exact_answers(column, passes), warning
+                return aggregator.exact_answers(column, passes)
             try:
                 answers = aggregator.answers(column, groups.passed(index))
             except SketchError as error:
                 raise UsageError(f"{aggregator.name} of {aggregator.subject}: {error}") from error
             # A measure that a store added later must not claim 0 for the time before.
-            answers = answers.where(~np.repeat(groups.lacks(index), answers.sizes))
-            return answers, _first_warning(aggregator, groups, index)
+            return answers.where(~np.repeat(groups.lacks(index), answers.sizes))
+
+        def answer_measure(index: int) -> tuple[Answers, _Warning | None, dict[Call, Estimates]]:
+            aggregator, values = self.aggregators[index], {}
+            if aggregator.has_rows:
+                answers = answer_with(aggregator, index)
+            else:
+                answers = Estimates.exact(np.full(len(groups), np.nan)).to_answers()
+            if calls := [call for call, position in positions.items() if position == index]:
+                source = aggregator.answering({call.function for call in calls})
+                is_known = source is aggregator and aggregator.has_rows
+                found = answers if is_known else answer_with(source, index)
+                method = EXACT if source.is_exact else self._method_of(source)
+                values = {c: Estimates.of(found, source.item_of(c.function), method) for c in calls}
+            is_exact = passes is not None and self._needs_exact_passes(aggregator)
+            may_warn = aggregator.warns_if_exact or not is_exact
+            return answers, _first_warning(aggregator, groups, index) if may_warn else None, values
 
         indices = range(len(self.aggregators))
         # Exact passes run tasks of their own, and small sketches do not repay threads.
         is_serial = passes is not None or groups.byte_size < _MIN_BYTES_FOR_THREADS
         results = list((map if is_serial else side_by_side)(answer_measure, indices))
-        warnings = [warning for _, warning in results if warning]
-        return GroupAnswers(groups.keys, groups.counts, [each for each, _ in results], warnings)
+        return GroupAnswers(
+            groups.keys,
+            groups.counts,
+            [answers for answers, _, _ in results],
+            [warning for _, warning, _ in results if warning],
+            {call: each for _, _, values in results for call, each in values.items()},
+        )
+
+    def blank_answers(self, keys: KeyColumns) -> GroupAnswers:
+        """Return the value of each call in groups without records, and no rows of measures."""
+        aggregators = [replace(self._source_of(call), has_rows=False) for call in self.all_calls]
+        groups = Groups.blank(keys, [each.prototype for each in aggregators])
+        return replace(replace(self, aggregators=aggregators).answer(groups), answers=[])
+
+    def operands(self, answered: GroupAnswers) -> Operands:
+        """Return what the expressions of some answered groups are evaluated on."""
+        values = {COUNT: Estimates.exact(answered.counts)._replace(quantity="count")}
+        for call, found in answered.values.items():
+            quantity = quantity_of(call, self._source_of(call), self.unknown_units)
+            values[call] = found._replace(quantity=quantity)
+        return Operands(values, self.timezone)
 
     def document(self, answered: GroupAnswers) -> Document:
         """Return the rows of answered groups, in the order in which they are given."""
-        leading: Row = {"measure": COUNT_MEASURE, "field": None, "method": "exact"}
-        edges, counts = np.arange(len(answered) + 1), [Numbers.of_array(answered.counts)] * 3
-        measures = [MeasureAnswers(leading, {}, Answers.of_columns(edges, counts))]
-        presentations = {(leading["measure"], leading["field"]): _COUNT_PRESENTATION}
-        for each, answers in zip(self.aggregators, answered.answers, strict=True):
-            if each.is_panel:
-                continue
-            is_made_exact = self._needs_exact_passes(each) and not each.always_verifies
-            method = "exact" if is_made_exact else each.method
-            leading = {"measure": each.name, "field": each.field or None, "method": method}
-            measures.append(MeasureAnswers(leading, each.row_settings, answers))
-            has_unit = (each.weight or each.field) not in self.unknown_units
-            presentation = replace(each.presentation, has_unit=has_unit)
-            presentations[leading["measure"], leading["field"]] = presentation
+        measures, presentations = [], {}
+        warnings = self._warnings(answered.warnings)
+        for each, presentation in self._measure_answers(answered):
+            name, subject = each.leading["measure"], each.leading["field"]
+            if presentation.unit == "time":
+                times = iso_times(each.answers.values, self.timezone)
+                each = each._replace(times=times)
+            if name == METRIC and (lacking := len(answered) - len(each.answers.items)):
+                where = f" in {counted(lacking, 'group')}" if self.group_by else ""
+                warnings.append(
+                    f'The metric "{subject}" has no value{where}, because a part of it has none '
+                    "or a divisor is 0."
+                )
+            measures.append(each)
+            presentations[name, subject] = presentation
         rows = MeasureRows(measures, self.group_by.describe(answered.keys))
-        return Document(rows, self._warnings(answered.warnings), presentations=presentations)
+        return Document(rows, warnings, presentations=presentations)
+
+    def _measure_answers(
+        self, answered: GroupAnswers
+    ) -> Iterator[tuple[MeasureAnswers, Presentation]]:
+        """Yield the counts, the measures that have rows, and the metrics."""
+        leading: Row = {"measure": COUNT_MEASURE, "field": None, "method": EXACT}
+        edges, counts = np.arange(len(answered) + 1), [Numbers.of_array(answered.counts)] * 3
+        yield MeasureAnswers(leading, {}, Answers.of_columns(edges, counts)), _COUNT_PRESENTATION
+        for each, answers in zip(self.aggregators, answered.answers, strict=True):
+            if each.has_rows and not each.is_panel:
+                method = self._method_of(each)
+                leading = {"measure": each.name, "field": each.field or None, "method": method}
+                has_unit = (each.weight or each.field) not in self.unknown_units
+                presentation = replace(each.presentation, has_unit=has_unit)
+                yield MeasureAnswers(leading, each.row_settings, answers), presentation
+        if self.metrics:
+            operands = self.operands(answered)
+            for metric in self.metrics:
+                found = metric.evaluate(operands)
+                leading = {"measure": METRIC, "field": metric.name, "method": found.method}
+                presentation = _metric_presentation(metric.name, found.quantity)
+                yield MeasureAnswers(leading, {}, found.to_answers()), presentation
+
+    def _source_of(self, call: Call) -> Aggregator[Any]:
+        """Return the aggregator that answers a call, or one that would if a store derives it."""
+        index = index_in(call, self.aggregators)
+        return aggregator_for(measure_of(call)) if index is None else self.aggregators[index]
+
+    def _method_of(self, aggregator: Aggregator[Any]) -> str:
+        is_made_exact = self._needs_exact_passes(aggregator) and not aggregator.always_verifies
+        return EXACT if is_made_exact else aggregator.method
 
     def _needs_exact_passes(self, aggregator: Aggregator[Any]) -> bool:
         return aggregator.always_verifies or (self.exact and not aggregator.is_exact)
@@ -191,6 +282,22 @@ class Summary:
             for index, aggregator in enumerate(self.aggregators)
             if index in first
         ]
+
+
+def _metric_presentation(name: str, quantity: Quantity) -> Presentation:
+    """Return a headline, a column of the groups and, unless the metric is a time, a line."""
+    return Presentation(
+        title=name,
+        layout=None,
+        is_count=False,
+        is_share=quantity == "share",
+        unit=quantity if quantity in ("latency", "bytes", "time") else None,
+        # The name is not that of a field, so it says nothing about the unit.
+        has_unit=quantity in ("latency", "bytes", "time"),
+        headline=Figure(name),
+        group_figure=Figure(name),
+        chart=None if quantity == "time" else Chart("line"),
+    )
 
 
 def _first_warning(aggregator: Aggregator[Any], groups: Groups, index: int) -> _Warning | None:

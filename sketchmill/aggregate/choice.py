@@ -4,21 +4,33 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from sketchmill.aggregate.expressions import (
+    calls_of,
+    index_in,
+    measure_of,
+    needs_measure,
+    parse_metrics,
+    with_metrics,
+)
 from sketchmill.aggregate.measures import (
     AGGREGATORS,
     Aggregator,
     Distinct,
     Measure,
+    Metric,
     Percentiles,
     Stats,
     Top,
     aggregator_for,
     aggregator_type,
 )
+from sketchmill.aggregate.measures.seen import TIME_FIELD
 from sketchmill.errors import UsageError, param, suggestion
+from sketchmill.input.batch import TIME
 from sketchmill.input.datasets.base import Dataset
 from sketchmill.input.derived.registry import PATTERN
 from sketchmill.input.detect.vocabulary import MESSAGE_FIELDS, LogKind
+from sketchmill.language.tree import Call
 from sketchmill.options import as_texts
 
 _LATENCY = "latency"
@@ -52,26 +64,70 @@ class MeasureChoice:
         if is_many and isinstance(measures, Iterable):
             named = tuple(measures)
         for measure in named:
-            aggregator_type(measure)
+            if not isinstance(measure, Metric):
+                aggregator_type(measure)
         return cls(named, options)
 
-    def aggregators(self, dataset: Dataset) -> list[Aggregator[Any]]:
-        """Return an aggregator for each measure. The dataset is opened only if none is named."""
-        measures = _with_methods(
-            self.named or _overview_of(dataset), as_texts("method", self.shared.get("method"))
-        )
-        completed = dict.fromkeys(map(self._with_defaults, measures))
-        return list(map(aggregator_for, completed))
+    @property
+    def metrics(self) -> tuple[Metric, ...]:
+        """The metrics among the named measures."""
+        return tuple(each for each in self.named if isinstance(each, Metric))
 
-    def including(self, measure: Measure, dataset: Dataset) -> "MeasureChoice":
-        """Return the same choice with one more measure, which goes beside the overview too."""
-        return replace(self, named=(*(self.named or _overview_of(dataset)), measure))
+    def aggregators(
+        self,
+        dataset: Dataset,
+        earlier: Sequence[Metric] = (),
+        calls: Iterable[Call] = (),
+        stored: Sequence[Aggregator[Any]] = (),
+    ) -> list[Aggregator[Any]]:
+        """Return an aggregator for each measure, and some without rows for the metrics and `calls`.
+
+        A store gives its `earlier` metrics, which the named ones may use or replace, and its
+        `stored` measures, so that no call gets a second one.
+        """
+        named = [each for each in self.named if not isinstance(each, Metric)]
+        shown = named if self.named else _overview_of(dataset)
+        wanted = [*calls_of(parse_metrics(with_metrics(earlier, self.metrics))), *calls]
+        needed = self._operands(wanted, shown, stored, dataset)
+        methods = as_texts("method", self.shared.get("method"))
+        measures = dict.fromkeys(
+            map(self._with_defaults, _with_methods([*shown, *needed], methods))
+        )
+        hidden = {(type(each), each.field, each.where) for each in needed}
+        return [
+            aggregator_type(each)(each, has_rows=(type(each), each.field, each.where) not in hidden)
+            for each in dict.fromkeys(map(self._with_defaults, measures))
+        ]
+
+    def _operands(
+        self,
+        calls: Iterable[Call],
+        shown: Sequence[Measure],
+        stored: Sequence[Aggregator[Any]],
+        dataset: Dataset,
+    ) -> list[Measure]:
+        """Return the further measures that some calls need. Equal ones are shared."""
+        # A call without an argument comes last, since it may mean the measure of another.
+        calls = sorted(filter(needs_measure, calls), key=lambda call: not (call.field or call.test))
+        known = [*stored, *(aggregator_for(self._with_defaults(x)) for x in shown if calls)]
+        needed = []
+        for call in calls:
+            has_times = call.field == TIME_FIELD and _means_record_time(dataset)
+            index = index_in(call, known)
+            # Stats of the field "time" cannot read dates, so they do not stand in for Seen.
+            if index is not None and not has_times:
+                continue
+            measure = measure_of(call, has_times=has_times)
+            if index is None or type(known[index].measure) is not type(measure):
+                needed.append(measure)
+                known.append(replace(aggregator_for(measure), has_rows=False))
+        return needed
 
     def unused_settings(self, aggregators: Sequence[Aggregator[Any]]) -> Iterator[str]:
         """Yield a warning for each setting that was given, but that no aggregator takes."""
         for name in dict.fromkeys(n for kind in AGGREGATORS.values() for n in kind.shared_settings):
             takers = [kind.name for kind in AGGREGATORS.values() if name in kind.shared_settings]
-            if name in self.shared and all(each.name not in takers for each in aggregators):
+            if name in self.shared and all(x.name not in takers for x in aggregators if x.has_rows):
                 yield (
                     f"{param(name)} was ignored, because it applies only to the "
                     f"{'measures' if takers[1:] else 'measure'} {' and '.join(takers)}."
@@ -107,6 +163,14 @@ class MeasureChoice:
         return replace(measure, **unset)
 
 
+def _means_record_time(dataset: Dataset) -> bool:
+    """Tell whether "time" is the time of a record, and not another column, such as a duration."""
+    return all(
+        dataset.request.name_in(schema, TIME) == TIME_FIELD or not schema.has_sampled_field("time")
+        for schema in dataset.survey.schemas()
+    )
+
+
 def unknown_units(aggregators: Iterable[Aggregator[Any]], dataset: Dataset) -> tuple[str, ...]:
     """Return `latency` if it is measured, but the input's format does not convert it to seconds."""
     if all(_LATENCY not in (each.field, each.weight) for each in aggregators):
@@ -120,6 +184,7 @@ def are_default_measures(aggregators: Sequence[Aggregator[Any]]) -> bool:
     def names(measures: Iterable[Measure]) -> set[tuple[type, str]]:
         return {(type(each), each.field) for each in measures}
 
+    aggregators = [each for each in aggregators if each.has_rows]
     stored = names(each.measure for each in aggregators)
     if len(stored) < len(aggregators) or any(each.row_settings for each in aggregators):
         return False

@@ -1,6 +1,6 @@
 """Estimates are a number with bounds for each group. Interval arithmetic carries the bounds."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from sketches._core.sketch_columns.answers import Answers, Numbers
 from sketchmill.aggregate.keys import KeyColumns
 
 EXACT = "exact"
+
+Quantity: TypeAlias = Literal["count", "share", "latency", "bytes", "time"] | None
+"""What a number is, if that is known. Any duration is a "latency". It and a time are in seconds."""
 
 _OPERATIONS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
 
@@ -26,6 +29,7 @@ class Estimates(NamedTuple):
     confidence: Floats
     method: str = EXACT
     """The sketch that the bounds come from, or several joined by "+"."""
+    quantity: Quantity = None
 
     @classmethod
     def exact(cls, values: Floats | Integers) -> "Estimates":
@@ -37,7 +41,7 @@ class Estimates(NamedTuple):
     def of(cls, answers: Answers, item: str | None = None, method: str = EXACT) -> "Estimates":
         """Return the one row of each answer, or that which has an item."""
         if item is not None:
-            answers = answers.where(has_item(answers, item))
+            answers = answers.where(_has_item(answers, item))
         table = np.full((4, len(answers)), np.nan)
         table[:, answers.owners] = answers.estimates.floats().T
         return cls(table[0], table[1], table[2], table[3], method)
@@ -46,24 +50,29 @@ class Estimates(NamedTuple):
     def concat(cls, parts: list["Estimates"]) -> "Estimates":
         """Return the groups of one or more parts, one part after the other."""
         value, lower, upper, confidence = np.concatenate([part[:4] for part in parts], axis=1)
-        return cls(value, lower, upper, confidence, parts[0].method)
+        return cls(value, lower, upper, confidence, parts[0].method, parts[0].quantity)
 
     def take(self, rows: Integers) -> "Estimates":
         """Return the groups in some rows."""
         value, lower, upper, confidence = (column[rows] for column in self[:4])
-        return Estimates(value, lower, upper, confidence, self.method)
+        return Estimates(value, lower, upper, confidence, self.method, self.quantity)
 
     @property
     def is_known(self) -> Flags:
         """Whether each group has a value."""
         return np.isfinite(self.value)
 
+    def to_numbers(self) -> Numbers:
+        """Return four numbers for each group. JSON has no infinity, so such a bound is None."""
+        table = np.where(self.is_known & np.isfinite(self[:4]), self[:4], np.nan)
+        return Numbers.stack([*map(Numbers.plain, table[:3]), Numbers.of_array(table[3])])
+
     def to_answers(self) -> Answers:
-        """Return a row for each group that has a value. An infinite bound becomes None."""
-        known = self.take(np.flatnonzero(self.is_known))
-        bounded = (np.where(np.isfinite(column), column, np.nan) for column in known[:3])
+        """Return a row for each group that has a value."""
+        numbers = self.to_numbers()
+        *bounded, confidence = (numbers.at((self.is_known, column)) for column in range(4))
         edges = np.append(0, np.cumsum(self.is_known))
-        return Answers.of_columns(edges, list(map(Numbers.plain, bounded)), known.confidence)
+        return Answers.of_columns(edges, bounded, confidence.floats())
 
     def negated(self) -> "Estimates":
         """Return the same numbers with the other sign."""
@@ -96,7 +105,7 @@ class Estimates(NamedTuple):
         return self._replace(value=value, lower=lower, upper=upper)
 
 
-def has_item(answers: Answers, item: str) -> Flags:
+def _has_item(answers: Answers, item: str) -> Flags:
     """Tell which rows of some answers have an item."""
     found = np.zeros(len(answers.items), bool)
     if len(found):

@@ -1,72 +1,111 @@
-"""This module orders the groups of a result by an expression, and keeps the leading ones."""
+"""This module filters the groups of a result, orders them, and keeps the leading ones."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from sketches._core.jit.compiled import Integers
 from sketchmill.aggregate.answers import GroupAnswers, Summary
-from sketchmill.aggregate.expressions import Expression
+from sketchmill.aggregate.expressions import (
+    COUNT,
+    Criterion,
+    Formula,
+    Operands,
+    calls_of,
+    index_in,
+    parse_criteria,
+)
 from sketchmill.aggregate.groups import GroupBy
-from sketchmill.aggregate.measures import Aggregator
-from sketchmill.errors import UsageError, param
-from sketchmill.options import checked
+from sketchmill.aggregate.measures import METRIC, Aggregator
+from sketchmill.errors import UsageError, counted, param
+from sketchmill.language.parser import parse_order
+from sketchmill.language.tree import Call
+from sketchmill.options import Names, checked
 from sketchmill.writers.document import Document, GroupOrder
 
-_RECORDS = Expression(None)
+_RECORDS = Formula("count", COUNT)
+_DIRECTION = re.compile(r"(?i)\s(asc|desc)$")
 
 
 @dataclass(frozen=True)
 class Ranking:
-    """A Ranking has the parameters `order_by` and `limit`, either of which may be missing."""
+    """A Ranking has the parameters `having`, `order_by` and `limit`. Any of them may be missing."""
 
     text: str | None = None
-    expression: Expression = _RECORDS
+    formula: Formula = _RECORDS
     limit: int | None = None
+    is_ascending: bool = False
+    having: Sequence[Criterion] = ()
+    order_calls: Sequence[Call] = ()
+    """The calls that `order_by` itself writes. Their measures get rows, which show the order."""
 
     @classmethod
-    def parse(cls, order_by: str | None, limit: int | None) -> "Ranking":
-        """Check the two parameters."""
+    def parse(
+        cls,
+        order_by: str | None,
+        limit: int | None,
+        having: Names | None = None,
+        metrics: Sequence[Formula] = (),
+    ) -> "Ranking":
+        """Check the three parameters, which may name some metrics."""
         limit = checked({"order_by": order_by, "limit": limit}).get("limit")
+        ranking = cls(limit=limit, having=parse_criteria("having", having, metrics))
         if order_by is None:
-            return cls(limit=limit)
-        text = order_by.strip()
-        if (expression := Expression.parse(text)) is None:
-            raise UsageError(
-                f'{param("order_by")} is "{text}"; write an expression such as count, '
-                "'p95(latency)', 'distinct(client)', 'sum(bytes)' or 'rate(status>=500)'"
-            )
-        return cls(text, expression, limit)
+            return ranking
+        # The name of a metric need not be a word that an expression could have.
+        name, *direction = _DIRECTION.split(text := order_by.strip())
+        for each in metrics:
+            if each.name.lower() == name.strip().lower():
+                is_ascending = "".join(direction).lower() == "asc"
+                return replace(ranking, text=text, formula=each, is_ascending=is_ascending)
+        tree, is_ascending = parse_order(text, param("order_by"))
+        formula = Formula.of(tree, param("order_by"), metrics)
+        shown = (
+            formula.calls if isinstance(tree, Call) else set(formula.calls) - {*calls_of(metrics)}
+        )
+        own = [call for call in formula.calls if call in shown]
+        return cls(text, formula, limit, is_ascending, ranking.having, own)
 
     def __bool__(self) -> bool:
-        return self.text is not None or self.limit is not None
+        return self.text is not None or self.limit is not None or bool(self.having)
+
+    @property
+    def calls(self) -> tuple[Call, ...]:
+        """The calls whose values are needed to filter and to order."""
+        return calls_of([self.formula, *self.having])
+
+    @property
+    def expression(self) -> Any:  # SHIM
+        """The expression in its old form."""
+        from sketchmill.aggregate.old_expressions import Expression
+
+        return Expression.parse(self.text or "count")
 
     def check_groups(self, group_by: GroupBy) -> None:
         """Raise a UsageError if there is something to rank by, but there are no groups."""
         if self and not group_by:
-            raise UsageError(
-                f"{param('order_by' if self.text else 'limit')} applies to groups, and there are "
-                f"none; add {param('by')} or {param('window')}, or list more top values with "
-                f"{param('k')}"
+            name = "order_by" if self.text else "limit" if self.limit else "having"
+            other = (
+                f"filter records with {param('where')}"
+                if name == "having"
+                else f"list more top values with {param('k')}"
             )
-
-    def lacks_measure(self, aggregators: Sequence[Aggregator[Any]]) -> bool:
-        """Tell whether none of some aggregators answers the expression, though one must."""
-        if self.expression.kind is None or self.expression.index_in(aggregators) is not None:
-            return False
-        if not self.expression.subject:
             raise UsageError(
-                f'{param("order_by")} is "{self.text}", which does not say of what; name the '
-                "field or the filter in parentheses, as in 'p95(latency)'"
+                f"{param(name)} applies to groups, and there are none; add {param('by')} or "
+                f"{param('window')}, or {other}"
             )
-        return True
 
     def showing(self, aggregators: Sequence[Aggregator[Any]]) -> list[Aggregator[Any]]:
-        """Return the same aggregators, such that their rows have the number to order by."""
-        index = self.expression.index_in(aggregators)
-        shown = self.expression.shown_by
-        return [shown(each) if at == index else each for at, each in enumerate(aggregators)]
+        """Return the same aggregators, such that their rows have the numbers to order by."""
+        shown = list(aggregators)
+        for call in self.order_calls:
+            if (index := index_in(call, aggregators)) is not None:
+                each = replace(shown[index], has_rows=True)
+                shown[index] = each.showing(item) if (item := each.item_of(call.function)) else each
+        return shown
 
     def document(self, summary: Summary, answered: GroupAnswers) -> Document:
         """Return the rows of the groups to keep, which `summary` has answered.
@@ -77,23 +116,58 @@ class Ranking:
         order = answered.keys.sort_order()
         if not self:
             return summary.document(answered.take(order))
-        index = self.expression.index_in(summary.aggregators)
-        found = self.expression.evaluate(answered, index)
-        values = np.full(len(answered), np.nan)
-        values[found.owners] = found.values
-        ranks = np.argsort(-values[order], kind="stable")[: self.limit]
+        if any(x != COUNT and x not in answered.values for x in self.calls):  # SHIM
+            from sketchmill.aggregate.estimates import Estimates
+
+            found = self.expression.evaluate(
+                answered, self.expression.index_in(summary.aggregators)
+            )
+            answered = replace(answered, values={self.calls[0]: Estimates.of(found)})
+        operands = summary.operands(answered)
+        order, warnings = self._passing(order, operands, summary)
+        values = self.formula.evaluate(operands).value[order]
+        ranks = np.argsort(values if self.is_ascending else -values, kind="stable")[: self.limit]
         document = summary.document(answered.take(order[ranks if self.text else np.sort(ranks)]))
-        if self.text is None and summary.group_by.window and len(ranks) < len(answered):
+        document.warnings += warnings
+        if self.text is None and summary.group_by.window and len(ranks) < len(order):
             document.warnings.append(
-                f"{param('limit')} kept the {len(ranks):,} of {len(answered):,} "
+                f"{param('limit')} kept the {len(ranks):,} of {len(order):,} "
                 f"{'groups' if summary.group_by.by else 'windows'} with the most records, so a "
                 "quiet one, such as an outage, may be missing; "
-                f"{param('limit')} {len(answered)} gives them all."
+                f"{param('limit')} {len(order)} gives them all."
             )
-        totals = len(answered), int(answered.counts.sum())
-        column = None
-        if index is not None:
-            ordering = summary.aggregators[index]
-            where = filter(None, [ordering.row_settings.get("where")])
-            column = ordering.name, ordering.field or None, self.expression.item, *where
-        return replace(document, group_order=GroupOrder(self.text, self.limit, *totals, column))
+        texts = [f"({each.text})" if self.having[1:] else each.text for each in self.having]
+        totals = len(order), int(answered.counts.sum())
+        column, having = self._column(summary), " and ".join(texts) or None
+        return replace(
+            document, group_order=GroupOrder(self.text, self.limit, *totals, column, having)
+        )
+
+    def _passing(
+        self, groups: Integers, operands: Operands, summary: Summary
+    ) -> tuple[Integers, list[str]]:
+        """Return those of some groups that meet `having`, and a warning if any is in doubt."""
+        if not self.having:
+            return groups, []
+        holds, must_hold, may_hold = np.all([each.holds(operands) for each in self.having], axis=0)
+        warnings = []
+        if doubtful := np.count_nonzero(may_hold & ~must_hold):
+            remedy = f"; {param('exact', True)} settles that" if summary.can_be_exact else ""
+            warnings.append(
+                f"{param('having')} went by the estimates in {counted(int(doubtful), 'group')} "
+                f"whose bounds allow either outcome{remedy}."
+            )
+        if len(groups) and not holds.any():
+            warnings.append(f"{param('having')} keeps none of {counted(len(groups), 'group')}.")
+        return groups[holds[groups]], warnings
+
+    def _column(self, summary: Summary) -> tuple[str | None, ...] | None:
+        """Return the `column` of the GroupOrder, if some rows have the number to order by."""
+        if self.formula in summary.metrics:
+            return METRIC, self.formula.name, None
+        call = self.formula.tree
+        if not isinstance(call, Call) or (index := index_in(call, summary.aggregators)) is None:
+            return None
+        ordering = summary.aggregators[index]
+        where = filter(None, [ordering.row_settings.get("where")])
+        return ordering.name, ordering.field or None, ordering.item_of(call.function), *where

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from sketchmill.aggregate.answers import GroupAnswers, Summary
 from sketchmill.aggregate.fold import Coarsening, Collector, SketchFold
 from sketchmill.aggregate.groups import GroupBy, Groups
+from sketchmill.aggregate.keys import GroupKey, KeyColumns, in_order
 from sketchmill.aggregate.windows import Window
 from sketchmill.input.batch import TIME
-from sketchmill.input.conditions import Condition
+from sketchmill.input.conditions import Check, Filter
 from sketchmill.input.datasets.base import Dataset
+from sketchmill.input.values import clock
 from sketchmill.input.values.calendar import DAY, HOUR
 from sketchmill.writers.document import Document, Row
 from sketchmill.writers.measure_rows import with_partial
@@ -97,15 +99,33 @@ def mark_partial(document: Document, window: Window | None, edges: Iterable[int]
 
     Half a week must not be read as a quiet one.
     """
-    if window is not None:
-        starts = (start for edge in edges if (start := window.start(edge)) != edge)
-        document.rows = with_partial(document.rows, set(map(window.label, starts)))
+    document.rows = with_partial(document.rows, partial_windows(window, edges))
 
 
-def range_edges(
-    conditions: Iterable[Condition], tests: Sequence[str] = (">=", "<")
-) -> Iterator[int]:
+def partial_windows(window: Window | None, edges: Iterable[int]) -> set[str]:
+    """Return the labels of the windows within which one of some times lies."""
+    if window is None:
+        return set()
+    return {window.label(start) for edge in edges if (start := window.start(edge)) != edge}
+
+
+def empty_keys(
+    keys: KeyColumns, group_by: GroupBy, times: tuple[int, int] | None
+) -> Iterator[GroupKey]:
+    """Yield a key for each window of a range that has ended, and each group that it lacks."""
+    window, filled = group_by.window, set(keys.as_keys())
+    labels = sorted({key[bool(window) :] for key in filled}, key=in_order)
+    labels = labels or [(None,) * len(group_by.by)]
+    if window is None:
+        yield from (label for label in labels if label not in filled)
+    elif times is not None:
+        # The current window is left out, because its records may be yet to come.
+        for start in window.between(times[0], min(times[1], window.start(clock.now()))):
+            yield from (key for label in labels if (key := (start, *label)) not in filled)
+
+
+def range_edges(conditions: Iterable[Filter], tests: Sequence[str] = (">=", "<")) -> Iterator[int]:
     """Yield the times at which `from_` and `to` begin and end the range of a scan."""
     for each in conditions:
-        if each.spec == TIME and each.test in tests:
+        if isinstance(each, Check) and each.spec == TIME and each.test in tests:
             yield int(each.values[0])

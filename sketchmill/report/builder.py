@@ -11,6 +11,7 @@ from sketches._core.columns.items import as_items
 from sketches._core.columns.spans import Spans
 from sketches._core.sketch_columns import queries
 from sketchmill.aggregate.answers import GroupAnswers, Summary
+from sketchmill.aggregate.expressions import calls_of, index_in
 from sketchmill.aggregate.groups import GroupBy, Groups
 from sketchmill.aggregate.keys import KeyIndex
 from sketchmill.aggregate.measures import Aggregator
@@ -75,8 +76,8 @@ class Feed(Protocol):
     ) -> Groups:
         """Return the sketches of some measures, for all groups or for those with some labels."""
 
-    def answers(self, summary: Summary) -> GroupAnswers:
-        """Answer the measures of a summary, exactly if it asks for that."""
+    def answers(self, summary: Summary, labels: KeyIndex | None = None) -> GroupAnswers:
+        """Answer the measures and calls of a summary, for all groups or those with some labels."""
 
     def period(self) -> Period | None:
         """Return the time that has records, or None if none has a time."""
@@ -105,10 +106,17 @@ def build_overview(
 
 
 def charted(summary: Summary, has_panels: bool) -> list[Aggregator[Any]]:
-    """Return the measures that the report draws over time."""
+    """Return the measures that the report draws over time, and those that its metrics need."""
     left_out = _NOT_CHARTED_WITH_PANELS if has_panels else set()
-    drawn = (each for each in summary.aggregators if each.is_charted)
-    return [each for each in drawn if (each.name, each.field) not in left_out or each.where]
+    operands = {index_in(call, summary.aggregators) for call in calls_of(summary.metrics)}
+    measures = []
+    for index, each in enumerate(summary.aggregators):
+        is_wanted = (each.name, each.field) not in left_out or each.where
+        if each.is_charted and each.has_rows and is_wanted:
+            measures.append(each)
+        elif index in operands:
+            measures.append(replace(each, has_rows=False))
+    return measures
 
 
 def total_rows(feed: Feed) -> list[Row]:
@@ -166,12 +174,14 @@ def _add_charts(overview: Overview, feed: Feed, period: Period, leading: KeyInde
     measures = charted(feed.summary, bool(feed.panels))
     is_exact = feed.summary.exact and asked.window is not None
     summary = replace(feed.summary, aggregators=measures, group_by=GroupBy(window), exact=is_exact)
+    if measures != list(feed.summary.aggregators):
+        summary = replace(summary, calls=())  # Their measures may be among those left out.
     series = Series(summary, feed.answers(summary))
     overview.window, overview.windows = window.name, list(map(window.label, series.starts))
     overview.by_window = series.rows + _status_rows(feed, window)
     if leading is not None:
         summary = replace(summary, group_by=GroupBy(window, asked.by), exact=False)
-        groups = feed.groups(measures, summary.group_by, leading)
+        groups = feed.groups(measures, summary.group_by, leading)  # SHIM
         overview.series = Series(summary, summary.answer(groups)).rows
 
 

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sketchmill.aggregate.groups import GroupBy
-from sketchmill.aggregate.measures import AGGREGATORS, Aggregator
+from sketchmill.aggregate.measures import AGGREGATORS, METRIC, Aggregator, Metric
+from sketchmill.aggregate.measures.base import joined_tests
+from sketchmill.aggregate.measures.seen import SeenAggregator
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import NAMES_AS_FLAGS, UsageError, param
 from sketchmill.input.batch import ColumnType
@@ -55,6 +57,8 @@ class StoreDefinition:
     """These fields are derived. Any other is read from the input, even if it has a rule."""
     further_settings: Mapping[str, Any] = field(default_factory=dict)
     """The settings that the store only keeps and compares, and so have no attribute here."""
+    metrics: tuple[Metric, ...] = ()
+    """A query shows these. The `aggregators` have what they need."""
 
     @classmethod
     def of_keywords(cls, given: Mapping[str, Any]) -> "StoreDefinition":
@@ -180,7 +184,7 @@ def describe(aggregator: Aggregator[Any]) -> str:
         aggregator.field,
         f"by {aggregator.weight}" if aggregator.weight else "",
         aggregator.variant,
-        f"where {' and '.join(sorted(aggregator.where))}" if aggregator.where else "",
+        f"where {joined_tests(sorted(aggregator.where))}" if aggregator.where else "",
         f"in {aggregator.prototype!r}",
     ]
     return " ".join(filter(None, words))
@@ -204,6 +208,10 @@ def measure_param(
     kind: str, field: str, method: str | None = None, where: str | None = None
 ) -> str:
     """Name a measure in a message as the caller would type it: --top path, or Top("path")."""
+    if kind == SeenAggregator.name:  # Only an expression can ask for it.
+        expression = f"max({field} where {where})" if where else f"max({field})"
+        flag = f"{param(METRIC)} 'last={expression}'"
+        return flag if NAMES_AS_FLAGS.get() else f'Metric("last", "{expression}")'
     if NAMES_AS_FLAGS.get() and where:
         return f'a [[measure]] of kind "{kind}", field "{field}" and where "{where}"'
     given = {"method": method, "where": where}

@@ -12,6 +12,7 @@ import numpy as np
 
 from sketchmill.aggregate.answers import Summary
 from sketchmill.aggregate.choice import MeasureChoice, unknown_units
+from sketchmill.aggregate.expressions import parse_metrics, with_metrics
 from sketchmill.aggregate.fold import SketchFold
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.measures import Aggregator
@@ -196,7 +197,8 @@ def _first_state(request: IngestRequest, dataset: FileDataset) -> State:
         )
     aggregators = (*request.choice.aggregators(dataset), *_new_panels(request, (), dataset))
     check_storable(aggregators)
-    definition = _with_derived_names(replace(request.asked, aggregators=aggregators), (), dataset)
+    definition = replace(request.asked, aggregators=aggregators, metrics=request.choice.metrics)
+    definition = _with_derived_names(definition, (), dataset)
     return State(definition, unknown_units=unknown_units(aggregators, dataset))
 
 
@@ -207,7 +209,7 @@ def _next_state(request: IngestRequest, stored: Snapshot, dataset: FileDataset) 
     panels = _new_panels(request, before.aggregators, dataset)
     if not (request.add_measures or panels):
         _check_definition(stored, before, asked, request.choice, dataset)
-        return state
+        return replace(state, definition=_with_named(before, request.choice, dataset))
     definition = _with_new_settings(before, asked)
     if request.add_measures:
         new = [*_new_measures(stored.name, definition, asked, request.choice, dataset), *panels]
@@ -217,13 +219,35 @@ def _next_state(request: IngestRequest, stored: Snapshot, dataset: FileDataset) 
     aggregators = (*before.aggregators, *new)
     addition = Addition(stored.table.next_version, latest_edge(stored) if state.span else None)
     positions = range(len(before.aggregators), len(aggregators))
-    definition = replace(definition, aggregators=aggregators)
+    definition = _with_named(replace(definition, aggregators=aggregators), request.choice, dataset)
     return replace(
         state,
         definition=_with_derived_names(definition, _used_names(before), dataset),
         additions=state.additions | dict.fromkeys(positions, addition),
         unknown_units=unknown_units(aggregators, dataset),
     )
+
+
+def _with_named(
+    definition: StoreDefinition, choice: MeasureChoice, dataset: FileDataset
+) -> StoreDefinition:
+    """Add or replace the metrics of a run, and show the measures that it names from now on."""
+    if not choice.named:
+        return definition
+    metrics = with_metrics(definition.metrics, choice.metrics)
+    named = {describe(each) for each in _named_by(choice, definition, dataset) if each.has_rows}
+    aggregators = tuple(
+        replace(each, has_rows=True) if describe(each) in named else each
+        for each in definition.aggregators
+    )
+    return replace(definition, aggregators=aggregators, metrics=metrics)
+
+
+def _named_by(
+    choice: MeasureChoice, definition: StoreDefinition, dataset: FileDataset
+) -> list[Aggregator[Any]]:
+    """Return the measures that a later run names, and any further ones that it needs."""
+    return choice.aggregators(dataset, definition.metrics, stored=definition.aggregators)
 
 
 def _check_definition(
@@ -242,14 +266,15 @@ def _check_definition(
     changes_sketches = any(name in choice.shared for name in _SKETCH_OPTIONS)
     if choice.named or (changes_sketches and dataset.survey.first):
         names.add("measures")
-        aggregators = choice.aggregators(dataset)
+        aggregators = _named_by(choice, definition, dataset)
         if not choice.named:
             # The overview may have gained fields since the store was made from it.
             fields = {each.field for each in definition.aggregators if not each.is_panel}
             aggregators = [each for each in aggregators if each.field in fields] or aggregators
         # A scheduled command from before an addition keeps working.
         added = (definition.aggregators[position] for position in stored.state.additions)
-        asked = replace(asked, aggregators=(*aggregators, *added))
+        operands = (each for each in definition.aggregators if not each.has_rows)
+        asked = replace(asked, aggregators=(*aggregators, *added, *operands))
     if differences := list(definition.differences(asked, names)):
         needed = f"the input and {param('store')}" if NAMES_AS_FLAGS.get() else "the source"
         raise UsageError(
@@ -277,7 +302,7 @@ def _new_measures(
             f"{option} changes only the measures; for other settings, name a new store"
         )
     known = set(map(describe, definition.aggregators))
-    new = [each for each in choice.aggregators(dataset) if describe(each) not in known]
+    new = [each for each in _named_by(choice, definition, dataset) if describe(each) not in known]
     check_storable(new)
     # A measure cannot be removed again, so a misspelled field must not get in.
     dataset.survey.check_fields(dataset.request_for(SketchFold(new).specs))
@@ -358,6 +383,8 @@ def _new_sketcher(
         definition.group_by,
         can_be_exact=False,
         unknown_units=state.unknown_units,
+        metrics=parse_metrics(definition.metrics),
+        timezone=definition.timezone,
     )
     settings = State(
         definition,
@@ -375,7 +402,7 @@ def _displayed(
     """Return the stored aggregators, with this run's choice of rows, such as its `k`."""
     if not choice.named:
         return [each.with_display(choice.shared) for each in definition.aggregators]
-    named, shown = choice.aggregators(dataset), []
+    named, shown = _named_by(choice, definition, dataset), []
     for stored in definition.aggregators:
         same = [each for each in named if describe(each) == describe(stored)]
         # Measures that differ only in their rows cannot be told apart, so each keeps its own.
@@ -391,8 +418,11 @@ def _is_worth_saving(
     stored: Snapshot | None, definition: StoreDefinition, increment: Increment
 ) -> bool:
     if stored is not None:
-        has_grown = len(definition.aggregators) > len(stored.definition.aggregators)
-        return increment.ledger.has_changed or has_grown
+        before, after = (
+            ([each.has_rows for each in side.aggregators], side.metrics)
+            for side in (stored.definition, definition)
+        )
+        return increment.ledger.has_changed or before != after
     # A first run that counts nothing must not fix a definition that may be the cause, nor one
     # without measures, which is all that an input without records shows.
     has_measures = not all(each.is_panel for each in definition.aggregators)

@@ -10,7 +10,7 @@ from collections.abc import Container, Iterable
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
-from sketchmill.aggregate.measures import AGGREGATORS, Aggregator
+from sketchmill.aggregate.measures import AGGREGATORS, Aggregator, Metric
 from sketchmill.errors import UsageError
 from sketchmill.options import checked, kept_by_stores
 from sketchmill.store.definition import DERIVED_SETTINGS, SETTINGS, StoreDefinition
@@ -95,6 +95,7 @@ class State:
         further = {k: v for k, v in self.format_options.items() if k not in _V3_SPELLING}
         further |= self.definition.further_settings
         is_v4 = bool(further) or not all(map(_fits_v3, self.definition.aggregators))
+        is_v4 |= bool(self.definition.metrics)
         saved: dict[str, Any] = {
             "format_version": 2,
             "definition": _write_definition(self.definition, is_v4),
@@ -121,6 +122,8 @@ class State:
             saved |= {"format_version": 3, "unknown_units": list(self.unknown_units)}
         if is_v4:
             saved |= {"format_version": 4, "settings": further}
+        if self.definition.metrics:
+            saved["metrics"] = [each.settings for each in self.definition.metrics]
         return json.dumps(saved).encode()
 
     @classmethod
@@ -201,21 +204,26 @@ def _read_definition(
         geoip=derived.get("geoip"),
         trusted_proxy=tuple(derived.get("trusted_proxy", ())),
         further_settings=further,
+        metrics=tuple(Metric(**each) for each in state.get("metrics", ())),
     )
 
 
 def _fits_v3(aggregator: Aggregator[Any]) -> bool:
-    return aggregator.settings.keys() <= _V3_SETTINGS.get(aggregator.name, set())
+    return aggregator.has_rows and aggregator.settings.keys() <= _V3_SETTINGS.get(
+        aggregator.name, set()
+    )
 
 
 def _write_measure(aggregator: Aggregator[Any], is_v4: bool) -> dict[str, Any]:
     """Return the JSON of a measure. Before version 4, it has the keys of all other kinds too."""
     settings = aggregator.settings
-    own = (
+    own: dict[str, Any] = (
         {"settings": settings}
         if is_v4
         else _V3_BLANK_MEASURE | {_V3_KEYS.get(name, name): settings[name] for name in settings}
     )
+    if not aggregator.has_rows:
+        own["has_rows"] = False
     # With the sketch's own parameters saved, a later release may change its defaults.
     return own | {"kind": aggregator.name, "parameters": aggregator.prototype.parameters}
 
@@ -235,7 +243,8 @@ def _read_measure(saved: dict[str, Any], version: int, store_name: str) -> Aggre
         known = [each.name for each in fields(kind.measure_type)]
         _check_known(store_name, f"{kind.name} setting", settings, known)
         _check_known(store_name, f"{kind.name} method", [settings["method"]], kind.methods)
-    return kind(kind.measure_type(**settings), tuple(saved["parameters"].items()), is_stored=True)
+    parameters, has_rows = tuple(saved["parameters"].items()), saved.get("has_rows", True)
+    return kind(kind.measure_type(**settings), parameters, is_stored=True, has_rows=has_rows)
 
 
 def _check_known(store_name: str, what: str, names: Iterable[str], known: Container[str]) -> None:

@@ -24,7 +24,7 @@ from sketchmill.store.snapshot import (
     stored_window,
 )
 from sketchmill.store.table import StoreTable
-from sketchmill.writers.document import Document, Row
+from sketchmill.writers.document import METRIC_MEASURE, Document, Row
 
 # Delta converts the hours to milliseconds, which must not overflow.
 _MAX_GRACE_HOURS = 10**9
@@ -160,6 +160,15 @@ def _rows_of(snapshot: Snapshot, records: int | None) -> Iterator[Row]:
             "definition": describe(aggregator),
             "added_later": addition is not None,
             "complete_from": label(addition.since if addition else None),
+        }
+    for metric in definition.metrics:
+        where = "".join(f", where {test}" for test in metric.where or ())
+        yield {
+            "measure": "stored",
+            "name": f"{METRIC_MEASURE}:{metric.name}",
+            "definition": metric.expression + where,
+            "added_later": False,
+            "complete_from": None,
         }
     for each in owed:
         yield {

@@ -16,6 +16,7 @@ from sketchmill.aggregate.measures.metric import METRIC, METRIC_FLAG, Metric
 from sketchmill.aggregate.measures.percentiles import Percentiles, PercentilesAggregator
 from sketchmill.aggregate.measures.rate import Rate, RateAggregator
 from sketchmill.aggregate.measures.sample import Sample, SampleAggregator
+from sketchmill.aggregate.measures.seen import SeenAggregator
 from sketchmill.aggregate.measures.stats import Stats, StatsAggregator
 from sketchmill.aggregate.measures.top import Top, TopAggregator
 from sketchmill.errors import UsageError, param, suggestion
@@ -51,6 +52,7 @@ AGGREGATORS: dict[str, type[Aggregator[Any]]] = {
         StatsAggregator,
         RateAggregator,
         SampleAggregator,
+        SeenAggregator,
     )
 }
 """These are the aggregators by the name that result rows, job files and stores use."""

@@ -7,7 +7,7 @@ import NumPy, Arrow and the sketches only within their methods.
 import dataclasses
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Generic, Self, TypeVar
 
@@ -55,6 +55,16 @@ class Measure:
 def options_of(measure_type: type[Measure]) -> dict[str, Option]:
     """Return the declarations of a measure's settings."""
     return declarations({each.name: each.type for each in dataclasses.fields(measure_type)})
+
+
+def joined_tests(tests: Sequence[str]) -> str:
+    """Return the test that holds if all of some tests do."""
+    if len(tests) <= 1:
+        return "".join(tests)
+    from sketchmill.input.conditions import tree_of
+    from sketchmill.language.tree import Or
+
+    return " and ".join(f"({each})" if isinstance(tree_of(each), Or) else each for each in tests)
 
 
 M = TypeVar("M", bound=Measure)
@@ -111,11 +121,11 @@ class Aggregator(ABC, Generic[M]):
         except ValueError as error:
             raise UsageError(f"{self.name} with {param('method', self.method)}: {error}") from error
         if self.where and not self.is_stored:
-            from sketchmill.input.conditions import parse_condition
+            from sketchmill.input.conditions import parse_filter
             from sketchmill.input.options import ReadOptions
 
             for text in self.where:
-                parse_condition(text, ReadOptions())
+                parse_filter(text, ReadOptions())
 
     @classmethod
     def measures_of_flag(cls, value: Any) -> list[Measure]:
@@ -129,6 +139,13 @@ class Aggregator(ABC, Generic[M]):
 
     def showing(self, item: str) -> Self:
         """Return the aggregator with the same sketch, such that its rows include an item."""
+        return self
+
+    def answering(self, functions: Collection[str]) -> "Aggregator[M]":
+        """Return an aggregator of the same sketch whose rows answer some functions.
+
+        It is this one if that can be, so that its answers serve twice.
+        """
         return self
 
     @property
@@ -157,17 +174,20 @@ class Aggregator(ABC, Generic[M]):
         return tuple(self.measure.where or ())
 
     @property
+    def where_text(self) -> str:
+        """The tests of `where` as one test."""
+        return joined_tests(self.where)
+
+    @property
     def row_settings(self) -> dict[str, str]:
         """The keys that end each row, and tell it from those of the same measure and field."""
-        settings = {"weight": self.weight, "where": " and ".join(self.where)}
+        settings = {"weight": self.weight, "where": self.where_text}
         return {name: value for name, value in settings.items() if value}
 
     @property
     def subject(self) -> str:
         """What is measured, as messages and expressions name it: "latency where status<500"."""
-        return (
-            f"{self.field} where {' and '.join(self.where)}".strip() if self.where else self.field
-        )
+        return f"{self.field} where {self.where_text}".strip() if self.where else self.field
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -286,9 +306,9 @@ class Aggregator(ABC, Generic[M]):
         return [ColumnSpec(field, kind), *weight]
 
     def _as_test(self, text: str) -> str:
-        from sketchmill.input.conditions import StoredCondition
+        from sketchmill.input.conditions import StoredTest
 
-        return StoredCondition(text) if self.is_stored else text
+        return StoredTest.of(text) if self.is_stored else text
 
     def _build_sketch(self, kind: Any) -> "Sketch":
         """Return an empty sketch of a class in `methods`, sized for the settings."""

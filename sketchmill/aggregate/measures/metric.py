@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from sketchmill.aggregate.measures.base import Measure
 from sketchmill.errors import UsageError, param
 from sketchmill.options import Option, as_texts, check_text
+from sketchmill.writers.document import METRIC_MEASURE
 
-METRIC = "metric"
-"""This is the `measure` of a metric's rows, and its `kind` in a job file."""
+METRIC = METRIC_MEASURE
+"""This is the `kind` of a metric in a job file, and the name of its flag."""
 
 METRIC_FLAG = Option(
     "NAME=EXPRESSION",

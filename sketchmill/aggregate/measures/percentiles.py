@@ -1,6 +1,6 @@
 """The percentiles measure gives quantiles of a numeric field."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -65,6 +65,13 @@ class PercentilesAggregator(Aggregator[Percentiles]):
         if float(item) in self.quantiles:
             return self
         return self.with_display({"quantiles": sorted([*self.quantiles, float(item)])})
+
+    def answering(self, functions: Collection[str]) -> Self:
+        """Give just the quantiles of some functions, unless the rows have them anyway."""
+        wanted = {float(self.item_of(each)) for each in functions}
+        if self.has_rows and wanted.issubset(self.quantiles):
+            return self
+        return self.with_display({"quantiles": sorted(wanted)})
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The rate measure gives the share of the records that pass a filter."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -31,9 +32,19 @@ class RateAggregator(Aggregator[Rate]):
     measure_type = Rate
     methods: ClassVar = {"moments": "Moments"}
     column_type = "test"
-    flag = Option("TEST", "Give the share of records that pass: status>=500.", text_type=list[str])
-    functions = "rate"
+    flag = Option(
+        "TEST",
+        "Give the share of records that pass: 'status<500 and latency<300ms'.",
+        text_type=list[str],
+    )
+    functions = "rate|count"
     is_exact = True
+
+    def answering(self, functions: Collection[str]) -> "RateAggregator":
+        """Give the number of passing records too, if `count` asks for it."""
+        if "count" not in functions:
+            return self
+        return _RateStatistics(self.measure, self.parameters, self.is_stored)
 
     @property
     def presentation(self) -> Presentation:
@@ -63,3 +74,18 @@ class RateAggregator(Aggregator[Rate]):
 
     def _build_sketch(self, kind: Any) -> Any:
         return kind()
+
+
+class _RateStatistics(RateAggregator):
+    """This aggregator answers with all statistics of the ones and zeros, whose sum is a count."""
+
+    @classmethod
+    def item_of(cls, function: str) -> str:
+        """Return the statistic that answers a function."""
+        return "sum" if function == "count" else "mean"
+
+    def answers(self, column: "SketchColumn", records: "Integers") -> "Answers":
+        """Return the rows of `queries.statistics`."""
+        from sketches._core.sketch_columns import queries
+
+        return queries.statistics(column)

@@ -1,11 +1,13 @@
 """The summarize job opens the input, makes a plan, runs it, and returns a Result."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Unpack
 
-from sketchmill.aggregate.answers import Summary
+from sketchmill.aggregate.alerts import parse_alerts, raised
+from sketchmill.aggregate.answers import GroupAnswers, Summary
 from sketchmill.aggregate.choice import MeasureChoice, unknown_units
+from sketchmill.aggregate.expressions import Formula, calls_of, parse_metrics
 from sketchmill.aggregate.fold import SketchFold
 from sketchmill.aggregate.groups import GroupBy
 from sketchmill.aggregate.measures import Measure
@@ -22,7 +24,9 @@ from sketchmill.aggregate.series import (
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, counted, param
 from sketchmill.input.datasets.base import Dataset, Scan, input_changed
+from sketchmill.input.values import clock
 from sketchmill.job import Job
+from sketchmill.language.tree import Call
 from sketchmill.options import (
     DEFAULT_MAX_GROUPS,
     Names,
@@ -30,6 +34,7 @@ from sketchmill.options import (
     ScanOptions,
     Source,
     SummarizeOptions,
+    as_time_text,
 )
 from sketchmill.result import IS_OVERVIEW_WANTED, Result
 from sketchmill.writers.document import Document, Overview
@@ -53,6 +58,9 @@ def summarize(
     limit: int | None = None,
     exact: bool = False,
     output: Path | None = None,
+    having: Names | None = None,
+    fail_if: Names | None = None,
+    wide: bool = False,
     **options: Unpack[SummarizeOptions],
 ) -> Result:
     """Answer any number of measures in one pass over logs or a table.
@@ -64,22 +72,33 @@ def summarize(
         overview.
     by: One field or several, whose values are measured separately.
     window: The length of the windows that are measured separately: "15m", "1h", "1d", "1mo".
-    order_by: What to order the groups by, largest first: "count", "p95(latency)", "sum(bytes)",
-        "distinct(client)" or "rate(status>=500)". Its measure is added if it is not named.
+    order_by: An expression or the name of a metric, such as "count" or "p95(latency)". The largest
+        come first, unless "asc" follows. Its measures are added if they are not named.
     limit: The number of groups to keep. Without `order_by`, those with the most records stay.
     exact: Whether to give exact answers, in more passes.
     output: A file to write the result to; see `Result.write`.
+    having: One condition or several, such as "count >= 100". Only the groups that meet them all
+        are kept, before `limit` applies.
+    fail_if: One condition or several, such as "rate(status>=500) > 1% and count > 100".
+        `Result.alerts` has a message for each window and group in which one holds, also if it has
+        no records, or if `having` or `limit` leaves it out.
+    wide: Whether to give one row for each group and window, with a column for each measure.
     options: The keywords of `SummarizeOptions`, such as `where`, `format`, `error` and `spark`.
 
     The result has a `count` row for each group, and then the rows of each measure.
     """
-    with Job(options, SummarizeOptions, output) as job:
-        choice, ranking = MeasureChoice.of(measures, job.options), Ranking.parse(order_by, limit)
+    with Job(options, SummarizeOptions, output, wide=wide, has_measures=True) as job:
+        choice = MeasureChoice.of(measures, job.options)
+        metrics = parse_metrics(choice.metrics)
+        ranking = Ranking.parse(order_by, limit, having, metrics)
+        alerts = parse_alerts(fail_if, metrics)
         dataset = job.open(source)
 
         group_by = GroupBy.parse(by, window, dataset.request.options.timezone)
-        summary = _summary_of(choice, ranking, group_by, exact, dataset)
-        is_overview = choice.is_plain_overview and bool(summary.aggregators) and not group_by
+        summary = _summary_of(choice, metrics, ranking, calls_of(alerts), group_by, exact, dataset)
+        shown_measures = [each for each in summary.aggregators if each.has_rows]
+        job.check_measures(each.presentation for each in shown_measures)
+        is_overview = choice.is_plain_overview and bool(shown_measures) and not group_by
         scan, is_page = job.scan(dataset), is_report(job.output)
         report = _InputReport(scan, summary, ranking, job.options, not choice.named)
         is_drawn = is_page or (is_overview and IS_OVERVIEW_WANTED.get())
@@ -97,7 +116,11 @@ def summarize(
         shown = group_by.window
         if timeline:
             shown = _add_timeline(document, timeline, sketches, int(answers.counts.sum()))
-        mark_partial(document, shown, range_edges(dataset.request.conditions))
+        mark_partial(document, shown, edges := list(range_edges(dataset.request.conditions)))
+        if alerts:
+            watched = _watched_range(dataset, job.options, group_by.window, answers)
+            document.alerts = raised(alerts, summary, answers, watched, edges)
+            document.conditions = [each.text for each in alerts]
         if drawn:
             document.overview, failures = drawn.build(answers, sketches)
             document.warnings += failures if is_page else ()
@@ -105,15 +128,47 @@ def summarize(
 
 
 def _summary_of(
-    choice: MeasureChoice, ranking: Ranking, group_by: GroupBy, exact: bool, dataset: Dataset
+    choice: MeasureChoice,
+    metrics: Sequence[Formula],
+    ranking: Ranking,
+    tested: Sequence[Call],
+    group_by: GroupBy,
+    exact: bool,
+    dataset: Dataset,
 ) -> Summary:
-    """Choose the measures, among which must be the one that orders the groups."""
-    max_groups = choice.shared.get("max_groups", DEFAULT_MAX_GROUPS)
+    """Choose the measures, among which must be those that any expression needs."""
     ranking.check_groups(group_by)
-    if ranking.lacks_measure(aggregators := choice.aggregators(dataset)):
-        aggregators = choice.including(ranking.expression.measure, dataset).aggregators(dataset)
-    unknown = unknown_units(aggregators, dataset)
-    return Summary(ranking.showing(aggregators), group_by, max_groups, exact, unknown_units=unknown)
+    calls = (*ranking.calls, *tested)
+    aggregators = ranking.showing(choice.aggregators(dataset, calls=calls))
+    return Summary(
+        aggregators,
+        group_by,
+        choice.shared.get("max_groups", DEFAULT_MAX_GROUPS),
+        exact,
+        unknown_units=unknown_units(aggregators, dataset),
+        metrics=metrics,
+        calls=calls,
+        timezone=dataset.request.options.timezone,
+    )
+
+
+def _watched_range(
+    dataset: Dataset, options: ScanOptions, window: Window | None, answers: GroupAnswers
+) -> tuple[int, int] | None:
+    """Return the range in which an alert also tests the windows that have no records.
+
+    An open end stops at the records, unless the start shows that the present is meant.
+    """
+    if window is None:
+        return None
+    now, conditions, filled = clock.now(), dataset.request.conditions, answers.keys.windows
+    first, end = (int(filled.min()), window.after(int(filled.max()))) if len(filled) else (now, now)
+    if clock.is_relative_time(as_time_text(options.get("from_"))):
+        end = now
+    end = min(range_edges(conditions, ["<"]), default=end)
+    # Without any record, the last window speaks for a range whose start is open.
+    first = first if len(filled) else window.start(window.start(min(end, now)) - 1)
+    return max(range_edges(conditions, [">="]), default=first), end
 
 
 def _timeline_fold(choice: MeasureChoice, summary: Summary, dataset: Dataset) -> SketchFold | None:

@@ -132,10 +132,10 @@ def test_an_alert_tests_a_rate_also_in_the_groups_beyond_the_limit(log, store):
     [
         (["--limit", 3], "--limit applies to groups"),
         (["--by", "path", "--limit", 0], "--limit"),
-        (["--by", "path", "--order-by", "slowness"], "write an expression"),
+        (["--by", "path", "--order-by", "slowness"], 'no function or metric "slowness"'),
         (["--by", "path", "--order-by", "p95"], "does not say of what"),
         (["--by", "path", "--order-by", "p95(latnecy)"], 'no field "latnecy"'),
-        (["--rate", "status"], 'the --rate condition "status" is not a comparison'),
+        (["--rate", "status"], 'the --rate test "status" is invalid'),
         (["--rate", "stauts=1"], 'no field "stauts"'),
         (["--by", "path", "--limit", 3, "--store", "unused"], "a store keeps every group"),
     ],
