@@ -31,14 +31,7 @@ _BYTES = (pa.binary(), pa.large_binary(), pa.binary_view())
 # A line that breaks off before its time has the user last, or before whatever damaged it.
 _BROKEN_HEAD = re.compile(rb'^(\S+ (?:\S+ )??- )(?!- |-$)[^\s"\[]+')
 _ACCESS_HEAD = re.compile(rb"\S+ \S+ .{1,256}? \[\d\d/")
-_SHAPES = bytes(
-    ord("0")
-    if chr(byte) in "0123456789"
-    else ord("x")
-    if byte > 127 or chr(byte).isalpha()
-    else byte
-    for byte in range(256)
-)
+_SHAPES = re.sub(rb"\d", b"0", re.sub(rb"[A-Za-z\x80-\xff]", b"x", bytes(range(256))))
 
 
 def is_user_field(name: str) -> bool:
@@ -104,10 +97,6 @@ def masked_rejections(rejections: Sequence[Rejection], opened: OpenFile | None) 
             ]
     found = masked(Spans.of_values(texts).writable())
     return [each._replace(text=found.bytes_at(row)) for row, each in enumerate(rejections)]
-
-
-def _shape(text: bytes) -> bytes:
-    return text.translate(_SHAPES)
 
 
 class BlockMasker(NamedTuple):

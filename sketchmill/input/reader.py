@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -62,6 +62,8 @@ class _ColumnSource(NamedTuple):
     name: str
     field: Field | None
     converter: Converter
+    inner_fields: Sequence[tuple[str, Field]] = ()
+    """If the column has whole records that must be masked, these fields are personal."""
 
 
 _ColumnSources = dict[ColumnSpec, _ColumnSource]
@@ -84,15 +86,27 @@ class _BlockColumns:
         self._notices = stats.notices
 
     def column(self, spec: ColumnSpec) -> Column:
-        """Return a column for the remaining rows."""
+        """Return a column for the remaining rows, with its whole values."""
+        spec = spec.plain
         if spec not in self._sources:
             return self._special_column(spec)
         if spec not in self._columns:
-            values, (name, field, converter) = self.values, self._sources[spec]
+            values, (name, field, converter, _) = self.values, self._sources[spec]
             if field is None:
                 values, field = {"none": Spans.missing(len(self.rows))}, Field.of("none")
             self._columns[spec] = converter.column(values, name, field, spec)
         return self._columns[spec]
+
+    def masked(self, spec: ColumnSpec) -> Column:
+        """Return a column without its personal data."""
+        from sketchmill.input.privacy import BlockMasker, masked_text
+
+        if spec == FILE:
+            return self._repeated(masked_text(_name(self._file)))
+        if (source := self._sources.get(RECORD if spec == RAW else spec)) is None:
+            return self.column(spec)
+        masker = BlockMasker(self.values, source.converter, source.inner_fields)
+        return masker.column(self.column(spec), spec, source.name, source.field)
 
     def stored_values(self, spec: ColumnSpec) -> pa.Array | None:
         """Return the unconverted values of a column if a table stores them, and else None."""
@@ -169,7 +183,7 @@ class _BlockColumns:
 
     def _written(self, spec: ColumnSpec) -> Spans:
         """Return the text of a column of numbers."""
-        name, field, converter = self._sources[spec]
+        name, field, converter, _ = self._sources[spec]
         assert field is not None
         return Spans.of_array(converter.text(self.values, name, field._replace(power=None)))
 
@@ -190,10 +204,13 @@ class _BlockColumns:
             spans = records if isinstance(records, Spans) else Spans.of_array(records)
             return arrow_array(*spans.gathered(), pa.large_binary())
         if spec == FILE:
-            name = Spans.of_array(text_array([_name(self._file)]))
-            return arrow_array(*name.take(np.zeros(count, np.int64)).gathered(), pa.large_string())
+            return self._repeated(_name(self._file))
         numbers = (self._origin.positions if spec == POSITION else self._origin.lines)(self.rows)
         return np.full(count, np.nan) if numbers is None else numbers.astype(np.float64)
+
+    def _repeated(self, text: str) -> pa.Array:
+        spans = Spans.of_array(text_array([text])).take(np.zeros(len(self.rows), np.int64))
+        return arrow_array(*spans.gathered(), pa.large_string())
 
 
 class Reader:
@@ -206,6 +223,7 @@ class Reader:
         self.stats = ScanStats() if stats is None else stats
         self.guessed_starts: set[str] = set()
         """These are the files in which the task had to guess the state at a split's start."""
+        self._opened: OpenFile | None = None
         self._rejects = request.rejects and RejectsWriter(request.rejects, task_number)
 
     def read(self, task: Task) -> Iterator[Batch]:
@@ -252,15 +270,16 @@ class Reader:
                 self.stats.rejected += 1
                 self._save([Rejection(file.name, 0, 1, TOO_LONG, os.fsencode(file.name))])
             elif (size := size + len(text)) > _DOCUMENT_BATCH_CHARACTERS:
-                yield _batch_of_documents(pending, request.specs)
+                yield _batch_of_documents(pending, request)
                 pending, size = [], 0
         if pending:
-            yield _batch_of_documents(pending, request.specs)
+            yield _batch_of_documents(pending, request)
         if self._rejects:
             self._rejects.finish()
 
     def _read_split(self, opened: OpenFile, split: Split) -> Iterator[Batch]:
         request, schema, file = self.request, opened.schema, opened.file
+        self._opened = opened
         fields = {spec: request.field_in(schema, spec) for spec in request.all_specs}
         lacking = [spec for spec, field in fields.items() if field is None]
         if lacking and request.skips_nothing and not request.conditions:
@@ -333,7 +352,14 @@ class Reader:
                 self.stats.client_kinds.add(LogKind.REQUESTS)
             elif schema.kind is LogKind.SERVER_ERRORS:
                 self.stats.client_kinds.add(schema.kind)
-        return sources, raw_names_of(source.field for source in sources.values())
+        fields = [source.field for source in sources.values()]
+        if request.options.anonymize and RECORD in sources:
+            from sketchmill.input.privacy import fields_within_records
+
+            inner = fields_within_records(opened)
+            sources[RECORD] = sources[RECORD]._replace(inner_fields=inner)
+            fields += (field for _, field in inner)
+        return sources, raw_names_of(fields)
 
     def _sources_of(
         self, opened: OpenFile, specs: list[ColumnSpec], stats: ScanStats
@@ -380,7 +406,10 @@ class Reader:
             spec: found.passing(tests[spec]) if spec in tests else found.column(spec)
             for spec in request.specs
         }
-        if not request.is_verbatim:
+        if request.options.anonymize:
+            shown = (spec for spec in columns if not (spec.is_whole or spec in request.tests))
+            columns |= {spec: found.masked(spec) for spec in shown}
+        if not (request.is_verbatim or request.has_excerpts):
             return Batch(len(found.rows), columns)
         stored = {spec: found.stored_values(spec) for spec in request.all_specs}
         excerpt = Excerpt(opened, split, block, parsed, found.rows, stored)
@@ -406,7 +435,8 @@ class Reader:
         ignored = np.flatnonzero(block.error_codes == IGNORED)
         self.stats.ignored += len(ignored)
         if len(ignored) and self.stats.first_ignored is None:
-            self.stats.first_ignored = _shortened(_rejections(file, block, ignored[:1], "")[0])
+            first = self._shown(_rejections(file, block, ignored[:1], ""))[0]
+            self.stats.first_ignored = _shortened(first)
 
     def _reject(self, file: InputFile, block: Block, rows: Integers, reason: str | None) -> None:
         self.stats.rejected += len(rows)
@@ -414,20 +444,31 @@ class Reader:
         if len(wanted := rows if self._rejects else rows[:room]):
             self._save(_rejections(file, block, wanted, reason))
 
+    def _shown(self, rejections: list[Rejection]) -> list[Rejection]:
+        if not self.request.options.anonymize:
+            return rejections
+        from sketchmill.input.privacy import masked_rejections
+
+        return masked_rejections(rejections, self._opened)
+
     def _save(self, rejections: list[Rejection]) -> None:
-        shown = self.stats.rejections
+        shown, rejections = self.stats.rejections, self._shown(rejections)
         shown += map(_shortened, rejections[: MAX_SHOWN_REJECTIONS - len(shown)])
         if self._rejects:
             self._rejects.write(rejections)
 
 
 def _batch_of_documents(
-    documents: list[tuple[InputFile, str | None]], specs: Iterable[ColumnSpec]
+    documents: list[tuple[InputFile, str | None]], request: ScanRequest
 ) -> Batch:
     texts = [text for _, text in documents if text is not None]
     columns = {RECORD: text_array(texts)}
-    if FILE in specs:
+    if FILE in request.specs:
         columns[FILE] = text_array([_name(file) for file, text in documents if text is not None])
+    if request.options.anonymize:
+        from sketchmill.input.privacy import masked_array
+
+        columns = {spec: masked_array(column) for spec, column in columns.items()}
     return Batch(len(texts), columns, None, [(file, text is not None) for file, text in documents])
 
 

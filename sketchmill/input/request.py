@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
-from sketchmill.errors import UsageError
+from sketchmill.errors import UsageError, param
 from sketchmill.input.batch import (
     FILE,
     LINE,
@@ -98,6 +98,14 @@ class ScanRequest:
     now: int = dataclasses.field(default_factory=lambda: clock.now(), compare=False, repr=False)
     """Relative times in tests count from this time, in every task."""
 
+    def __post_init__(self) -> None:
+        if self.is_verbatim and self.options.anonymize:
+            raise UsageError(
+                f"this job works on the input's own bytes, so it cannot honour "
+                f"{param('anonymize', True)}; run it on a masked copy, which "
+                "`sketchmill records --anonymize` prints"
+            )
+
     def with_own_names(self, names: Iterable[str]) -> Self:
         """Return the request with these names among those that are never derived."""
         derived = self.options.derived
@@ -125,14 +133,15 @@ class ScanRequest:
     def optional_specs(self) -> list[ColumnSpec]:
         """The columns that the input may supply besides."""
         inputs = self._inputs([spec for spec in self.specs if spec in self.optional])
+        wanted = {spec.plain for spec in self.specs}
         # Text that is only tested is tested once for each of its values.
         read = (spec for spec in inputs if spec not in self.all_specs)
-        return list(dict.fromkeys(spec if spec in self.specs else _coded(spec) for spec in read))
+        return list(dict.fromkeys(spec if spec in wanted else _coded(spec) for spec in read))
 
     def _inputs(self, specs: list[ColumnSpec]) -> list[ColumnSpec]:
         plain = (spec for spec in specs if spec not in self.tests and spec not in _PLACES)
         tested = (c.spec for spec in specs if spec in self.tests for c in leaves(self.tests[spec]))
-        return [*(RECORD if spec == RAW else spec for spec in plain), *tested]
+        return [*(RECORD if spec == RAW else spec.plain for spec in plain), *tested]
 
     @property
     def names(self) -> list[str]:

@@ -60,6 +60,18 @@ DECODING_ERRORS = (ValueError, LookupError, TypeError, AttributeError, sketches.
 """The footer of a Parquet file has no checksum, so damage to it can surface as any of these."""
 
 
+class ConflictError(JobError):
+    """Another run has changed the store, so this one must begin again. It has changed nothing."""
+
+    @classmethod
+    def of(cls, store_name: str) -> "ConflictError":
+        """Return the error that a user sees if a run never gets through."""
+        return cls(
+            f"other runs kept changing {store_name}, so this one saved nothing; "
+            "run again to add whatever is still new"
+        )
+
+
 class DataFile(NamedTuple):
     """A DataFile is one Parquet file, at kind=KIND/PERIOD_VERSION_RANDOM.parquet."""
 
@@ -105,8 +117,16 @@ class DataFolder:
         """Open a file, such that each page that is read is checked against its checksum."""
         with self.as_job_error("read"):
             filesystem, root = resolve(self.location)
-            with filesystem.open_input_file(f"{root}/{file.path}") as opened:
-                yield pyarrow.parquet.ParquetFile(opened, page_checksum_verification=True)
+            try:
+                with filesystem.open_input_file(f"{root}/{file.path}") as opened:
+                    yield pyarrow.parquet.ParquetFile(opened, page_checksum_verification=True)
+            except OSError as error:
+                # A later version may have replaced the file, and a drop deletes it at once.
+                paths = [f"{root}/{file.path}", f"{root}/_delta_log/{self.version:020}.json"]
+                own, next_commit = filesystem.get_file_info(paths)
+                if next_commit.is_file and not own.is_file:
+                    raise ConflictError.of(self.name) from error
+                raise
 
     def write(self, kind: str, period: int | None, row_groups: Iterable[dict[str, Any]]) -> NewFile:
         """Write a file under a new name. Columns that are left out are null."""
@@ -232,6 +252,8 @@ class SketchFiles:
         errors = (JobError, *DECODING_ERRORS) if file else (sketches.SketchFormatError,)
         try:
             yield
+        except ConflictError:
+            raise
         except errors as error:
             cause = error.__cause__ if isinstance(error, JobError) and error.__cause__ else error
             assert isinstance(cause, Exception)

@@ -88,6 +88,21 @@ class StoreDefinition:
         return vars(self).get(name, self.further_settings.get(name))
 
     @property
+    def is_anonymized(self) -> bool:
+        """Whether every run has masked the personal data in what it stored."""
+        return bool(self.setting("anonymize"))
+
+    def check_anonymized(self, store_name: str) -> None:
+        """Raise a UsageError unless the store was anonymized from its first run on."""
+        if not self.is_anonymized:
+            option = param("anonymize", True)
+            raise UsageError(
+                f"{store_name} was filled without {option}, so it holds whole addresses and names "
+                f"that cannot be masked now; fill a new store with {option}, or remove measures "
+                f"from this one with compact and {param('drop')}"
+            )
+
+    @property
     def fixed_keywords(self) -> dict[str, Any]:
         """All `SETTINGS`, as the keywords with which a later run reads its input."""
         keywords = {name: self.setting(name) for name in SETTINGS}

@@ -4,7 +4,8 @@ If another run commits first, the steps are repeated against the store as it the
 decides anew what is still to be counted, and the records are read again only if that has changed.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import astuple, dataclass, field, replace
 from typing import Any, cast
 
@@ -16,7 +17,7 @@ from sketchmill.aggregate.expressions import parse_metrics, with_metrics
 from sketchmill.aggregate.fold import SketchFold
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.measures import Aggregator
-from sketchmill.errors import NAMES_AS_FLAGS, UsageError, param
+from sketchmill.errors import NAMES_AS_FLAGS, JobError, UsageError, param
 from sketchmill.input.datasets.files import FileDataset
 from sketchmill.input.datasets.opening import is_table, list_input, paths_of, scan_request
 from sketchmill.input.derived.parameters import as_extractions
@@ -30,6 +31,7 @@ from sketchmill.result import Result
 from sketchmill.storage.filesystems import absolute
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.staged_output import StagedOutput
+from sketchmill.store.data_files import ConflictError
 from sketchmill.store.definition import (
     DERIVED_SETTINGS,
     SETTINGS,
@@ -37,6 +39,7 @@ from sketchmill.store.definition import (
     check_storable,
     describe,
 )
+from sketchmill.store.dropping import PANELS, name_of, unanswered, without_dropped_metrics
 from sketchmill.store.increment import (
     Increment,
     read_increment,
@@ -98,7 +101,36 @@ def ingest(job: Job, source: Source, request: IngestRequest) -> Result:
 
 def _attempt(job: Job, request: IngestRequest, shared: _SharedWork) -> Result:
     table = StoreTable(request.location)
-    stored, ledger = Snapshot.load(table), Ledger(table, request.source_name)
+    stored = Snapshot.load(table)
+    try:
+        return _add_to(table, stored, job, request, shared)
+    except JobError as error:
+        # A drop deletes the files of a run that is under way, which can then fail in any place.
+        if stored and _has_dropped_since(stored):
+            raise ConflictError.of(table.name) from error
+        raise
+
+
+def _has_dropped_since(stored: Snapshot) -> bool:
+    with suppress(JobError):
+        return Snapshot.open(stored.name).state.drops.version > stored.state.drops.version
+    return False
+
+
+def _add_to(
+    table: StoreTable,
+    stored: Snapshot | None,
+    job: Job,
+    request: IngestRequest,
+    shared: _SharedWork,
+) -> Result:
+    if stored and request.asked.is_anonymized:
+        stored.definition.check_anonymized(stored.name)
+    if stored and stored.definition.is_anonymized:
+        job.options["anonymize"] = True  # The job masks its warnings and errors too.
+    ledger, given = Ledger(table, request.source_name), request
+    if stored and not request.add_measures:
+        request = replace(request, choice=without_dropped_metrics(request.choice, stored.state))
     times = recount_range(stored, ledger, request.recount_from, request.recount_to)
     options = _reading_options(job.options, request.asked, stored)
     dataset = _open_input(job, options, request.location, shared)
@@ -113,6 +145,7 @@ def _attempt(job: Job, request: IngestRequest, shared: _SharedWork) -> Result:
         *adopt_files(ledger, dataset.files),
         *request.choice.unused_settings(definition.aggregators),
         *definition.warnings,
+        *(_drop_warnings(given, stored.state, state, dataset) if stored else ()),
     ]
 
     increment = read_increment(ledger, dataset, sketcher, request.rewritten, job.max_rejected)
@@ -206,12 +239,13 @@ def _next_state(request: IngestRequest, stored: Snapshot, dataset: FileDataset) 
     """Check a run against a store's definition, and return the state with the measures it adds."""
     state, before = stored.state, stored.definition
     asked = request.asked.completed_by(before)
-    panels = _new_panels(request, before.aggregators, dataset)
+    wants_panels = request.add_measures or PANELS not in state.drops.names
+    panels = _new_panels(request, before.aggregators, dataset) if wants_panels else ()
     if not (request.add_measures or panels):
         _check_definition(stored, before, asked, request.choice, dataset)
         return replace(state, definition=_with_named(before, request.choice, dataset))
     definition = _with_new_settings(before, asked)
-    if request.add_measures:
+    if request.add_measures and (request.choice.named or not panels):
         new = [*_new_measures(stored.name, definition, asked, request.choice, dataset), *panels]
     else:
         _check_definition(stored, definition, asked, request.choice, dataset)
@@ -220,8 +254,11 @@ def _next_state(request: IngestRequest, stored: Snapshot, dataset: FileDataset) 
     addition = Addition(stored.table.next_version, latest_edge(stored) if state.span else None)
     positions = range(len(before.aggregators), len(aggregators))
     definition = _with_named(replace(definition, aggregators=aggregators), request.choice, dataset)
+    present = {*map(name_of, new), *map(name_of, definition.metrics)}
+    dropped = tuple(name for name in state.drops.names if name not in present)
     return replace(
         state,
+        drops=state.drops._replace(names=dropped),
         definition=_with_derived_names(definition, _used_names(before), dataset),
         additions=state.additions | dict.fromkeys(positions, addition),
         unknown_units=unknown_units(aggregators, dataset),
@@ -235,6 +272,11 @@ def _with_named(
     if not choice.named:
         return definition
     metrics = with_metrics(definition.metrics, choice.metrics)
+    if lacking := unanswered(metrics, definition.aggregators):
+        raise UsageError(
+            f'the metric "{lacking[0].name}" needs a measure that was dropped from the store; '
+            f"leave it out, or add that again with {param('add_measures', True)}"
+        )
     named = {describe(each) for each in _named_by(choice, definition, dataset) if each.has_rows}
     aggregators = tuple(
         replace(each, has_rows=True) if describe(each) in named else each
@@ -248,6 +290,27 @@ def _named_by(
 ) -> list[Aggregator[Any]]:
     """Return the measures that a later run names, and any further ones that it needs."""
     return choice.aggregators(dataset, definition.metrics, stored=definition.aggregators)
+
+
+def _drop_warnings(
+    request: IngestRequest, before: State, after: State, dataset: FileDataset
+) -> Iterator[str]:
+    """Yield a warning for each dropped measure that a run asks for."""
+    if not before.drops.names:
+        return
+    named = request.choice.aggregators(dataset) if request.choice.named else []
+    stored = set(map(describe, before.definition.aggregators))
+    asked = [name_of(each) for each in named if describe(each) not in stored]
+    asked += map(name_of, request.choice.metrics)
+    option = param("add_measures", True)
+    for name in before.drops.names:
+        if name not in after.drops.names:
+            yield f'"{name}" had been dropped from the store, and {option} has added it again.'
+        elif name in asked or (name == PANELS and request.panels):
+            yield (
+                f'"{name}" was dropped from the store, so it is not measured; leave it out of '
+                f"this run, or add it again with {option}."
+            )
 
 
 def _check_definition(
@@ -271,7 +334,9 @@ def _check_definition(
             # The overview may have gained fields since the store was made from it.
             fields = {each.field for each in definition.aggregators if not each.is_panel}
             aggregators = [each for each in aggregators if each.field in fields] or aggregators
-        # A scheduled command from before an addition keeps working.
+        # A scheduled command from before an addition or a drop keeps working.
+        known, gone = set(map(describe, definition.aggregators)), stored.state.drops.names
+        aggregators = [x for x in aggregators if name_of(x) not in gone or describe(x) in known]
         added = (definition.aggregators[position] for position in stored.state.additions)
         operands = (each for each in definition.aggregators if not each.has_rows)
         asked = replace(asked, aggregators=(*aggregators, *added, *operands))
@@ -304,7 +369,7 @@ def _new_measures(
     known = set(map(describe, definition.aggregators))
     new = [each for each in _named_by(choice, definition, dataset) if describe(each) not in known]
     check_storable(new)
-    # A measure cannot be removed again, so a misspelled field must not get in.
+    # Later runs do not check the fields, so a misspelled one must not get in.
     dataset.survey.check_fields(dataset.request_for(SketchFold(new).specs))
     return new
 
@@ -315,14 +380,14 @@ def _new_panels(
     """Return the measures of the report's panels, if the run asks for them and they are new."""
     if not request.panels or any(each.is_panel for each in stored):
         return ()
-    from sketchmill.aggregate.panels import PANELS
+    from sketchmill.aggregate import panels
 
     if dataset.survey.first and not dataset.survey.has(LogKind.REQUESTS):
         raise UsageError(
             f"{param('panels', True)} needs a log of web requests, and {dataset.name} has none; "
             "leave it out"
         )
-    return PANELS
+    return panels.PANELS
 
 
 def _with_derived_names(

@@ -70,6 +70,15 @@ class LastRun(NamedTuple):
     records: int
 
 
+class Drops(NamedTuple):
+    """Drops say which measures have been removed from a store."""
+
+    names: tuple[str, ...] = ()
+    """A run that names one of these measures leaves it out, unless it asks to add measures."""
+    version: int = 0
+    """This version of the table made the last drop. No replaced file up to it may remain."""
+
+
 @dataclass
 class State:
     """A State is everything that a store keeps apart from its sketches and its ledger."""
@@ -87,6 +96,7 @@ class State:
     last_run: LastRun | None = None
     unknown_units: tuple[str, ...] = ()
     """The names of these fields suggest a unit, but their format did not say which they have."""
+    drops: Drops = field(default_factory=Drops)
     format_version: int = FORMAT_VERSION
     """The state was read in this version. It is written in the oldest one that can hold it."""
 
@@ -95,7 +105,7 @@ class State:
         further = {k: v for k, v in self.format_options.items() if k not in _V3_SPELLING}
         further |= self.definition.further_settings
         is_v4 = bool(further) or not all(map(_fits_v3, self.definition.aggregators))
-        is_v4 |= bool(self.definition.metrics)
+        is_v4 |= bool(self.definition.metrics or self.drops.version)
         saved: dict[str, Any] = {
             "format_version": 2,
             "definition": _write_definition(self.definition, is_v4),
@@ -124,6 +134,8 @@ class State:
             saved |= {"format_version": 4, "settings": further}
         if self.definition.metrics:
             saved["metrics"] = [each.settings for each in self.definition.metrics]
+        if self.drops.version:
+            saved["drops"] = {"names": list(self.drops.names), "version": self.drops.version}
         return json.dumps(saved).encode()
 
     @classmethod
@@ -138,7 +150,7 @@ class State:
         if version == 1:
             saved |= {"additions": [], "last_run": None, "relative_start": None}
         options, totals, span = saved["spelling"], saved["totals"], saved["span"]
-        last_run = saved["last_run"]
+        last_run, drops = saved["last_run"], saved.get("drops")
         further = saved.get("settings", {})
         kept = SETTINGS + DERIVED_SETTINGS + REMEMBERED_OPTIONS
         _check_known(store_name, "option", further, kept)
@@ -157,6 +169,7 @@ class State:
             },
             last_run=last_run and LastRun(last_run["time"], last_run["records"]),
             unknown_units=tuple(saved.get("unknown_units", ())),
+            drops=Drops(tuple(drops["names"]), drops["version"]) if drops else Drops(),
             format_version=version,
         )
 

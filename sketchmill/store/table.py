@@ -24,6 +24,7 @@ from sketchmill.store.data_files import (
     OWN_FILE,
     SCHEMA,
     STAGING,
+    ConflictError,
     DataFile,
     DataFolder,
     NewFile,
@@ -41,12 +42,8 @@ _NO_HARD_LINKS = re.compile(
 T = TypeVar("T")
 
 
-class ConflictError(JobError):
-    """Another run committed first, so this run's commit changed nothing."""
-
-
 def retry_conflicts(attempt: Callable[[], T]) -> T:
-    """Call a function that opens a store and commits to it, again after each conflict."""
+    """Call a function that opens a store and works on it, again after each conflict."""
     for _ in range(_MAX_ATTEMPTS - 1):
         with suppress(ConflictError):
             return attempt()
@@ -158,11 +155,6 @@ class StoreTable:
 
     def vacuum(self, grace_hours: int) -> int:
         """Delete our files that have been unused for `grace_hours`, and return their number."""
-
-        def delete(path: str) -> None:
-            with suppress(FileNotFoundError):
-                self._filesystem.delete_file(self._at(path))
-
         with self._as_job_error("clean"):
             latest = DeltaTable(**self._location.arguments())
             # Delta would delete every file that its log does not name, the user's notes included.
@@ -170,10 +162,42 @@ class StoreTable:
             own = filter(None, map(OWN_FILE.fullmatch, map(unquote, unused)))
             # A run that is under way may yet commit the files of the next version.
             due = [each[0] for each in own if int(each["version"]) <= latest.version()]
-            with ThreadPoolExecutor(_DELETING_THREADS) as pool:
-                list(pool.map(delete, due))
+            self._delete(due)
             latest.create_checkpoint()
         return len(due)
+
+    def purge(self, version: int) -> int:
+        """Delete our unused files of a committed version or an earlier one, however new they are.
+
+        No run can still commit such a file. The result is their number.
+        """
+        from pyarrow.fs import FileSelector
+
+        if not version:
+            return 0
+        used = {file.path for file in self.files}
+        try:
+            listed = self._filesystem.get_file_info(FileSelector(self._root, recursive=True))
+            paths = (info.path.removeprefix(self._at("")) for info in listed if info.is_file)
+            own = filter(None, map(OWN_FILE.fullmatch, paths))
+            due = [
+                each[0] for each in own if int(each["version"]) <= version and each[0] not in used
+            ]
+            self._delete(due)
+        except OSError as error:
+            raise JobError(
+                f"cannot delete the earlier files of {self.name}, which still hold the dropped "
+                f"measures: {cause_of(error)}; check the permissions, and compact it again"
+            ) from error
+        return len(due)
+
+    def _delete(self, paths: Iterable[str]) -> None:
+        def delete(path: str) -> None:
+            with suppress(FileNotFoundError):
+                self._filesystem.delete_file(self._at(path))
+
+        with ThreadPoolExecutor(_DELETING_THREADS) as pool:
+            list(pool.map(delete, paths))
 
     def _raise_unless_committed(self, error: Exception) -> None:
         """Look up whether a commit took effect, since its error may have come afterwards."""
@@ -189,10 +213,7 @@ class StoreTable:
         if now.next_version > self.next_version:
             if isinstance(error, CommitFailedError):
                 self.folder.discard(self._written_kinds)
-            raise ConflictError(
-                f"other runs kept changing {self.name}, so this one saved nothing; "
-                "run again to add whatever is still new"
-            ) from error
+            raise ConflictError.of(self.name) from error
         self._check_hard_links(error)
         raise failure(self.name, "commit to", error) from error
 

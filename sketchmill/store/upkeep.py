@@ -10,9 +10,10 @@ from sketchmill.aggregate.windows import Window
 from sketchmill.errors import JobError, UsageError, cause_of, counted, param
 from sketchmill.input.values.calendar import DAY, MINUTE, SECOND
 from sketchmill.input.values.zones import parse_zone, to_datetime
-from sketchmill.options import check_flag, check_integer
-from sketchmill.store.data_files import DECODING_ERRORS, DataFile
+from sketchmill.options import Names, as_texts, check_flag, check_integer
+from sketchmill.store.data_files import DECODING_ERRORS, ConflictError, DataFile
 from sketchmill.store.definition import describe, short_name
+from sketchmill.store.dropping import Drop
 from sketchmill.store.ledger.ledger import Ledger, owed_files
 from sketchmill.store.snapshot import (
     ALL_TIME,
@@ -37,26 +38,35 @@ _Counts = dict[int, list[Groups] | None]
 _LOG = logging.getLogger(__name__)
 
 
-def compact(snapshot: Snapshot, keep: str | None, grace_hours: int, dry_run: bool) -> Document:
-    """Compact a store in one commit, delete the files that are due, and say what was dropped."""
+def compact(
+    snapshot: Snapshot, keep: str | None, grace_hours: int, dry_run: bool, drop: Names | None = None
+) -> Document:
+    """Compact a store, delete the files that are due, and say what was dropped."""
     grace_hours = check_integer("grace_hours", grace_hours, 0, _MAX_GRACE_HOURS)
-    dry_run = check_flag("dry_run", dry_run)
+    dry_run, names = check_flag("dry_run", dry_run), as_texts("drop", drop)
     horizon = None if keep is None else _new_horizon(snapshot, keep)
-    table, before = snapshot.table, snapshot.table.files
+    measures, before = Drop.of(snapshot, names), snapshot.table.files
     dropped, message = _dropped(snapshot, horizon, dry_run)
     warnings = [] if keep is None else passed_over_warnings(snapshot)
+    if dropped["records_dropped"] or (dry_run and (keep is not None or not names)):
+        warnings.append(message)
+    if names:
+        dropped["measures_dropped"] = measures.names
+        warnings += measures.messages(dry_run)
+    deleted = 0
     if not dry_run:
         _commit(snapshot, horizon)
+        snapshot = measures.commit() if measures.names else snapshot
+        deleted = snapshot.table.purge(snapshot.state.drops.version)
+        deleted += snapshot.table.vacuum(grace_hours)
     row = {
         "files_before": len(before),
-        "files_after": len(table.files),
+        "files_after": len(snapshot.table.files),
         "bytes_before": sum(file.size for file in before),
-        "bytes_after": sum(file.size for file in table.files),
-        "files_deleted": 0 if dry_run else table.vacuum(grace_hours),
+        "bytes_after": sum(file.size for file in snapshot.table.files),
+        "files_deleted": deleted,
         **dropped,
     }
-    if dry_run or dropped["records_dropped"]:
-        warnings.append(message)
     return Document([row], warnings, tuple(row), has_read_input=False)
 
 
@@ -109,6 +119,8 @@ def inspect(snapshots: Sequence[Snapshot]) -> Document:
     for snapshot in snapshots:
         try:
             records = sum(snapshot.records_by_period(*ALL_TIME).values())
+        except ConflictError:
+            raise
         except JobError as error:  # The rest of the description is most useful just then.
             records, document.is_complete = None, False
             document.warnings.append(str(error))
@@ -135,7 +147,7 @@ def _rows_of(snapshot: Snapshot, records: int | None) -> Iterator[Row]:
         "to": definition.to,
         "time_field": definition.time_field,
         **{
-            name: value if isinstance(value, str) else list(value)
+            name: list(value) if isinstance(value, tuple) else value
             for name, value in definition.derived_settings.items()
         },
         "format_options": state.format_options,
@@ -149,6 +161,7 @@ def _rows_of(snapshot: Snapshot, records: int | None) -> Iterator[Row]:
         "last_run_records": last_run.records if last_run else None,
         "owed_files": len(owed := owed_files(snapshot.table)),
         "panels": any(each.is_panel for each in definition.aggregators),
+        **({"dropped_measures": list(state.drops.names)} if state.drops.names else {}),
     }
     for position, aggregator in enumerate(definition.aggregators):
         if aggregator.is_panel:
@@ -231,6 +244,8 @@ def _entry_problems(table: StoreTable) -> Iterator[_Damage]:
             entries = dict(zip(rows["key"].to_pylist(), rows["entry"].to_pylist(), strict=True))
             if file.kind == "state":
                 json.loads(entries["state"])
+        except ConflictError:
+            raise
         except (JobError, *DECODING_ERRORS) as error:
             yield _Damage(file.kind, None, file.path, _unreadable(error))
 
@@ -269,6 +284,8 @@ def _read_period(
             with snapshot.sketch_files.decoding(file):
                 for column in groups.sketches:
                     column.check()
+        except ConflictError:
+            raise
         except JobError as error:
             problems.append(_Damage(level.kind, file.period, file.path, _unreadable(error)))
         else:

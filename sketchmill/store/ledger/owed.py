@@ -22,7 +22,7 @@ class OwedFiles:
 
     def __init__(self, ledger: Ledger, settings: tuple[ScanRequest, float], now: float) -> None:
         request, max_rejected = settings
-        self._before = ledger.owed()
+        self._before, self._anonymizes = ledger.owed(), request.options.anonymize
         wants_rejects = request.rejects is not None
         # A later run inherits the zone of the first, which does not change how a file is read.
         options = replace(request.options, is_timezone_given=True)
@@ -42,6 +42,10 @@ class OwedFiles:
             entry = self.repeated(file)
             if file.location in examined and (problem := examined[file.location].problem):
                 kind, reason, head_digest = problem
+                if self._anonymizes:  # A reason may quote the file, and the ledger keeps it.
+                    from sketchmill.input.privacy import masked_text
+
+                    reason = masked_text(reason)
                 attempt = "" if kind in ("rewritten", "unreadable") else self._attempt(file)
                 attempt = str(head_digest) if head_digest else attempt
                 entry = OwedFile(
