@@ -371,7 +371,7 @@ class _Binder:
             spec = ColumnSpec(field, ColumnType.TIME)
             spec = spec if is_required else ColumnSpec.typed(field, _TIMESTAMP)
             check = check or self._instant(spec, test, values[0])
-            if check is None and not values[0].quote:
+            if check is None and not (values[0].quote or values[0].text[0] in "'\""):
                 wrong = next((v for v in values if not self._numbers(field, test, (v,))), values[0])
                 raise UsageError(
                     f'in {subject}, "{shortened(wrong.text)}" is neither a number nor a time such '
