@@ -76,6 +76,7 @@ _DASHED_FIELDS = ("user", "referrer", "agent", "remote_user", "http_referer", "h
 _WEB_FIELDS = ("client", "method", "path", "status", "referrer", "agent", "vhost")
 _NETWORK = re.compile(r"(?i)(\d+(\.\d+){3}|[\da-f.]*(:[\da-f.]*){2,})/\d[\d.]*")
 _MONTH = re.compile(r"\d{4}-(0[1-9]|1[0-2])")
+_NEW_VALUE = re.compile(r"(?i)now|today|yesterday|\d{4}-\d\d$|[-+]?[\d.]++ ?(?!x)[^\W\d]")
 _TIMESTAMP = pa.timestamp("us", "UTC")
 # From here on, several whole numbers round to the same float.
 _INEXACT = 2**53
@@ -304,9 +305,16 @@ def is_misleading(stored: str, options: ReadOptions) -> bool:
     return isinstance(stored, SingleComparison)
 
 
-def has_new_meaning(text: str, options: ReadOptions) -> bool:
+def has_new_meaning(text: str, time_field: str | None) -> bool:
     """Tell whether the releases that could not join tests read a test otherwise, or not at all."""
     try:
+        comparison = parse_comparison(text, "")
+        if parse_test(text, "") != comparison:
+            return True
+        # Reading the values loads kernels, which opening a store should not wait for.
+        if not any(_NEW_VALUE.match(each.text) for each in comparison.values):
+            return False
+        options = ReadOptions(time_field=time_field)
         today, then = (parse_filter(kind(text), options) for kind in (StoredTest, SingleComparison))
     except UsageError:
         return True
@@ -448,9 +456,7 @@ class _Binder:
                 _check_meaning(subject, field, test, value.text)
                 lookalikes += [each.strip() for each in _LOOKALIKE.findall(value.text)]
             texts += _equal_texts(field, value.text) if test == "in" else [value.text]
-            if test == "in" and (
-                found := _network_of(subject, field, value.text, value.quote)
-            ):
+            if test == "in" and (found := _network_of(subject, field, value.text, value.quote)):
                 networks.append(found)
         check = Check(ColumnSpec(field, ColumnType.TEXT), test, tuple(texts))
         try:

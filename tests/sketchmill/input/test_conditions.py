@@ -1,9 +1,12 @@
 import json
+from decimal import Decimal
 
+import pyarrow as pa
 import pytest
 
 import sketchmill as sm
-from sketchmill.input import conditions
+from sketchmill.input.conditions import Check
+from sketchmill.input.derived import evaluation
 from tests.logs import line
 
 LINES = [
@@ -41,11 +44,14 @@ def test_a_condition_keeps_the_right_records(sketchmill, write, options, clients
 @pytest.mark.parametrize(
     ("condition", "message"),
     [
-        ("status", "not a comparison"),
-        ("status>", "no value"),
+        ("status", "expected a test such as"),
+        ("status>", "expected a value"),
         ("status>=5xx", "neither a number"),
         ("path~(", "RE2"),
-        ("status=200 and path=/a", '--where condition "status=200 and path=/a" has several'),
+        (
+            "status=200 && path=/a",
+            '--where test "status=200 && path=/a" is invalid at character 12',
+        ),
         ("staus=200", 'did you mean "status"'),
     ],
 )
@@ -55,31 +61,27 @@ def test_a_wrong_condition_is_a_usage_error(sketchmill, write, condition, messag
     )
 
 
-JOINED = [
-    "method != 'GET' and method != 'HEAD'", 'method != "GET" AND method != "HEAD"',
-    "method != GET and method != HEAD", """method!='GET' Or method!="HEAD\"""",
-    "method='GET'&&status=200", "method='GET'||method='HEAD'", "user=a&&user=b", "path~a||path~b",
-    "method='GET'and status=200", "method='GET' or 'HEAD'", "method='GET', status='200'",
-    "method=='GET' & user=='a'", "user=a | user=b", "user=a and not status=200",
-    "user=a and(status=200)", "user=a\nand\nstatus=200", "user= or status=200",
-    "user=a and path^=/api", "user=a or status not in 1,2", "user in (a) or status in(200)",
-    "method in 'GET',HEAD and status=200", "method in ('GET') and user in ('a','b')",
-    "user>'a' and user<'c'", "user='it's' and status=200", "user=a and unit price>5",
-    "user=a and unit price=5", "user~a and 'unit price'=5", "user=a and path is not null",
-    "user=a and path like '/a%'", "user='a and status=200",
-]  # fmt: skip
-
-
-@pytest.mark.parametrize("text", JOINED)
-def test_joined_tests_are_refused_wherever_a_test_is_taken(write, text):
+@pytest.mark.parametrize(
+    ("test", "clients"),
+    {
+        "status=200 or status=404 and path^=/a,": "a",
+        "(status=200 OR status=404) And path$=.css": "b",
+        "not status=200 and not latency>1": "c",
+        "not (latency>1 or latency<=1)": "c",
+        "status!='200' and status!='404'": "c",
+        "latency<600ms or latency=2s": "ab",
+        "latency in 500ms, 1min": "a",
+        "bytes>=0.01kB and bytes<1KiB and client=b": "b",
+        "time<2026-03-01T11:00 or status=5xx": "ac",
+    }.items(),
+)
+@pytest.mark.filterwarnings("ignore::sketchmill.InputWarning")
+def test_joined_tests_work_wherever_a_test_is_taken(write, test, clients):
     log = write(LINES)
-    for keywords in (
-        {"where": text},
-        {"measures": sm.Rate(text)},
-        {"by": "path", "order_by": f"rate({text})"},
-    ):
-        with pytest.raises(sm.UsageError, match=r"has several comparisons|write an expression"):
-            sm.summarize(log, **keywords)
+    assert "".join(sm.read(log, where=test).read_all()["client"].to_pylist()) == clients
+    rows = sm.summarize(log, [sm.Rate(test), sm.Top("client", where=test)]).rows
+    assert rows[1]["estimate"] == len(clients) / 3
+    assert "".join(row["item"] for row in rows[2:]) == clients
 
 
 @pytest.mark.parametrize(
@@ -95,6 +97,8 @@ def test_joined_tests_are_refused_wherever_a_test_is_taken(write, text):
         ("message~x | y=1", "so y=1"),
         ("message=a=1; b=2", "a=1; b=2"),
         ("message=make && make install", "make && make install"),
+        ("message=/a?x=1&&y=2", "/a?x=1&&y=2"),
+        ("message=x | b=y", "x | b=y"),
         ("message~^sand color=red", "sand color=red"),
     ],
 )
@@ -103,23 +107,88 @@ def test_a_value_with_a_joining_word_stays_one_value(write, test, message):
     assert [row["item"] for row in sm.top(log, field="message", where=test).rows[1:]] == [message]
 
 
-@pytest.mark.parametrize(
-    "expression", ["rate(user=a) / rate(user=b)", "rate(user=a) > 1% or rate(user=b)"]
-)
-def test_joined_expressions_are_refused(write, tmp_path, expression):
-    store = sm.Store(tmp_path / "store")
-    store.ingest(log := write(LINES), sm.Rate("user=a"))
-    with pytest.raises(sm.UsageError, match="write an expression"):
-        sm.summarize(log, by="path", order_by=expression)
-    with pytest.raises(sm.UsageError, match="each further test separately"):
-        store.query(fail_if=f"{expression} > 1%")
+def count(source, where, **options):
+    return sm.summarize(source, sm.Sample(), where=where, **options).rows[0]["estimate"]
 
 
-def test_a_store_that_saved_joined_tests_goes_on(write, tmp_path, monkeypatch):
-    store, text = sm.Store(tmp_path / "store"), JOINED[0]
-    with monkeypatch.context() as earlier_release:
-        earlier_release.setattr(conditions, "_has_further_test", lambda *_: False)
-        store.ingest(write(LINES[:1]), sm.Rate(text), where=text)
-    assert any(f'made with the test "{text}"' in w for w in store.ingest(write(LINES[:2])).warnings)
-    store.ingest(write(LINES), sm.Rate(text), where=text)
-    assert [row["estimate"] for row in store.query().rows] == [3, 1]
+def test_a_value_that_goes_on_into_a_test_of_a_known_field_is_refused():
+    table = pa.table({"item": ["nut", "bolt"], "unit price": [5, 6]})
+    with pytest.raises(sm.UsageError, match='test of the field "unit price"'):
+        count(table, "item~nut or unit price=6")
+    assert count(table, "item~nut or 'unit price'=6") == 2
+
+
+def test_a_missing_time_passes_by_another_comparison(write):
+    log = write(["id,paid", "1,2026-03-02", "2,", "3,2026-02-01"], "orders.csv")
+    assert count(log, "paid>=2026-03 or id=2") == 2
+    assert count(log, "not paid<2026-03") == 2
+
+
+@pytest.mark.parametrize("bound", [2**53, 2**63 - 2, 2**64, -(2**53) - 1, 10**37])
+def test_whole_numbers_compare_exactly(write, bound):
+    numbers = [bound - 1, bound, bound + 1, bound + 1]
+    sources = [
+        write([json.dumps({"bytes": each}) for each in numbers], "numbers.jsonl"),
+        pa.table({"bytes": pa.array(map(Decimal, numbers), pa.decimal128(38))}),
+        *[pa.table({"bytes": numbers}) for _ in range(bound < 2**63)],
+    ]
+    expected = {"<": 1, "<=": 2, "=": 1, "!=": 3, ">=": 3, ">": 2}
+    for source in sources:
+        rows = sm.summarize(source, [sm.Rate(f"bytes{each}{bound}") for each in expected]).rows
+        assert [4 * row["estimate"] for row in rows[1:]] == list(expected.values())
+
+
+def test_a_size_in_a_web_log_compares_exactly(write):
+    assert count(write([line(size=2**53), line(size=2**53 + 1)]), f"bytes>{2**53}") == 1
+
+
+class TestUnits:
+    TABLE = pa.table(
+        {
+            "latency": [0.2, 0.4],
+            "duration_ms": [200, 400],
+            "took": ["200ms", "0.4s"],
+            "waited": pa.array([200, 400], pa.duration("ms")),
+            "wait_seconds": [0.2, 0.4],
+            "bytes_sent": [200, 400],
+        }
+    )
+
+    @pytest.mark.parametrize(
+        "test", ["took>300ms", "waited>300ms", "wait_seconds>300ms", "bytes_sent>0.3kB"]
+    )
+    def test_a_known_unit_is_converted(self, test):
+        result = sm.summarize(self.TABLE, sm.Rate(test))
+        assert (result.rows[1]["estimate"], result.warnings) == (0.5, [])
+
+    @pytest.mark.parametrize(
+        "test", ["duration_ms>300ms", "duration_ms>1%", "took>1kB", "waited>1%", "latency>1MB"]
+    )
+    def test_an_unknown_or_another_unit_is_refused(self, test):
+        with pytest.raises(sm.UsageError, match="is compared with a"):
+            count(self.TABLE, test)
+
+    def test_a_run_says_if_it_takes_a_latency_for_seconds(self):
+        result = sm.summarize(self.TABLE, sm.Rate("latency>300ms"))
+        assert result.rows[1]["estimate"] == 0.5
+        assert "took its numbers for seconds" in result.warnings[0]
+
+
+def test_a_costly_field_is_derived_only_for_the_rows_that_are_open(write, monkeypatch):
+    counts, derive = [], evaluation.evaluate
+    monkeypatch.setattr(
+        evaluation,
+        "evaluate",
+        lambda name, inputs: counts.append(inputs.count) or derive(name, inputs),
+    )
+    assert count(write(LINES), "not (bot!= and status=404) or status=200") == 2
+    assert counts[-1] == 1
+
+
+def test_equal_comparisons_are_computed_once(write, monkeypatch):
+    computed, passes = [], Check.passes
+    monkeypatch.setattr(Check, "passes", lambda *given: computed.append(given[0]) or passes(*given))
+    tests = ["status>=500", "status >= 500 or client=a", "not status>=500 and client!=a"]
+    rows = sm.summarize(write(LINES), list(map(sm.Rate, tests))).rows
+    assert [3 * row["estimate"] for row in rows[1:]] == [1, 2, 1]
+    assert len(computed) == 2
