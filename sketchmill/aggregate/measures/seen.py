@@ -22,6 +22,8 @@ TIME_FIELD = "time"
 _MEAN_ROW = 2
 # These are the seconds of the years 2 and 9999, between which any zone can write a time.
 _TIME_RANGE = (-62_104_060_800, 253_370_764_800)
+_QUARTER = 15 * 60 * 10**6
+_OFFSET_AT = len("2026-03-01T10:00:00")
 
 
 @dataclass(frozen=True)
@@ -98,10 +100,18 @@ def iso_times(seconds: "Floats", timezone: str) -> "pa.Array":
     """Return times in seconds since 1970 as `datetime.isoformat` writes them in a zone."""
     import numpy as np
 
+    from sketchmill.input.values.clock import offset_at
     from sketchmill.input.values.text import text_array
     from sketchmill.input.values.zones import parse_zone, to_datetime
 
     if ((seconds < _TIME_RANGE[0]) | (seconds > _TIME_RANGE[1])).any():
         raise UsageError("an expression gives a time beyond the years 2 to 9998; check its numbers")
-    zone, times = parse_zone(timezone), np.round(seconds * 1e6).astype(np.int64)
-    return text_array([to_datetime(time, zone).isoformat() for time in times.tolist()])
+    if not len(times := np.round(seconds * 1e6).astype(np.int64)):
+        return text_array([])
+    # Clocks change on a quarter of an hour, so the zone is asked once for each.
+    quarters, indices = np.unique(times // _QUARTER, return_inverse=True)
+    zone, starts = parse_zone(timezone), (quarters * _QUARTER).tolist()
+    offsets = np.array([offset_at(each, zone) for each in starts])
+    endings = np.array([to_datetime(each, zone).isoformat()[_OFFSET_AT:] for each in starts])
+    local = np.datetime_as_string((times + offsets[indices]).view("datetime64[us]"))
+    return text_array(np.char.add(np.char.replace(local, ".000000", ""), endings[indices]).tolist())

@@ -8,6 +8,7 @@ import pytest
 
 import sketchmill as sm
 from sketchmill.aggregate.measures import AGGREGATORS
+from sketchmill.aggregate.measures.seen import Seen
 
 WHERE = ("status>=400", "kind!=b")
 MEASURES = [
@@ -25,6 +26,7 @@ MEASURES = [
     sm.Rate("latency>0.5"),
     sm.Sample("path", n=3),
     sm.Sample(n=2, weight="size"),
+    Seen(),
 ]
 GROUPINGS = [{}, {"by": "host"}, {"by": "kind", "window": "1h"}]
 

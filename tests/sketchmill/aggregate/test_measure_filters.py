@@ -74,8 +74,8 @@ def test_a_job_file_gives_one_test_or_several(sketchmill, write):
     ("where", "message"),
     [
         (5, "`where` is 5"),
-        ("status", '`where` condition "status" is not a comparison'),
-        ("path='/a' or path='/b'", "several comparisons"),
+        ("status", '`where` test "status" is invalid'),
+        ("path='/a' or", "is invalid at the end"),
         ("staus=200", 'did you mean "status"'),
     ],
 )

@@ -27,6 +27,7 @@ SETTINGS = {
     "percentiles": [{"field": "size", "quantiles": [0.25, 0.9]}],
     "stats": [{"field": "size"}, {"field": "size", "where": "user=u3"}],
     "rate": [{"field": "size>11"}],
+    "seen": [{"field": "time"}],
 }
 MEASURES = [
     measure_from_settings({"kind": kind, "method": method, **settings})
