@@ -86,6 +86,11 @@ class MeasureChoice:
         `stored` measures, so that no call gets a second one.
         """
         named = [each for each in self.named if not isinstance(each, Metric)]
+        if dataset.request.options.anonymize:
+            from sketchmill.input.privacy import check_items
+
+            for each in named:
+                check_items(each.field, getattr(each, "items", ()))
         shown = named if self.named else _overview_of(dataset)
         wanted = [*calls_of(parse_metrics(with_metrics(earlier, self.metrics))), *calls]
         needed = self._operands(wanted, shown, stored, dataset)

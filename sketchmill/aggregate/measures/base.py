@@ -99,6 +99,8 @@ class Aggregator(ABC, Generic[M]):
     """True if `warning` applies to the sketches of `first_exact_pass` too."""
     always_verifies: ClassVar[bool] = False
     """True if the answers need the exact passes even without `exact`. No store can keep them."""
+    keeps_only_hashes: ClassVar[bool] = False
+    """True if no stored sketch and no answer holds a value, so `anonymize` leaves them whole."""
     is_panel: ClassVar[bool] = False
     """True if the measure only feeds a panel of the report, so that users cannot name it."""
 
@@ -303,7 +305,7 @@ class Aggregator(ABC, Generic[M]):
         kind = ColumnType(self.column_type)
         field = self._as_test(self.field) if kind is ColumnType.TEST else self.field
         weight = [ColumnSpec(self.weight, ColumnType.NUMBER)] if self.weight else []
-        return [ColumnSpec(field, kind), *weight]
+        return [ColumnSpec(field, kind, is_whole=self.keeps_only_hashes), *weight]
 
     def _as_test(self, text: str) -> str:
         from sketchmill.input.conditions import StoredTest

@@ -65,6 +65,7 @@ class DistinctAggregator(Aggregator[Distinct]):
     }
     flag = Option("FIELD", "Count the distinct values.", text_type=list[str])
     functions = "distinct"
+    keeps_only_hashes = True
 
     @property
     def presentation(self) -> Presentation:

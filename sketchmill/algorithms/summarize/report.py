@@ -120,11 +120,11 @@ class _InputFeed:
         limit = self.summary.max_groups if group_by.by and labels is None else SketchFold.max_groups
         return self.sketches.groups(SketchFold(measures, group_by, limit, only_labels=labels))
 
-    def answers(self, summary: Summary) -> GroupAnswers:
-        if summary == self.summary:
+    def answers(self, summary: Summary, labels: KeyIndex | None = None) -> GroupAnswers:
+        if summary == self.summary and labels is None:
             return self.own_answers
         if summary.is_single_pass:
-            return summary.answer(self.groups(summary.aggregators, summary.group_by))
+            return summary.answer(self.groups(summary.aggregators, summary.group_by, labels))
         dataset = self.sketches.scan.dataset
         if self.summary.group_by.window:  # The job has rejected the records without a time.
             has_time = Condition(TIME, ">=", (NO_TIME + 1,))

@@ -29,7 +29,9 @@ AGGREGATES = {
     "P75(size{})": "quantile_disc(size, 0.75) {}",
 }
 CONSTANTS = {"0": 0, "2": 2, "1.5": 1.5, "50%": 0.5, "300ms": 0.3, "1kB": 1000}
-quickly = settings(max_examples=30, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
+quickly = settings(
+    max_examples=30, deadline=None, derandomize=True, database=None, phases=[Phase.generate]
+)
 
 
 @st.composite
