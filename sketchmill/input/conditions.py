@@ -75,8 +75,11 @@ _CLIENT_FIELDS = ("client", "remote_addr")
 _DASHED_FIELDS = ("user", "referrer", "agent", "remote_user", "http_referer", "http_user_agent")
 _WEB_FIELDS = ("client", "method", "path", "status", "referrer", "agent", "vhost")
 _NETWORK = re.compile(r"(?i)(\d+(\.\d+){3}|[\da-f.]*(:[\da-f.]*){2,})/\d[\d.]*")
+_ADDRESS_RANGE = re.compile(r"(?i)[\d.]{1,15}(\.[x%*.]*+|[-|\s]++\d++\.[\d. |-]++)")
 _MONTH = re.compile(r"\d{4}-(0[1-9]|1[0-2])")
 _NEW_VALUE = re.compile(r"(?i)now|today|yesterday|\d{4}-\d\d$|[-+]?[\d.]++ ?(?!x)[^\W\d]")
+_MAX_TIME_LENGTH = 200
+_SURROGATE = re.compile("[\ud800-\udfff]")
 _TIMESTAMP = pa.timestamp("us", "UTC")
 # From here on, several whole numbers round to the same float.
 _INEXACT = 2**53
@@ -326,6 +329,8 @@ def parse_time(text: str, options: ReadOptions) -> int | None:
 
     The result is None if the text is not a time, or if its day and month could be swapped.
     """
+    if len(text) > _MAX_TIME_LENGTH or _SURROGATE.search(text):
+        return None
     text = f"{text}-01" if _MONTH.fullmatch(text) else text
     times, _ = as_times(Spans.of_text(text), parse_zone(options.timezone), NO_TIME + 1)
     return None if times[0] == NO_TIME else int(times[0])
@@ -451,8 +456,11 @@ class _Binder:
 
     def _texts(self, subject: str, field: str, test: str, values: tuple[Value, ...]) -> Check:
         texts, networks, lookalikes = list[str](), [], []
+        is_typed = not issubclass(self.origin, StoredTest)
         for value in values:
-            if not value.quote and not issubclass(self.origin, StoredTest):
+            if is_typed and _SURROGATE.search(value.text):
+                raise UsageError(f"{subject} is not valid UTF-8; check the terminal's encoding")
+            if is_typed and not value.quote:
                 _check_meaning(subject, field, test, value.text)
                 lookalikes += [each.strip() for each in _LOOKALIKE.findall(value.text)]
             texts += _equal_texts(field, value.text) if test == "in" else [value.text]
@@ -543,11 +551,11 @@ def _remedy(field: str, test: str, value: str) -> str | None:
         return "name the field in each comparison, or list values as in 'status in 404,500'"
     if test == "in" and re.fullmatch(r"[<>=]=?\s*-?[\d.]+", value):
         return "use one of the operators =, !=, <, <=, > and >="
-    if is_status and re.match(r"(?i)\d[\dx]*\s*([,|&;?%*+]|\.\.|[- ]\s*\d)", value):
+    if is_status and re.match(r"(?i)\d[\dx]*+(\s*+([,|&;?%*+]|\.\.|-\s*+\d)|\s++\d)", value):
         return "write 'status in 404,500', status=5xx, or 'status>=500 and status<600'"
-    if is_client and re.fullmatch(r"(?i)[\d.]+\.[x%*.]*|[\d.]+\s*[-| ]\s*\d+\.[\d. |-]+", value):
+    if is_client and _ADDRESS_RANGE.fullmatch(value):
         return None if test != "in" else f"write '{field} in 10.0.0.0/8,192.0.2.7'"
-    if field == "method" and re.fullmatch(r"[A-Z]+(\s*[,| ]\s*[A-Z]+)+", value):
+    if field == "method" and re.fullmatch(r"[A-Z]++([\s,|]++[A-Z]++)++", value):
         return "write 'method in GET,POST'"
     if field == "client" and re.fullmatch(r"(?i)[\da-f.:/]+(\s*,\s*[\da-f.:/]+)+", value):
         return f"write '{field} in {value}'"

@@ -86,7 +86,7 @@ _WORDS = rf"{_WORD}(?: {_WORD}){{1,5}}?"
 # SQL's other operators count too, so that they are refused rather than taken for text.
 _SQL = r"(?<=\s)(?:(?:not\s++)?(?:like\s++['\"]|between\s++\d)|is\s++(?:not\s++)?null\b)"
 _SHORT_TEST = (
-    rf"(?:{_QUOTED.pattern}|[^\s<>=~]{{1,200}}?)"
+    rf"(?:{_QUOTED.pattern}|[^\s<>=~&|]{{1,200}}?)"
     rf"\s*+(?:{_SYMBOL}|{_IN}|{_SQL})"
 )
 _LONG_TEST = (
