@@ -13,15 +13,17 @@ from sketchmill.aggregate.windows import Window
 from sketchmill.errors import NAMES_AS_FLAGS, UsageError, param
 from sketchmill.input.batch import ColumnType
 from sketchmill.input.conditions import (
-    StoredCondition,
-    condition_of,
+    Check,
+    SingleComparison,
+    StoredTest,
     is_misleading,
-    parse_condition,
+    parse_filter,
 )
 from sketchmill.input.derived.parameters import as_extractions, as_networks, as_templates
 from sketchmill.input.options import ReadOptions
 from sketchmill.input.values.clock import is_relative_time, parse_relative_time
 from sketchmill.input.values.zones import parse_zone, to_datetime
+from sketchmill.language.tree import leaves
 from sketchmill.options import checked, kept_by_stores
 from sketchmill.storage.filesystems import absolute
 
@@ -106,7 +108,7 @@ class StoreDefinition:
     def fixed_keywords(self) -> dict[str, Any]:
         """All `SETTINGS`, as the keywords with which a later run reads its input."""
         keywords = {name: self.setting(name) for name in SETTINGS}
-        return keywords | {"where": tuple(map(StoredCondition, self.where))}
+        return keywords | {"where": tuple(map(StoredTest.of, self.where))}
 
     @property
     def derived_settings(self) -> dict[str, Any]:
@@ -114,26 +116,48 @@ class StoreDefinition:
         return {name: value for name in DERIVED_SETTINGS if (value := self.setting(name))}
 
     @property
+    def tests(self) -> list[str]:
+        """The texts of the store's filters, and of the tests within its measures."""
+        specs = (spec for each in self.aggregators for spec in each.specs)
+        return [*self.where, *(spec.field for spec in specs if spec.type is ColumnType.TEST)]
+
+    @property
     def field_names(self) -> list[str]:
         """The fields that the measures, the groups and the filters read."""
-        options = ReadOptions(timezone=self.timezone, time_field=self.time_field)
         specs = [spec for each in self.aggregators for spec in each.specs]
-        specs = [test.spec if (test := condition_of(spec, options)) else spec for spec in specs]
-        specs += [parse_condition(StoredCondition(text), options).spec for text in self.where]
+        specs = [spec for spec in specs if spec.type is not ColumnType.TEST]
+        specs += [check.spec for text in self.tests for check in self._checks(text)]
         return list(filter(None, [*(spec.field for spec in specs), *self.by, self.time_field]))
 
     @property
     def warnings(self) -> list[str]:
-        """A warning for each saved test that is refused today, because it is read as plain text."""
+        """A warning for each saved test that is read as plain text, but would not be today."""
         options = ReadOptions(timezone=self.timezone, time_field=self.time_field)
-        specs = (spec for each in self.aggregators for spec in each.specs)
-        tests = [*self.where, *(spec.field for spec in specs if spec.type is ColumnType.TEST)]
         return [
             f'The store was made with the test "{text}", whose value is compared as one plain '
             "text; if it was meant as more than that, fill a new store."
-            for text in dict.fromkeys(tests)
+            for text in dict.fromkeys(self.tests)
             if is_misleading(text, options)
         ]
+
+    def check_tests(self) -> None:
+        """Raise a UsageError if a test would not mean the same in all runs and measures."""
+        single = {text for text in self.tests if isinstance(text, SingleComparison)}
+        for text in self.tests:
+            if any(check.is_relative for check in self._checks(text)):
+                raise UsageError(
+                    f'the test "{text}" has a time that moves, so a store cannot keep it; '
+                    f"give a date, or query the store with {param('from_')} and {param('to')}"
+                )
+            if text in single and not isinstance(text, SingleComparison):
+                raise UsageError(
+                    f'the store reads the test "{text}" as one comparison, as the release that '
+                    "made it did; put the new test in parentheses to give it today's meaning"
+                )
+
+    def _checks(self, test: str) -> list[Check]:
+        options = ReadOptions(timezone=self.timezone, time_field=self.time_field)
+        return leaves(parse_filter(StoredTest.of(test), options))
 
     def completed_by(self, stored: "StoreDefinition") -> "StoreDefinition":
         """Return this definition of a run, with the `DERIVED_SETTINGS` that it leaves out."""

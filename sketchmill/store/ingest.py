@@ -394,6 +394,7 @@ def _with_derived_names(
     definition: StoreDefinition, settled: Sequence[str], dataset: FileDataset
 ) -> StoreDefinition:
     """Fix which of the fields that are not `settled` are derived, so that they keep a meaning."""
+    definition.check_tests()
     names = names_with_rules(definition.field_names, dataset.request.options.derived)
     new = [name for name in names if name not in settled]
     own = dataset.survey.own_names(new)

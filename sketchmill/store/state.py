@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from sketchmill.aggregate.measures import AGGREGATORS, Aggregator, Metric
 from sketchmill.errors import UsageError
+from sketchmill.input.conditions import SingleComparison, has_new_meaning
 from sketchmill.options import checked, kept_by_stores
 from sketchmill.store.definition import DERIVED_SETTINGS, SETTINGS, StoreDefinition
 
@@ -106,6 +107,9 @@ class State:
         further |= self.definition.further_settings
         is_v4 = bool(further) or not all(map(_fits_v3, self.definition.aggregators))
         is_v4 |= bool(self.definition.metrics or self.drops.version)
+        single = [text for text in self.definition.tests if isinstance(text, SingleComparison)]
+        tests = (text for text in self.definition.tests if text not in single)
+        is_v4 = is_v4 or any(has_new_meaning(text, self.definition.time_field) for text in tests)
         saved: dict[str, Any] = {
             "format_version": 2,
             "definition": _write_definition(self.definition, is_v4),
@@ -136,6 +140,8 @@ class State:
             saved["metrics"] = [each.settings for each in self.definition.metrics]
         if self.drops.version:
             saved["drops"] = {"names": list(self.drops.names), "version": self.drops.version}
+        if is_v4 and single:
+            saved["single_comparisons"] = single
         return json.dumps(saved).encode()
 
     @classmethod
@@ -149,6 +155,7 @@ class State:
             )
         if version == 1:
             saved |= {"additions": [], "last_run": None, "relative_start": None}
+        _mark_single_comparisons(saved)
         options, totals, span = saved["spelling"], saved["totals"], saved["span"]
         last_run, drops = saved["last_run"], saved.get("drops")
         further = saved.get("settings", {})
@@ -172,6 +179,24 @@ class State:
             drops=Drops(tuple(drops["names"]), drops["version"]) if drops else Drops(),
             format_version=version,
         )
+
+
+def _mark_single_comparisons(saved: dict[str, Any]) -> None:
+    """Mark the tests that keep their meaning from before version 4, when none could be joined."""
+    definition = saved["definition"]
+
+    def marked(text: str) -> str:
+        if saved["format_version"] < 4:
+            is_single = has_new_meaning(text, definition["time_field"])
+        else:
+            is_single = text in saved.get("single_comparisons", ())
+        return SingleComparison(text) if is_single else text
+
+    definition["where"] = list(map(marked, definition["where"]))
+    for measure in definition["measures"]:
+        if measure["kind"] == "rate":
+            settings = measure.get("settings", measure)
+            settings["field"] = marked(settings["field"])
 
 
 def _write_definition(definition: StoreDefinition, is_v4: bool) -> dict[str, Any]:
