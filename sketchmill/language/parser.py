@@ -81,12 +81,14 @@ _VALUE_MARKS = {
 
 # The repetitions are bounded, because each `and` of a long value is tried with these patterns.
 _OPENING = r"(?:[\s(!]|not(?=[\s(])(?!\s*+(?:[<>=~!^$]|in\s)))*+"
-_WORD = r"(?!(?:and|or|where)\s)[\w.()%/#-]{1,64}+"
+# A field's parentheses come in pairs, of which _OPENING may have passed the first.
+_PAIR = r"(?:\(|(?<=\())[^()<>=~]{0,64}+\)"
+_WORD = rf"(?!(?:and|or|where)\s)(?:{_PAIR}|[\w.%/#-]){{1,64}}+"
 _WORDS = rf"{_WORD}(?: {_WORD}){{1,5}}?"
 # SQL's other operators count too, so that they are refused rather than taken for text.
 _SQL = r"(?<=\s)(?:(?:not\s++)?(?:like\s++['\"]|between\s++\d)|is\s++(?:not\s++)?null\b)"
 _SHORT_TEST = (
-    rf"(?:{_QUOTED.pattern}|[^\s<>=~&|]{{1,200}}?)"
+    rf"(?:{_QUOTED.pattern}|(?:{_PAIR}|[^\s<>=~&|()]){{1,200}}?)"
     rf"\s*+(?:{_SYMBOL}|{_IN}|{_SQL})"
 )
 _LONG_TEST = (

@@ -66,6 +66,9 @@ TESTS = {
     "(cs(User-Agent)=x (y) or a=1)": Or((compared("cs(User-Agent)", "=", "x (y)"), A)),
     "a=1 and unit price>5": And((A, compared("unit price", ">", "5"))),
     "a=1 and unit price in 5": And((A, compared("unit price", "=", "5"))),
+    "a=x and (ms) taken>5": And((compared("a", "=", "x"), compared("(ms) taken", ">", "5"))),
+    "a=x or cs(Host)=y": Or((compared("a", "=", "x"), compared("cs(Host)", "=", "y"))),
+    "a=x or (b in 2)": Or((compared("a", "=", "x"), B)),
     "a=1 and not=2": And((A, compared("not", "=", "2"))),
     "'not found'>5 or 'a=b'=1": Or((compared("not found", ">", "5"), compared("a=b", "=", "1"))),
 }
@@ -101,6 +104,13 @@ CONDITIONS = {
             Not(Or((Threshold(COUNT, "=", ONE), Threshold(ONE, "<", COUNT)))),
             Threshold(COUNT, "!=", ONE),
         )
+    ),
+    "count(a~in and out) - count(b=2) > 1": Threshold(
+        Arithmetic(
+            Call("count", test=compared("a", "~", "in and out")), "-", Call("count", test=B)
+        ),
+        ">",
+        ONE,
     ),
     "max(time) < now-1d/d": Threshold(Call("max", "time"), "<", Moment("now-1d/d")),
     "min(time) >= 2026-03-01": Threshold(Call("min", "time"), ">=", Moment("2026-03-01")),
