@@ -14,7 +14,7 @@ from types import TracebackType
 from typing import Any, Self, cast
 
 from sketchmill.engines.selection import Engines
-from sketchmill.errors import UsageError, param
+from sketchmill.errors import SketchmillError, UsageError, param
 from sketchmill.input.datasets.base import Dataset, Scan
 from sketchmill.input.datasets.opening import is_spark_frame, list_input, open_dataset
 from sketchmill.input.formats.user_formats import resolve_format
@@ -33,7 +33,7 @@ from sketchmill.storage.filesystems import local_path, real_location
 from sketchmill.storage.listing import InputFile, check_readable
 from sketchmill.storage.staged_output import StagedOutput
 from sketchmill.writers.document import Alert, Document
-from sketchmill.writers.files import check_output, check_writable, write_output
+from sketchmill.writers.files import check_output, check_writable, omissions, write_output
 from sketchmill.writers.kinds import EXTENSIONS, is_prometheus, is_report
 from sketchmill.writers.presentation import Presentation
 from sketchmill.writers.text import format_share
@@ -71,6 +71,11 @@ class Job:
         self._listing_notices: dict[str, str] = {}
         self.output = self.add_output("output", output)
         """The file to which `finish` writes the rows."""
+        if is_prometheus(self.output) and not has_measures:
+            raise UsageError(
+                f"{param('output')} {self.output}: only the measures of summarize and query can be "
+                "written for Prometheus; write the rows of this job to another kind of file"
+            )
         self.max_rejected = self.options.get("max_rejected", DEFAULT_MAX_REJECTED)
 
     def __enter__(self) -> Self:
@@ -82,6 +87,10 @@ class Job:
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
+        if self.options.get("anonymize") and isinstance(error, SketchmillError):
+            from sketchmill.input.privacy import mask_error
+
+            mask_error(error)
         self.cleanup.__exit__(kind, error, traceback)
 
     @functools.cached_property
@@ -166,6 +175,7 @@ class Job:
                 "see how they are read with: sketchmill inspect INPUT"
             )
         document.is_complete = not (excess or stats.damaged)
+        self._mask(document.warnings)
 
     def finish(self, document: Document, report: ReportSource | None = None) -> Result:
         """Complete a document, write it to `output` unless the job has, and return the result.
@@ -180,12 +190,21 @@ class Job:
         if document.group_order:
             document.input["groups"] = document.group_order.groups
         document.warnings += (f"In {file}, {text}." for text, file in self._listing_notices.items())
+        self._mask(document.warnings)
         if self.output is not None and self.output not in document.written:
             if report and is_report(self.output) and document.overview is None:
                 document.overview = report.overview()
+            document.warnings += omissions(document, self.output)
             write_output(document, self.output)
             document.written.append(self.output)
         return Result(document, report)
+
+    def _mask(self, warnings: list[str]) -> None:
+        """Under `anonymize`, mask the personal data in warnings, which may quote the input."""
+        if self.options.get("anonymize"):
+            from sketchmill.input.privacy import masked_text
+
+            warnings[:] = map(masked_text, warnings)
 
     def check_apart(self, files: Iterable[InputFile]) -> None:
         """Refuse an input file that is also one of the outputs."""

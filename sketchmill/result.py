@@ -2,19 +2,22 @@
 
 import copy
 import functools
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Protocol
 
 from sketchmill.errors import UsageError, param
-from sketchmill.options import Path, as_path
-from sketchmill.writers.arrow_tables import to_arrow_table
+from sketchmill.options import Path, as_path, check_flag
+from sketchmill.writers.arrow_tables import arrow_table_of
 from sketchmill.writers.document import Document, Overview
-from sketchmill.writers.files import check_output, write_output
+from sketchmill.writers.files import check_output, omissions, write_output
 from sketchmill.writers.kinds import is_report
 from sketchmill.writers.pickling import document_from_state, document_to_state
 from sketchmill.writers.preview import preview_html, preview_text
+from sketchmill.writers.wide import as_shown, check_measures
 
 if TYPE_CHECKING:
     import pandas
@@ -34,7 +37,7 @@ class ReportSource(Protocol):
 class Result:
     """A Result holds the rows that a job found, and what it noticed about its input.
 
-    `rows`, `input` and `warnings` are what the command line prints with --json. Jobs make results;
+    `rows`, `input`, `warnings` and `alerts` are what the command line prints. Jobs make results;
     the constructor is not public.
 
     At the prompt and in a notebook, a result shows the start of each of its tables, its counters
@@ -50,7 +53,7 @@ class Result:
     @functools.cached_property
     def rows(self) -> list[dict[str, Any]]:
         """The result rows, each a dictionary."""
-        return list(self._document.rows)
+        return list(as_shown(self._document).rows)
 
     @property
     def input(self) -> dict[str, Any]:
@@ -72,23 +75,31 @@ class Result:
         """The messages of the `fail_if` conditions that hold, as with exit code 4."""
         return [alert.message for alert in self._document.alerts]
 
-    def to_arrow(self) -> "pyarrow.Table":
-        """Return the rows as an Arrow table, with the columns of the Parquet output."""
-        return to_arrow_table(self._document.rows, self._document.all_columns)
+    def to_arrow(self, *, wide: bool | None = None) -> "pyarrow.Table":
+        """Return the rows as an Arrow table, with the columns of the Parquet output.
 
-    def to_pandas(self) -> "pandas.DataFrame":
-        """Return the rows as a pandas DataFrame.
-
-        The column `group` holds dictionaries, and each field F in them is also a column `group.F`.
+        wide: Whether to give one row for each group and window, with a column for each measure.
+            The default is what the job was asked for.
         """
-        frame: pandas.DataFrame = self.to_arrow().to_pandas(maps_as_pydicts="strict")
-        groups = [group or {} for group in frame.get("group", ())]
+        return arrow_table_of(self._shaped(wide))
+
+    def to_pandas(self, *, wide: bool | None = None) -> "pandas.DataFrame":
+        """Return the rows as a pandas DataFrame. `wide` is as for `to_arrow`.
+
+        Unless the rows are wide, the column `group` holds dictionaries, and each field F in them is
+        also a column `group.F`.
+        """
+        document = self._shaped(wide)
+        frame: pandas.DataFrame = arrow_table_of(document).to_pandas(maps_as_pydicts="strict")
+        groups = [] if document.is_wide else [group or {} for group in frame.get("group", ())]
         for field in dict.fromkeys(field for group in groups for field in group):
             frame[f"group.{field}"] = [group.get(field) for group in groups]
         return frame
 
-    def write(self, path: Path) -> None:
-        """Write the result to a path or URI that ends in .json, .jsonl, .csv, .parquet or .html.
+    def write(self, path: Path, *, wide: bool | None = None) -> None:
+        """Write the result to a path or URI, whose extension selects the format.
+
+        It may be .json, .jsonl, .csv, .parquet, .html, .md or .prom. `wide` is as for `to_arrow`.
 
         The file appears only when it is complete. The charts of an HTML report need more than the
         rows, so writing one may read the input again; a job's `output` keyword avoids that.
@@ -99,7 +110,16 @@ class Result:
         check_output("path", location)
         if is_report(location):
             overview_of(self)
-        write_output(self._document, location)
+        for warning in omissions(self._document, location):
+            warnings.warn(warning, stacklevel=2)
+        write_output(self._shaped(wide), location)
+
+    def _shaped(self, wide: bool | None) -> Document:
+        if wide is None:
+            return self._document
+        if check_flag("wide", wide):
+            check_measures(self._document, "wide rows")
+        return replace(self._document, is_wide=bool(wide))
 
     def __repr__(self) -> str:
         return preview_text(self._document)

@@ -49,11 +49,12 @@ def matrix_output(what: str) -> Option:
 
 
 def overview_if_printed(json: bool, options: Mapping[str, object]) -> AbstractContextManager[None]:
-    """Have a job make its overview, unless JSON or a file takes the place of the tables."""
+    """Have a job make its overview, unless JSON, a file or wide rows take its place."""
     with collector_paused():  # This is the first import of NumPy and Arrow.
         from sketchmill.result import overview_wanted
 
-    return overview_wanted(not json and ("output" not in options or sys.stdout.isatty()))
+    is_printed = not json and ("output" not in options or sys.stdout.isatty())
+    return overview_wanted(is_printed and not options.get("wide"))
 
 
 class InputFlags(ScanOptions, total=False):

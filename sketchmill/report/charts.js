@@ -165,7 +165,7 @@ function describe(tip, chart, index) {
     const row = element(tip, "div");
     addName(row, line);
     element(row, "strong", {}, ` ${value}`);
-    if (lower !== upper) element(row, "span", { class: "note" }, ` (${lower} to ${upper})`);
+    if (lower !== upper) element(row, "span", { class: "note" }, ` (${lower || "-inf"} to ${upper || "inf"})`);
   }
 }
 

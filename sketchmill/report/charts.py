@@ -9,7 +9,7 @@ from sketchmill.input.values.clock import UNIT_LENGTHS, UNIT_MONTHS, shifted
 from sketchmill.input.values.zones import parse_zone, to_microseconds
 from sketchmill.writers.document import COUNT_MEASURE, Overview, Presentations, Row
 from sketchmill.writers.presentation import Chart
-from sketchmill.writers.sections import Section, certainty_of, group_label, sections_of
+from sketchmill.writers.sections import Section, certainty_of, group_label, is_certain, sections_of
 from sketchmill.writers.text import UNIT_SYMBOLS
 
 _WINDOW_NAMES = {"1m": "minute", "1h": "hour", "1d": "day", "1w": "week", "1mo": "month"}
@@ -147,7 +147,7 @@ def _line(overview: Overview, section: Section, name: str, rows: list[Row]) -> C
     by_window = {row["window"]: row for row in rows}
     # A window without records has no visitors, but a gap where a percentile would be.
     missing = 0 if section.presentation.is_count else None
-    is_exact = all(row["lower"] == row["upper"] for row in rows)
+    is_exact = all(map(is_certain, rows))
     columns = (
         [by_window[each][column] if each in by_window else missing for each in overview.windows]
         for column in (("estimate",) if is_exact else ("estimate", "lower", "upper"))

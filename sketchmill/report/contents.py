@@ -1,6 +1,7 @@
 """What a report says, whether it is drawn in HTML or in a terminal."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime
@@ -26,7 +27,15 @@ from sketchmill.writers.document import (
     Row,
 )
 from sketchmill.writers.presentation import Chart, Figure, Presentation
-from sketchmill.writers.sections import EXACT, Section, certainty_of, section_key, sections_of
+from sketchmill.writers.sections import (
+    EXACT,
+    Section,
+    bounds_of,
+    certainty_of,
+    is_certain,
+    section_key,
+    sections_of,
+)
 from sketchmill.writers.text import UNIT_SYMBOLS, format_margin, format_share
 
 _MAX_MEASURE_HEADLINES = 10
@@ -160,7 +169,7 @@ def _measure_headlines(
             section.format(row),
             _format_accuracy(section, row),
             _change(section, row, before.get(_key(row)), is_comparable),
-            row["lower"] != row["upper"],
+            not is_certain(row),
         )
         for section in totals
         for label, row in _figures(section)
@@ -215,22 +224,23 @@ def _change(section: Section, row: Row, before: Row | None, is_comparable: bool)
     shown, now, then = section.format(before), row["estimate"], before["estimate"]
     if not is_comparable:
         return f"{shown} in part of the period before"
-    if row["lower"] <= before["upper"] and before["lower"] <= row["upper"]:
-        is_exact = row["lower"] == row["upper"] and before["lower"] == before["upper"]
+    (lower, upper), (earlier_lower, earlier_upper) = bounds_of(row), bounds_of(before)
+    if lower <= earlier_upper and earlier_lower <= upper:
+        is_exact = lower == upper and earlier_lower == earlier_upper
         return f"{'unchanged' if is_exact else 'no clear change'} from {shown}"
     arrow = "▲" if now > then else "▼"
-    if section.presentation.is_share or then <= 0:
+    if section.presentation.is_share or section.presentation.unit == "time" or then <= 0:
         return f"{arrow} from {shown}"
     return f"{arrow} {format_share(abs(now - then) / then)} from {shown}"
 
 
 def _format_accuracy(section: Section, row: Row) -> str:
     """Say how close the estimate of a row is, such as "within 1%, guaranteed"."""
-    value, lower, upper, confidence = row["estimate"], row["lower"], row["upper"], row["confidence"]
+    value, (lower, upper), confidence = row["estimate"], bounds_of(row), row["confidence"]
     if lower == upper:
         return EXACT if confidence == 1 else "estimate, likely exact"
     certainty = certainty_of([row])
-    if section.unit_field(row["item"]) in UNIT_SYMBOLS and value > 0:
+    if section.unit_field(row["item"]) in UNIT_SYMBOLS and value > 0 and upper - lower < math.inf:
         error = max(upper - value, value - lower)
         return f"within {format_margin(error / value)}, {certainty.removesuffix(' bounds')}"
     return f"{section.format_bounds(row)}, {certainty}"

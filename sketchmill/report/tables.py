@@ -13,7 +13,14 @@ from sketchmill.writers.document import (
     Overview,
     Row,
 )
-from sketchmill.writers.sections import EXACT, Section, certainty_of, count_rows, group_label
+from sketchmill.writers.sections import (
+    EXACT,
+    Section,
+    certainty_of,
+    count_rows,
+    group_label,
+    is_certain,
+)
 from sketchmill.writers.text import format_amount, format_share
 
 MAX_ROWS = 500
@@ -137,7 +144,7 @@ def tables_of_groups(
                 leading.append(label)
             own = cells.setdefault(key := tuple(row["group"].values()), {})
             own[label] = Cell(section.format(row), row["estimate"])
-            if row["lower"] != row["upper"]:
+            if not is_certain(row):
                 estimated[label] = None
             if section.measure == COUNT_MEASURE:
                 fields, names[key] = list(row["group"]), group_label(row)

@@ -9,9 +9,12 @@ import pyarrow as pa
 
 from sketches._core.columns.buffers import to_arrow
 from sketches._core.columns.spans import column_of, taken
+from sketches._core.jit.compiled import Floats
+from sketches._core.sketch_columns.answers import Numbers
 from sketchmill.writers.document import ESTIMATE_COLUMNS, Document, Row
 from sketchmill.writers.measure_rows import PARTIAL, TIME, GroupLabels, MeasureRows, RowSlice
 from sketchmill.writers.text_formats import as_plain_text, as_utf8, batched
+from sketchmill.writers.wide import Cells, ItemLists, Statistic, WideRows
 
 _GROUP_TYPE = pa.map_(pa.string(), pa.string())
 
@@ -20,7 +23,16 @@ def write_parquet(document: Document, file: BinaryIO) -> None:
     """Write the rows of a document to an open file."""
     import pyarrow.parquet
 
-    pyarrow.parquet.write_table(to_arrow_table(document.rows, document.all_columns), file)
+    pyarrow.parquet.write_table(arrow_table_of(document), file)
+
+
+def arrow_table_of(document: Document) -> pa.Table:
+    """Return the rows of a document, long or wide, as a table that Parquet can hold."""
+    if not document.is_wide:
+        return to_arrow_table(document.rows, document.all_columns)
+    rows = WideRows.of(document)
+    arrays = [_wide_array(cells, rows.statistics.get(name)) for name, cells in rows.cells.items()]
+    return pa.Table.from_arrays(arrays, [as_utf8(name).decode() for name in rows.cells])
 
 
 def to_arrow_table(rows: Iterable[Row], columns: Sequence[str]) -> pa.Table:
@@ -51,7 +63,7 @@ def _measure_batch(rows: RowSlice, labels: GroupLabels, columns: Sequence[str]) 
             texts[name] = taken(column_of([as_utf8(value)]), np.zeros(size, np.int64))
     arrays = {name: array.cast(pa.string()) for name, array in texts.items()}
     for name, numbers in zip(ESTIMATE_COLUMNS, rows.estimates.floats().T, strict=True):
-        arrays[name] = to_arrow(numbers, ~np.isnan(numbers))
+        arrays[name] = _doubles(numbers)
     if rows.partial is not None:
         arrays[PARTIAL] = to_arrow(rows.partial.view(np.int8)).cast(pa.bool_())
     # The entries of a map lie row by row, and the values of the fields lie column by column.
@@ -63,6 +75,30 @@ def _measure_batch(rows: RowSlice, labels: GroupLabels, columns: Sequence[str]) 
     arrays["group"] = pa.MapArray.from_arrays(offsets, names, values.cast(pa.string()))
     missing = pa.nulls(size, pa.string())
     return pa.RecordBatch.from_arrays([arrays.get(name, missing) for name in columns], columns)
+
+
+def _wide_array(cells: Cells, statistic: Statistic | None) -> pa.Array:
+    """Return a wide column. Counts of records and of values are integers, other numbers doubles."""
+    if isinstance(cells, np.ndarray):
+        return to_arrow(cells.view(np.int8)).cast(pa.bool_())
+    if isinstance(cells, ItemLists):
+        entries = cells.answers.items.cast(pa.string())
+        if cells.has_estimates:
+            numbers = [_doubles(each) for each in cells.answers.estimates.floats().T[:3]]
+            names = ["item", *ESTIMATE_COLUMNS[:3]]
+            entries = pa.StructArray.from_arrays([entries, *numbers], names)
+        return pa.ListArray.from_arrays(to_arrow(cells.answers.edges.astype(np.int32)), entries)
+    if not isinstance(cells, Numbers):
+        return cells.cast(pa.string())
+    section = statistic.section if statistic else None
+    is_count = section and section.presentation.is_count and not section.weight
+    if is_count and (cells.is_integer | np.isnan(cells.floats())).all():
+        return to_arrow(cells.words, cells.is_integer)
+    return _doubles(cells.floats())
+
+
+def _doubles(numbers: Floats) -> pa.Array:
+    return to_arrow(numbers, ~np.isnan(numbers))
 
 
 def _to_array(name: str, values: list[Any]) -> pa.Array:

@@ -149,7 +149,8 @@ class Document:
     @property
     def messages(self) -> list[str]:
         """The warnings and then the messages of the alerts, as standard error has them."""
-        return [*self.warnings, *(alert.message for alert in self.alerts)]
+        alerts = [alert.message for alert in self.alerts]
+        return self.warnings + alerts if alerts else self.warnings
 
     @property
     def all_columns(self) -> list[str]:

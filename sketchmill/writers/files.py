@@ -3,13 +3,14 @@
 import os
 import pkgutil
 from collections.abc import Sequence
+from dataclasses import replace
 
 from sketchmill.errors import UsageError, param
 from sketchmill.garbage import collector_paused
 from sketchmill.storage.filesystems import local_path
 from sketchmill.storage.staged_output import atomic_write
 from sketchmill.writers.document import Document
-from sketchmill.writers.kinds import EXTENSIONS, OUTPUT_KINDS, extension_of
+from sketchmill.writers.kinds import EXTENSIONS, OUTPUT_KINDS, extension_of, is_prometheus
 
 
 def check_output(name: str, path: str, extensions: Sequence[str] = EXTENSIONS) -> None:
@@ -34,9 +35,19 @@ def check_writable(name: str, path: str) -> None:
         )
 
 
+def omissions(document: Document, path: str) -> list[str]:
+    """Return a warning for each measure that a file cannot hold."""
+    return [
+        f"{path} leaves out the {measure} of {field or 'records'}, which has no numbers."
+        for (measure, field), each in document.presentations.items()
+        if each.layout == "records" and is_prometheus(path)
+    ]
+
+
 @collector_paused()
 def write_output(document: Document, path: str) -> None:
     """Write a document in the format that the extension selects."""
     write = pkgutil.resolve_name(OUTPUT_KINDS[extension_of(path)])
+    name = os.path.splitext(os.path.basename(path))[0]
     with atomic_write(path) as file:
-        write(document, file)
+        write(replace(document, name=name), file)

@@ -8,12 +8,14 @@ OUTPUT_KINDS = {
     ".csv": "sketchmill.writers.text_formats:CSV.write",
     ".parquet": "sketchmill.writers.arrow_tables:write_parquet",
     ".html": "sketchmill.report.page:write_page",
+    ".md": "sketchmill.writers.markdown:write_markdown",
+    ".prom": "sketchmill.writers.prometheus:write_prometheus",
 }
 """For each extension, the function that writes a Document to an open binary file."""
 
 EXTENSIONS = tuple(OUTPUT_KINDS)
 
-EXTENSIONS_TEXT = f"{', '.join(EXTENSIONS[:-1])} or {EXTENSIONS[-1]}"
+EXTENSIONS_TEXT = f"{', '.join(EXTENSIONS[:-1])} or, for measures, .prom"
 """The extensions as a help text lists them."""
 
 ROW_EXTENSIONS = (".csv", ".jsonl", ".parquet")
@@ -28,6 +30,11 @@ def extension_of(path: str) -> str:
 def is_report(path: str | None) -> bool:
     """Tell whether a path names an HTML report."""
     return path is not None and extension_of(path) == ".html"
+
+
+def is_for_people(path: str) -> bool:
+    """Tell whether a file shows only the leading rows, so that the driver alone writes it."""
+    return extension_of(path) in (".html", ".md")
 
 
 def is_prometheus(path: str | None) -> bool:

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.spans import Spans, taken
+from sketches._core.columns.items import ItemType
+from sketches._core.columns.spans import Spans, column_of, taken
 from sketches._core.jit.compiled import Flags, Integers
 from sketches._core.sketch_columns.answers import Answers, Numbers
-from sketches._core.sketch_columns.lists import members_of
-from sketchmill.writers.document import MEASURE_COLUMNS, Row
+from sketches._core.sketch_columns.lists import edges_of, members_of
+from sketchmill.writers.document import ESTIMATE_COLUMNS, MEASURE_COLUMNS, Row
 
 PARTIAL = "partial"
 """This key of a row says whether the range of time cuts its window. Most results lack it."""
@@ -19,6 +20,7 @@ PARTIAL = "partial"
 TIME = "time"
 """This key of a row has its estimate in ISO 8601, if that is a time."""
 
+_VARYING_COLUMNS = {"window", "group", "item", *ESTIMATE_COLUMNS, PARTIAL, TIME}
 _SLICE_ROWS = 1 << 13
 
 
@@ -106,6 +108,34 @@ class MeasureRows:
     partial: Flags | None = None
     """Whether the window of each group is partial, if the rows have that key."""
 
+    @classmethod
+    def of_rows(cls, rows: Iterable[Row]) -> "MeasureRows":
+        """Put dictionaries into columns again, such as those of a pickled result."""
+        groups: dict[tuple[Any, ...], int] = {}
+        firsts: list[Row] = []
+        runs: list[list[tuple[int, Row]]] = []
+        last_cells, last_group, items = None, 0, set[str | None]()
+        for row in rows:
+            group = groups.setdefault((row["window"], *row["group"].items()), len(groups))
+            firsts += [row] * (group == len(firsts))
+            cells = {name: value for name, value in row.items() if name not in _VARYING_COLUMNS}
+            items = items if group == last_group else set()
+            # Two measures may differ only in a setting that the rows lack, such as the seed.
+            is_repeated = row["estimate"] is not None and row["item"] in items
+            if cells != last_cells or group < last_group or is_repeated:
+                runs.append([])
+                items = set()
+            runs[-1].append((group, row))
+            items.add(row["item"])
+            last_cells, last_group = cells, group
+        names = dict.fromkeys(name for row in firsts for name in row["group"])
+        fields = {name: _texts(row["group"].get(name) for row in firsts) for name in names}
+        windows = [row["window"] for row in firsts]
+        labels = GroupLabels(len(firsts), _texts(windows) if any(windows) else None, fields)
+        partial = np.array([bool(row.get(PARTIAL)) for row in firsts], bool)
+        measures = [_measure_of(run, len(firsts)) for run in runs]
+        return cls(measures, labels, partial if partial.any() else None)
+
     def __iter__(self) -> Iterator[Row]:
         for leading, trailing, groups, items, estimates, partial, times in self.slices():
             first = int(groups[0])
@@ -158,6 +188,28 @@ class MeasureRows:
                 partial = None if self.partial is None else self.partial[owners[rows]]
                 cells = owners[rows], items[rows], estimates, partial
                 yield RowSlice(leading, trailing, *cells, None if times is None else times[rows])
+
+
+def _measure_of(run: Sequence[tuple[int, Row]], size: int) -> MeasureAnswers:
+    """Return the answers of one measure's rows, each of which comes with its group."""
+    rows = [row for _, row in run]
+    values = (row[name] for row in rows for name in ESTIMATE_COLUMNS)
+    words, is_integer = Numbers.of_values([np.nan if each is None else each for each in values])
+    answers = Answers(
+        edges_of(np.bincount([group for group, _ in run], minlength=size)),
+        _texts(row["item"] for row in rows).view(pa.large_binary()),
+        ItemType.TEXT,
+        Numbers(words.reshape(-1, 4), is_integer.reshape(-1, 4)),
+    )
+    cells = {name: value for name, value in rows[0].items() if name not in _VARYING_COLUMNS}
+    leading = {name: cells.pop(name) for name in MEASURE_COLUMNS if name in cells}
+    times = _texts(row[TIME] for row in rows) if TIME in rows[0] else None
+    return MeasureAnswers(leading, cells, answers, times)
+
+
+def _texts(values: Iterable[str | None]) -> pa.Array:
+    encoded = [None if each is None else each.encode(errors="backslashreplace") for each in values]
+    return column_of(encoded).view(pa.large_string())
 
 
 def with_partial(rows: Iterable[Row], windows: Collection[str]) -> Iterable[Row]:

@@ -2,7 +2,8 @@
 
 The keys of this state are a format that later releases must read. So are the field names of
 Overview and Presentation, which it contains: a change to them needs a new version here. Versions 2
-and 3 added fields to Overview, and 3 added `Presentation.unit`. A state without those has version 1.
+and 3 added fields to Overview, and 3 added `Presentation.unit`. A state without either has
+version 1.
 """
 
 import dataclasses
@@ -49,6 +50,7 @@ def document_from_state(state: dict[str, Any]) -> Document:
     if state["version"] > _VERSION:
         raise UsageError("this result was pickled by a later sketchmill; upgrade to open it")
     order, overview = state.get("group_order"), state["overview"]
+    ranking = state.get("order_column"), state.get("having")
     messages = set(state["alerts"])
     alerts = state.get("alert_rows") or [{"message": each} for each in state["alerts"]]
     return Document(
@@ -63,8 +65,7 @@ def document_from_state(state: dict[str, Any]) -> Document:
         is_complete=state["complete"],
         has_read_input=state["has_read_input"],
         presentations={key: _presentation(each) for key, each in state["presentations"].items()},
-        group_order=order
-        and GroupOrder._make([*order, *map(state.get, ("order_column", "having"))]),
+        group_order=order and GroupOrder._make([*order, *ranking]),
         groups_overlap=state.get("groups_overlap", False),
         overview=overview and Overview(**overview),
     )

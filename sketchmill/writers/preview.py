@@ -9,6 +9,10 @@ from sketchmill.writers.screen import Screen
 from sketchmill.writers.tables import DisplayTable, tables_of
 from sketchmill.writers.text import format_start, printable
 
+INCOMPLETE_WARNING = (
+    "The result is incomplete: a file was damaged, or too many records were rejected."
+)
+
 _MAX_ROWS = 20
 _MAX_WARNINGS = 20
 _MAX_CELL_LENGTH = 300
@@ -28,7 +32,7 @@ def preview_text(document: Document) -> str:
     tables = _tables(document)
     paragraphs = ["\n".join(_text_lines(table)) for table in tables]
     warnings = (f"Warning: {warning}" for warning in _warnings(document))
-    paragraphs.append("\n".join([*_notes(document, tables), *warnings]))
+    paragraphs.append("\n".join([*summary_notes(document, tables), *warnings]))
     return "\n\n".join(filter(None, paragraphs))
 
 
@@ -37,7 +41,7 @@ def preview_html(document: Document) -> str:
     tables = _tables(document)
     elements = [
         *(element for table in tables for element in _html_elements(table)),
-        *(_element("p", _NOTE_STYLE, note) for note in _notes(document, tables)),
+        *(_element("p", _NOTE_STYLE, note) for note in summary_notes(document, tables)),
         *(_element("p", _WARNING_STYLE, f"Warning: {each}") for each in _warnings(document)),
     ]
     # These classes keep MathJax 2 and 3 from reading the text between dollar signs as a formula.
@@ -48,7 +52,8 @@ def _tables(document: Document) -> list[DisplayTable]:
     return [table for table in tables_of(document, _MAX_ROWS) if table.rows]
 
 
-def _notes(document: Document, tables: Sequence[DisplayTable]) -> Iterator[str]:
+def summary_notes(document: Document, tables: Sequence[DisplayTable]) -> Iterator[str]:
+    """Yield the sentences that follow the tables: what was read, and what was written."""
     if not tables:
         yield "The result has no rows."
     if "records" in (counters := document.input):
@@ -63,7 +68,7 @@ def _notes(document: Document, tables: Sequence[DisplayTable]) -> Iterator[str]:
 
 def _warnings(document: Document) -> Iterator[str]:
     if not document.is_complete:
-        yield "The result is incomplete: a file was damaged, or too many records were rejected."
+        yield INCOMPLETE_WARNING
     yield from map(printable, document.messages[:_MAX_WARNINGS])
     if (total := len(document.messages)) > _MAX_WARNINGS:
         yield f"These are the first {_MAX_WARNINGS} of {total:,} warnings; `warnings` has them all."

@@ -1,6 +1,7 @@
 """This module splits the rows of measures into sections, and pairs each with its presentation."""
 
 import itertools
+import math
 import operator
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -8,13 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from sketchmill.writers.document import ESTIMATE_COLUMNS, GroupOrder, Presentations, Row
-from sketchmill.writers.measure_rows import MeasureRows
+from sketchmill.writers.document import (
+    COUNT_MEASURE,
+    ESTIMATE_COLUMNS,
+    METRIC_MEASURE,
+    GroupOrder,
+    Presentations,
+    Row,
+)
+from sketchmill.writers.measure_rows import TIME, MeasureRows
 from sketchmill.writers.presentation import Figure, Presentation
 from sketchmill.writers.text import format_amount, format_share
 
 EXACT = "exact"
 """This is the certainty of estimates that equal their guaranteed bounds."""
+
+_NO_BOUNDS = {"lower": "-inf", "upper": "inf"}
 
 
 class Section:
@@ -54,6 +64,14 @@ class Section:
         title = title or self.presentation.title or default
         return f"{title},{self.qualifier}" if self.qualifier else title
 
+    def heading(self, subject: str, item: str | None = None) -> str:
+        """Return the name of a column as an expression has it, such as "p95(latency)"."""
+        if self.measure == METRIC_MEASURE:
+            return subject
+        if self.measure == COUNT_MEASURE and self.field is None:
+            return self.measure
+        return f"{self.item_label(item) or self.measure}({subject})"
+
     def figures(self, figure: Figure | None) -> Iterator[tuple[str, Row]]:
         """Yield the label and the row of each number that a figure chooses."""
         if figure is None:
@@ -78,7 +96,9 @@ class Section:
 
     def unit_field(self, item: str | None) -> str | None:
         """Return the field whose unit the estimate of an item has, or None for a plain count."""
-        if not self.presentation.has_unit:
+        if self.presentation.unit and item not in self.presentation.count_items:
+            return self.presentation.unit
+        if not self.presentation.has_unit or self.measure == METRIC_MEASURE:
             return None
         if self.presentation.is_count:
             return self.weight
@@ -86,6 +106,10 @@ class Section:
 
     def format(self, row: Row, column: str = "estimate") -> str:
         """Return the estimate of a row, or one of its bounds, in a suitable unit."""
+        if row[column] is None:
+            return _NO_BOUNDS.get(column, "-")
+        if TIME in row and row[column] == row["estimate"]:
+            return str(row[TIME])
         if self.presentation.is_share:
             return format_share(row[column])
         return format_amount(row[column], self.unit_field(row["item"]))
@@ -93,7 +117,7 @@ class Section:
     def format_bounds(self, row: Row) -> str:
         """Return both bounds of a row, such as "90 ms to 110 ms"."""
         lower, upper = self.format(row, "lower"), self.format(row, "upper")
-        if lower == upper and row["lower"] < row["upper"]:
+        if lower == upper and row["lower"] != row["upper"]:
             return f"about {lower}"
         return f"{lower} to {upper}"
 
@@ -123,11 +147,33 @@ def certainty_of(rows: Iterable[Row]) -> str:
         table = np.concatenate([each.answers.estimates.floats() for each in rows.measures])
     else:
         table = np.array(list(map(operator.itemgetter(*ESTIMATE_COLUMNS), rows)), np.float64)
-    _, lower, upper, confidences = table.T
-    confidence, has_equal_bounds = np.nanmin(confidences), not (lower < upper).any()
+    _, lower, upper, confidences = table[~np.isnan(table[:, 0])].T
+    confidence, has_equal_bounds = np.nanmin(confidences, initial=1), (lower == upper).all()
     if confidence < 1:
         return f"{format_share(confidence).replace('.0%', '%')} bounds"
     return EXACT if has_equal_bounds else "guaranteed bounds"
+
+
+def bounds_of(row: Row) -> tuple[float, float]:
+    """Return the lower and the upper bound of a row. A metric may lack one, which is infinite."""
+    lower, upper = row["lower"], row["upper"]
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+
+def is_certain(row: Row) -> bool:
+    """Tell whether the bounds of a row meet."""
+    return row["lower"] is not None and bool(row["lower"] == row["upper"])
+
+
+def subjects_of(sections: Sequence[Section]) -> list[str]:
+    """Return what each section measures, with its method if that alone tells it from another."""
+    kinds = [(each.measure, each.field, each.qualifier) for each in sections]
+    return [
+        (each.field or "record")
+        + each.qualifier
+        + (f", {each.method}" if kinds.count(kind) > 1 else "")
+        for each, kind in zip(sections, kinds, strict=True)
+    ]
 
 
 def section_key(row: Row) -> tuple[Any, ...]:

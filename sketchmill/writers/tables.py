@@ -1,8 +1,9 @@
 """Arrange a document as tables for people, which the terminal, `repr` and a notebook draw."""
 
 import itertools
+import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -10,18 +11,28 @@ import numpy as np
 
 from sketches._core.jit.compiled import Floats, Integers
 from sketchmill.errors import counted
-from sketchmill.writers.document import COUNT_MEASURE, MEASURE_COLUMNS, Document, GroupOrder, Row
+from sketchmill.writers.document import (
+    COUNT_MEASURE,
+    MEASURE_COLUMNS,
+    METRIC_MEASURE,
+    Document,
+    GroupOrder,
+    Row,
+)
 from sketchmill.writers.measure_rows import PARTIAL, MeasureRows
 from sketchmill.writers.sections import (
     EXACT,
     Section,
+    bounds_of,
     certainty_of,
     count_rows,
     qualifier_of,
     section_key,
     sections_of,
+    subjects_of,
 )
 from sketchmill.writers.text import format_margin, format_share
+from sketchmill.writers.wide import Statistic, WideRows
 
 _MAX_GROUPS, _MAX_LINES = 50, 200
 _MAX_ITEM_COLUMNS = 7
@@ -124,6 +135,10 @@ def _measure_tables(document: Document, limit: int | None) -> Iterator[DisplayTa
     if counts.get("measure") == COUNT_MEASURE and (counts["window"] or counts["group"]):
         yield _group_table(document, limit)
         return
+    if document.is_wide and sections:
+        wide = _wide_table(WideRows.of(document))
+        yield replace(wide, notes=list(_accuracy_notes(sections))).cut(limit)
+        return
     asked = [section for section in sections if section.measure != COUNT_MEASURE]
     is_bare = bool(asked) and all(each.presentation.layout == "records" for each in asked)
     for section in asked if is_bare else sections:
@@ -139,11 +154,13 @@ def _section_table(section: Section, limit: int | None) -> DisplayTable:
         return heading, [row[name] for row in rows]
 
     def number(heading: str, name: str) -> _HeadedValues:
-        if section.presentation.is_share:
-            return heading, [Amount(format_share(row[name])) for row in rows]
-        return column(heading, name)
+        if section.presentation.is_share or section.presentation.unit:
+            return heading, [Amount(section.format(row, name)) for row in rows]
+        missing = Amount(section.format({name: None}, name))
+        return heading, [missing if row[name] is None else row[name] for row in rows]
 
-    title = " ".join(filter(None, [section.measure, section.field])) + section.qualifier
+    words = [None if section.measure == METRIC_MEASURE else section.measure, section.field]
+    title = " ".join(filter(None, words)) + section.qualifier
     columns: list[_HeadedValues] = []
     if first["window"]:
         columns.append(("window", list(map(_window_of, rows))))
@@ -260,47 +277,91 @@ def _group_table(document: Document, limit: int | None) -> DisplayTable:
     order, counts = document.group_order, _counts(document)
     first = next(iter(document.rows))
     ordered = f", ordered by {order.order_by}" if order and order.order_by else ""
+    having = f", having {order.having}" if order and order.having else ""
     is_by_time, is_by_size = first["window"] and not ordered, not first["window"] and not ordered
     wants_all = limit is None and order is not None and order.limit is not None
     chosen = np.argsort(-counts, kind="stable") if is_by_size else np.arange(len(counts))
-    rows = _rows_of(document, chosen if wants_all else chosen[: limit or _MAX_GROUPS])
-    sizes = {_key_of(row): row["estimate"] for row in rows if row["measure"] == COUNT_MEASURE}
-    total = order.records if order else counts.sum()
-
+    chosen = chosen if wants_all else chosen[: limit or _MAX_GROUPS]
+    rows = _rows_of(document, chosen)
     names = ["window"] * bool(first["window"]) + list(first["group"])
-    columns = [_GroupColumn(name, {key: [key[i]] for key in sizes}) for i, name in enumerate(names)]
-    shares = {key: [Amount(format_share(size / (total or 1)))] for key, size in sizes.items()}
-    columns.append(_GroupColumn("count", {key: [size] for key, size in sizes.items()}))
-    columns += [] if document.groups_overlap else [_GroupColumn("share", shares, True)]
     sections = list(sections_of(rows, document.presentations))[1:]
-    for section, name in zip(sections, _names(sections), strict=True):
-        columns += _columns_of(section, name, sizes, order)
-    if leading := [index for index, each in enumerate(columns) if each.orders_groups]:
-        columns.insert(len(names), columns.pop(leading[0]))
-
-    lines: list[Sequence[Any]] = []
-    shown = 0
-    for key in sizes:
-        cells = (column.cells.get(key, [None]) for column in columns)
-        own = list(itertools.zip_longest(*cells, fillvalue=""))
-        if lines and not wants_all and len(lines) + len(own) > (limit or _MAX_LINES):
-            break
-        lines += own
-        shown += 1
+    if document.is_wide:
+        table, shown = _wide_table(WideRows.of(document).take(chosen)), len(chosen)
+    else:
+        sizes = {_key_of(row): row["estimate"] for row in rows if row["measure"] == COUNT_MEASURE}
+        total = None if document.groups_overlap else order.records if order else counts.sum()
+        columns = _group_columns(names, sizes, total, sections, order)
+        table, shown = _stacked_table(columns, sizes, None if wants_all else limit or _MAX_LINES)
     notes = [*_partial_notes(rows[:shown]), *_accuracy_notes(sections)]
     if order and order.groups > len(counts):
         kept = f"The limit keeps {len(counts):,} of {counted(order.groups, 'group')}"
         notes.append(f"{kept}: those with the most records." if is_by_time else f"{kept}.")
-    return DisplayTable(
-        f"by {' and '.join(names)}{ordered}",
-        [column.heading for column in columns],
-        lines,
+    return replace(
+        table,
+        title=f"by {' and '.join(names)}{having}{ordered}",
         notes=notes,
         key_columns=len(names),
-        attached=frozenset(index for index, each in enumerate(columns) if each.is_attached),
         omitted_groups=len(counts) - shown,
         limit_for_all=len(counts) if is_by_time else None,
     ).cut(limit)
+
+
+def _group_columns(
+    names: Sequence[str],
+    sizes: dict[_Key, float],
+    total: float | None,
+    sections: Sequence[Section],
+    order: GroupOrder | None,
+) -> list[_GroupColumn]:
+    """Return the columns of the keys, of the counts with their share of any total, and the rest."""
+    columns = [_GroupColumn(name, {key: [key[i]] for key in sizes}) for i, name in enumerate(names)]
+    columns.append(_GroupColumn("count", {key: [size] for key, size in sizes.items()}))
+    if total is not None:
+        shares = {key: [Amount(format_share(size / (total or 1)))] for key, size in sizes.items()}
+        columns.append(_GroupColumn("share", shares, True))
+    for section, name in zip(sections, subjects_of(sections), strict=True):
+        columns += _columns_of(section, name, sizes, order)
+    if leading := [index for index, each in enumerate(columns) if each.orders_groups]:
+        columns.insert(len(names), columns.pop(leading[0]))
+    return columns
+
+
+def _stacked_table(
+    columns: Sequence[_GroupColumn], keys: Iterable[_Key], max_lines: int | None
+) -> tuple[DisplayTable, int]:
+    """Give each group the lines that its lists need. Return the table and its number of groups."""
+    lines: list[Sequence[Any]] = []
+    shown = 0
+    for key in keys:
+        cells = (column.cells.get(key, [None]) for column in columns)
+        own = list(itertools.zip_longest(*cells, fillvalue=""))
+        if lines and max_lines is not None and len(lines) + len(own) > max_lines:
+            break
+        lines += own
+        shown += 1
+    attached = frozenset(index for index, each in enumerate(columns) if each.is_attached)
+    return DisplayTable("", [each.heading for each in columns], lines, attached=attached), shown
+
+
+def _wide_table(wide: WideRows) -> DisplayTable:
+    """Give each group one line. The caller's notes on accuracy stand for the columns of bounds."""
+    rows, names = list(wide), wide.columns[: len(wide.cells) - wide.bounds]
+    if isinstance(wide.cells.get(PARTIAL), np.ndarray):
+        names.remove(PARTIAL)
+        rows = [row | {"window": row["window"] and _window_of(row)} for row in rows]
+    cells = [[_wide_cell(row[name], wide.statistics.get(name)) for name in names] for row in rows]
+    return DisplayTable("", names, cells)
+
+
+def _wide_cell(value: Any, statistic: Statistic | None) -> Any:
+    if statistic is None or value is None or isinstance(value, str):
+        return value
+    section = statistic.section
+    if not statistic.is_list:
+        return Amount(section.format({"item": statistic.item, "estimate": value}))
+    if statistic.has_estimates:
+        value = [f"{each['item']} ({section.format(each)})" for each in value]
+    return "; ".join(value) or None
 
 
 def _counts(document: Document) -> Floats:
@@ -326,17 +387,6 @@ def _key_of(row: Row) -> _Key:
     return *[_window_of(row)] * bool(row["window"]), *row["group"].values()
 
 
-def _names(sections: Sequence[Section]) -> list[str]:
-    """Return what each section measures, with its method if that alone tells it from another."""
-    kinds = [(each.measure, each.field, each.qualifier) for each in sections]
-    return [
-        (each.field or "record")
-        + each.qualifier
-        + (f", {each.method}" if kinds.count(kind) > 1 else "")
-        for each, kind in zip(sections, kinds, strict=True)
-    ]
-
-
 def _columns_of(
     section: Section, name: str, sizes: dict[_Key, float], order: GroupOrder | None
 ) -> list[_GroupColumn]:
@@ -345,13 +395,13 @@ def _columns_of(
     is_list = section.presentation.layout in ("ranking", "records")
     ordering = None
     for row in section.rows():
-        key, label = _key_of(row), section.item_label(row["item"]) or section.measure
+        key = _key_of(row)
         amount = None if row["estimate"] is None else Amount(section.format(row))
         if not is_list:
-            columns[heading := f"{label}({name})"][key] = [amount]
+            columns[heading := section.heading(name, row["item"])][key] = [amount]
             ordering = heading if section.orders_groups(row, order) else ordering
             continue
-        columns[f"{section.measure}({name})"][key].append(row["item"])
+        columns[section.heading(name)][key].append(row["item"])
         if amount is not None:
             columns[section.weight or "count"][key].append(amount)
             if not section.qualifier and sizes[key]:
@@ -364,13 +414,15 @@ def _columns_of(
 
 def _accuracy_notes(sections: Sequence[Section]) -> Iterator[str]:
     """Say how far the truth may lie from the estimates of each measure that is not exact."""
-    for section, name in zip(sections, _names(sections), strict=True):
+    for section, name in zip(sections, subjects_of(sections), strict=True):
         rows = [row for row in section.rows() if row["estimate"] is not None]
         if not rows or (certainty := certainty_of(rows)) == EXACT:
             continue
-        errors = [(max(r["upper"] - r["estimate"], r["estimate"] - r["lower"]), r) for r in rows]
-        subject, source = f"{section.measure}({name})", f"({section.method}, {certainty})"
-        if not any(error for error, _ in errors):
+        errors = [(max(abs(end - r["estimate"]) for end in bounds_of(r)), r) for r in rows]
+        subject, source = section.heading(name), f"({section.method}, {certainty})"
+        if any(math.isinf(error) for error, _ in errors):
+            yield f"{subject} has values without a bound {source}."
+        elif not any(error for error, _ in errors):
             yield f"{subject} is very likely exact {source}."
         elif all(error < 10 * abs(row["estimate"]) or not error for error, row in errors):
             share = max(error / abs(row["estimate"]) for error, row in errors if error)

@@ -6,6 +6,7 @@ UNIT_SYMBOLS = {"latency": "s", "bytes": "B"}
 """The units of the fields that have a known one."""
 
 _BYTE_UNITS = ("B", "kB", "MB", "GB", "TB", "PB")
+_LONG_DURATIONS = {"d": 86_400, "h": 3600, "min": 60}
 # A percentage has at most this many decimals. Further ones would be the noise of a float.
 _MAX_DECIMALS = 10
 
@@ -15,6 +16,11 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
+def printable_line(text: str) -> str:
+    """Return a printable record. Its tabs stay, so that it can still be read as a log."""
+    return "\t".join(map(printable, text.split("\t")))
 
 
 def format_value(value: object) -> str:
@@ -49,6 +55,9 @@ def format_number(value: float, against: float) -> str:
 def format_amount(value: float, field: str | None) -> str:
     """Return a number in the unit of a field, such as "12.5 ms", or as it is if there is none."""
     if field == "latency":
+        for symbol, seconds in _LONG_DURATIONS.items():
+            if abs(value) >= 2 * seconds:
+                return f"{value / seconds:,.2f} {symbol}"
         return f"{value * 1000:.3g} ms" if abs(value) < 0.9995 else f"{value:,.2f} s"
     if field == "bytes":
         power = min((len(f"{abs(value):.0f}") - 1) // 3, len(_BYTE_UNITS) - 1)

@@ -29,6 +29,7 @@ from sketches._core.sketch_columns.lists import edges_of
 from sketchmill.threads import in_threads
 from sketchmill.writers.document import ESTIMATE_COLUMNS, MEASURE_COLUMNS, Document, Row
 from sketchmill.writers.measure_rows import MeasureRows, RowSlice
+from sketchmill.writers.wide import Cells, ItemLists, WideRows, as_shown
 
 _Item = TypeVar("_Item")
 
@@ -66,7 +67,7 @@ class RowFormat(ABC):
 
     def text_of(self, document: Document) -> Iterator[str]:
         """Yield the whole text of a document, batch by batch."""
-        columns = self._columns(document)
+        columns = self._columns(document := as_shown(document))
         yield self.header(document, columns)
         yield from self.separated(self._batch_texts(document.rows, columns))
         yield self.footer(document)
@@ -84,6 +85,8 @@ class RowFormat(ABC):
         return document.all_columns
 
     def _batch_texts(self, rows: Iterable[Row], columns: Sequence[str]) -> Iterator[str]:
+        if isinstance(rows, WideRows):
+            return in_threads(self._wide_text, rows.slices())
         if isinstance(rows, MeasureRows) and rows.count() > _BATCH_ROWS:
             return self._measure_texts(rows, columns)
         return (self.batch_text(batch, columns) for batch in batched(rows))
@@ -91,6 +94,10 @@ class RowFormat(ABC):
     @abstractmethod
     def _measure_texts(self, rows: MeasureRows, columns: Sequence[str]) -> Iterator[str]:
         """Yield the same text as for other rows, without making a dictionary of each."""
+
+    @abstractmethod
+    def _wide_text(self, rows: WideRows) -> str:
+        """Return what `batch_text` makes of wide rows, without making a dictionary of each."""
 
 
 class _JsonLines(RowFormat):
@@ -107,6 +114,9 @@ class _JsonLines(RowFormat):
     def _measure_texts(self, rows: MeasureRows, columns: Sequence[str]) -> Iterator[str]:
         return _json_texts(rows, "\n")
 
+    def _wide_text(self, rows: WideRows) -> str:
+        return _wide_json(rows, "\n")
+
 
 class _Json(_JsonLines):
     """This format has the same objects in one list, between the counters and the warnings."""
@@ -115,7 +125,9 @@ class _Json(_JsonLines):
 
     def header(self, document: Document, columns: Sequence[str]) -> str:
         """Return the counters, and open the list of rows."""
-        return f'{{"input": {as_json(document.input)}, "results": ['
+        rows = document.rows
+        wide = f', "columns": {as_json(rows.descriptions())}' if isinstance(rows, WideRows) else ""
+        return f'{{"input": {as_json(document.input)}{wide}, "results": ['
 
     def footer(self, document: Document) -> str:
         """Close the list of rows, and add the warnings and the alerts if there are any."""
@@ -131,6 +143,9 @@ class _Json(_JsonLines):
     def _measure_texts(self, rows: MeasureRows, columns: Sequence[str]) -> Iterator[str]:
         return (text.removesuffix(self.separator) for text in _json_texts(rows, self.separator))
 
+    def _wide_text(self, rows: WideRows) -> str:
+        return _wide_json(rows, self.separator).removesuffix(self.separator)
+
 
 class _Csv(RowFormat):
     """This format is CSV that is safe to open in a spreadsheet."""
@@ -145,6 +160,10 @@ class _Csv(RowFormat):
 
     def _measure_texts(self, rows: MeasureRows, columns: Sequence[str]) -> Iterator[str]:
         return _csv_texts(rows, columns, lambda cells: _csv_lines([cells]))
+
+    def _wide_text(self, rows: WideRows) -> str:
+        parts = [part for cells in rows.cells.values() for part in (b",", *_csv_parts(cells))]
+        return _text([*parts[1:], b"\r\n"], rows.size)
 
 
 JSON, JSON_LINES, CSV = _Json(), _JsonLines(), _Csv()
@@ -252,7 +271,7 @@ def _csv_texts(
             opening.encode(errors="backslashreplace"),
             by_group.take(owners),
         ]
-        parts.append(_csv_cells(items, lambda text: line_of([text, None])[: -line_end - 1]))
+        parts.append(_csv_cells(items))
         for cells in _number_cells(estimates, _CSV_NUMBERS):
             parts += b",", cells
         return _text([*parts, *rows.endings(ending)], len(owners))
@@ -264,14 +283,56 @@ def _csv_texts(
     return in_threads(text_of, rows.slices())
 
 
-def _csv_cells(texts: pa.Array, escape: Callable[[str], str]) -> Spans:
+def _wide_json(rows: WideRows, terminator: str) -> str:
+    parts: list[Spans | bytes] = []
+    for name, cells in rows.cells.items():
+        parts.append(f"{', ' if parts else '{'}{json.dumps(name)}: ".encode())
+        if isinstance(cells, ItemLists):
+            parts += b"[", _json_entries(cells), b"]"
+        elif isinstance(cells, Numbers):
+            parts.append(number_texts(cells, _JSON_NUMBERS))
+        elif isinstance(cells, np.ndarray):
+            parts.append(Spans.of_values([b"false", b"true"]).take(cells.astype(np.int64)))
+        else:
+            parts += _json_strings(cells)
+    return _text([*parts, f"}}{terminator}".encode()], rows.size)
+
+
+def _csv_parts(cells: Cells) -> list[Spans | bytes]:
+    """Return the parts that, joined in each row, are the CSV cells of a wide column."""
+    if isinstance(cells, ItemLists):
+        return [b'"[', _with_doubled_quotes(_json_entries(cells, ensure_ascii=False)), b']"']
+    if isinstance(cells, Numbers):
+        return [number_texts(cells, _CSV_NUMBERS)]
+    if isinstance(cells, np.ndarray):
+        return [Spans.of_values([b"False", b"True"]).take(cells.astype(np.int64))]
+    return [_csv_cells(cells)]
+
+
+def _json_entries(lists: ItemLists, ensure_ascii: bool = True) -> Spans:
+    """Return the JSON of each list, without its brackets."""
+    answers = lists.answers
+    if not len(answers.items):
+        return Spans.missing(len(answers))
+    parts = _json_strings(answers.items.view(pa.large_string()), ensure_ascii)
+    if lists.has_estimates:
+        numbers = _number_cells(answers.estimates.at(np.s_[:, :3]), _JSON_NUMBERS)
+        for name, cells in zip(ESTIMATE_COLUMNS[:3], numbers, strict=True):
+            parts += f', "{name}": '.encode(), cells
+        parts = [b'{"item": ', *parts, b"}"]
+    data, offsets = joined([*parts, b", "], len(answers.items))
+    starts, ends = offsets[answers.edges[:-1]], offsets[answers.edges[1:]]
+    return Spans(data, starts, np.maximum(starts, ends - len(b", ")))
+
+
+def _csv_cells(texts: pa.Array) -> Spans:
     pieces = Spans.of_array(texts)
     first_bytes = pieces._replace(ends=np.minimum(pieces.ends, pieces.starts + 1))
     special = (
         _rows_containing(pieces, _CSV_SPECIAL),
         _rows_containing(first_bytes, _CSV_SPECIAL_FIRST),
     )
-    return _escaped(texts, np.union1d(*special), escape)
+    return _escaped(texts, np.union1d(*special), lambda text: _csv_lines([[text]])[:-2])
 
 
 def _with_doubled_quotes(texts: Spans) -> Spans:
@@ -300,14 +361,18 @@ def _escaped(texts: pa.Array, rows: Integers, escape: Callable[[str], str]) -> S
     return pieces.replaced(rows, Spans.of_values(list(replacements)))
 
 
+def escaped_where(texts: pa.Array, members: Flags, escape: Callable[[str], str]) -> Spans:
+    """Return the texts, after a function has escaped those that have a byte of a set."""
+    return _escaped(texts, _rows_containing(Spans.of_array(texts), members), escape)
+
+
 def _json_strings(texts: pa.Array, ensure_ascii: bool = True) -> list[Spans | bytes]:
     """Return the parts that, joined in each row, are what `json.dumps` makes of each text."""
     if texts.null_count == len(texts):
         return [b"null"]
     encode = encode_basestring_ascii if ensure_ascii else encode_basestring
     members = _ASCII_JSON_ESCAPED if ensure_ascii else _JSON_ESCAPED
-    rows = _rows_containing(Spans.of_array(texts), members)
-    contents = _escaped(texts, rows, lambda text: encode(text)[1:-1])
+    contents = escaped_where(texts, members, lambda text: encode(text)[1:-1])
     if (present := present_in(texts)) is None:
         return [b'"', contents, b'"']
     marks = Spans.of_values([b"null", b'"']).take(present.astype(np.int64))
@@ -335,11 +400,12 @@ def _number_cells(numbers: Numbers, special: Mapping[str, str]) -> list[Spans | 
         if index and all(map(np.array_equal, column, numbers.at(np.s_[:, index - 1]))):
             cells.append(cells[-1])
         else:
-            cells.append(_number_texts(column, special))
+            cells.append(number_texts(column, special))
     return cells
 
 
-def _number_texts(numbers: Numbers, special: Mapping[str, str]) -> Spans | bytes:
+def number_texts(numbers: Numbers, special: Mapping[str, str]) -> Spans | bytes:
+    """Return the text of each number, or one text if all are the same."""
     texts: list[str] = []
     indices = np.empty(len(numbers.words), np.int64)
     for rows, kind in ((numbers.is_integer, np.int64), (~numbers.is_integer, np.float64)):

@@ -38,7 +38,7 @@ from sketchmill.options import (
 from sketchmill.result import Result
 from sketchmill.storage.listing import list_files
 from sketchmill.writers.document import Document
-from sketchmill.writers.kinds import is_report
+from sketchmill.writers.kinds import is_for_people
 from sketchmill.writers.large_files import LargeFile
 
 # The rows of a result pass through the driver, while those of `output` do not.
@@ -218,8 +218,8 @@ def _check_threshold(threshold: object) -> float:
 
 
 def _large_file(job: Job, schema: pa.Schema) -> LargeFile | None:
-    """Return the `output` that tasks write. There is none for a report, which the driver writes."""
-    if job.output is None or is_report(job.output):
+    """Return the `output` that tasks write. The driver writes a report or Markdown itself."""
+    if job.output is None or is_for_people(job.output):
         return None
     types = [pa.string() if kind == pa.large_string() else kind for kind in schema.types]
     columns = pa.schema(zip(schema.names, types, strict=True))

@@ -33,7 +33,7 @@ from sketchmill.options import (
 )
 from sketchmill.result import Result
 from sketchmill.writers.document import MEASURE_COLUMNS, Document, Row
-from sketchmill.writers.kinds import is_report
+from sketchmill.writers.kinds import is_for_people
 from sketchmill.writers.large_files import LargeFile
 
 _MAX_NGRAM = 32
@@ -114,7 +114,7 @@ def _script_warnings(unspaced: int, words: float) -> list[str]:
 def _count_exactly(job: Job, scan: Scan, counter: WordCounter, k: int) -> Document:
     """Return the totals and the first `k` words, and write all the words to the job's output."""
     file = None
-    if job.output is not None and not is_report(job.output):
+    if job.output is not None and not is_for_people(job.output):
         file = LargeFile.create(job.output, pa.schema([]), job.cleanup)
     buckets = bucket_count(scan.dataset.size * counter.ngram)
     exchange, totals = scan.exchange(counter.specs, functools.partial(counter.send, buckets))
