@@ -7,7 +7,7 @@ from jobs.cli.application import run
 _BY_HEADING = {
     "Summarize logs": "summarize top distinct percentiles frequency majority stats sample",
     "Ask a store": "query trending overlap export compact verify",
-    "Analyze records": "clickstream outliers cluster",
+    "Analyze records": "records clickstream outliers cluster",
     "Work on text": "wordcount sort similar",
     "Work on matrices": "matmul svd lstsq",
     "Set up and check": "inspect formats bundle java-home",

@@ -1,6 +1,7 @@
 """This module prints a result, and ends with the exit code that it calls for."""
 
 import sys
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import typer
@@ -20,7 +21,8 @@ def print_result(result: "Result", as_json: bool, output: str | None = None) -> 
     """Print the rows to standard output, and the counters and warnings to standard error.
 
     `output` is a file that holds the same rows, which a pipe then does not get. A run that fills
-    a store has rows for every window, so without `as_json` it prints only what it saved.
+    a store has rows for every window, so it prints only what it saved, unless JSON or wide rows
+    are asked for.
     """
     from sketchmill.result import document_of, overview_of
     from sketchmill.writers.kinds import is_report
@@ -28,19 +30,31 @@ def print_result(result: "Result", as_json: bool, output: str | None = None) -> 
 
     clear_progress()
     document = document_of(result)
-    warnings = result.warnings
+    warnings: list[str] = []
     if as_json:
         sys.stdout.writelines(JSON.text_of(document))
     elif "saved" in result.input:
+        if document.is_wide and output is None:
+            from jobs.cli.terminal import show_document
+
+            show_document(document)
         print(printable(_what_was_saved(result.input["saved"])))
     elif output is None or is_report(output) or sys.stdout.isatty():
         from jobs.cli.terminal import show_document, show_overview
 
-        if document.is_overview and (overview := overview_of(result)):
+        if document.is_overview and not document.is_wide and (overview := overview_of(result)):
             show_overview(document, overview)
-            warnings = [*warnings, *(each for each in overview.warnings if each not in warnings)]
+            warnings = [each for each in overview.warnings if each not in document.warnings]
         else:
             show_document(document)
+    conclude(result, warnings)
+
+
+def conclude(result: "Result", more_warnings: Sequence[str] = ()) -> None:
+    """Print the counters, the warnings and the alerts to standard error, and set the exit code."""
+    from sketchmill.result import document_of
+
+    document = document_of(result)
     sys.stdout.flush()
     if "records" in (counters := result.input) and document.has_read_input:
         say(
@@ -48,7 +62,7 @@ def print_result(result: "Result", as_json: bool, output: str | None = None) -> 
             f"from {counted(counters['files'], 'file')}: "
             f"{counters['parsed']:,} parsed, {counters['rejected']:,} rejected."
         )
-    for message in [*warnings, *(f"Wrote {path}." for path in document.written)]:
+    for message in [*result.warnings, *more_warnings, *(f"Wrote {p}." for p in document.written)]:
         say(message)
     if result.alerts or not result.complete:
         raise typer.Exit(ALERTED if result.alerts else INCOMPLETE)

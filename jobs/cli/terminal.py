@@ -9,7 +9,7 @@ from sketchmill.errors import counted
 from sketchmill.writers.document import Document, Overview, Row
 from sketchmill.writers.screen import Screen, wrapped
 from sketchmill.writers.tables import DisplayTable, description_tables, tables_of
-from sketchmill.writers.text import format_value, printable
+from sketchmill.writers.text import format_value, printable, printable_line
 
 # A longer table is for a program rather than a person, and is printed as tab-separated lines.
 _MAX_DRAWN_ROWS = 2000
@@ -47,9 +47,8 @@ def _standard_output() -> tuple[Console, Screen]:
 
 def _show_table(table: DisplayTable) -> None:
     if table.is_bare:
-        # The tabs stay, so that the next command in a pipe can read the records as a log.
         for (record,) in table.rows:
-            print("\t".join(map(printable, record.split("\t"))))
+            print(printable_line(record))
         return
     console, screen = _standard_output()
     if table.title:

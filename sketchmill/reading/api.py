@@ -2,10 +2,20 @@
 
 import weakref
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, Unpack, overload
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    Generic,
+    Literal,
+    NamedTuple,
+    TypeAlias,
+    TypeVar,
+    Unpack,
+    overload,
+)
 
 import pyarrow as pa
 
@@ -27,6 +37,7 @@ Fields: TypeAlias = Names | Mapping[str, Literal["string", "integer", "double", 
 STREAM_SPLIT_SIZE = 16 << 20
 """The batches of such a split usually fit in one step, so that no thread waits for the consumer."""
 _STEP_BYTES = 32 << 20
+_Batch = TypeVar("_Batch")
 
 
 class ReadKeywords(FormatOptions, total=False):
@@ -124,12 +135,12 @@ def register(spark: "SparkSession") -> None:
             raise
 
 
-class _Step(NamedTuple):
+class _Step(NamedTuple, Generic[_Batch]):
     """A _Step is the next few batches of a task. No thread blocks between two steps."""
 
-    rest: Iterator[pa.RecordBatch]
+    rest: Iterator[_Batch]
     stats: ScanStats
-    outcome: Future[tuple[list[pa.RecordBatch], bool]]
+    outcome: Future[tuple[list[_Batch], bool]]
 
 
 def open_stream(
@@ -148,7 +159,7 @@ def _batches(
     # The finalizer runs first when a stream is dropped, and must not clean up under the threads.
     with cleanup.pop_all():
         try:
-            yield from _in_order(plan, tasks, totals)
+            yield from in_order(plan.batches, pa.RecordBatch.get_total_buffer_size, tasks, totals)
         except GeneratorExit:
             plan.announce(totals, is_whole=False)
             raise
@@ -157,23 +168,29 @@ def _batches(
     plan.conclude(totals)
 
 
-def _in_order(
-    plan: ReadingPlan, tasks: Sequence[Task], totals: ScanStats
-) -> Iterator[pa.RecordBatch]:
-    """Yield the batches of the tasks in order, and add the statistics of each to `totals`."""
+def in_order(
+    batches_of: Callable[[Task, ScanStats], Iterator[_Batch]],
+    size_of: Callable[[_Batch], int],
+    tasks: Sequence[Task],
+    totals: ScanStats,
+) -> Generator[_Batch, None, None]:
+    """Yield the batches of the tasks in order, and add the statistics of each to `totals`.
+
+    Each thread reads one step ahead of the consumer. `size_of` gives the bytes that a batch adds.
+    """
     threads = min(core_count(), MAX_THREADS)
     pool = ThreadPoolExecutor(threads)
     waiting = deque(tasks)
-    running: deque[_Step] = deque()
+    running: deque[_Step[_Batch]] = deque()
 
-    def submit(rest: Iterator[pa.RecordBatch], stats: ScanStats) -> _Step:
-        return _Step(rest, stats, pool.submit(_take_step, rest))
+    def submit(rest: Iterator[_Batch], stats: ScanStats) -> _Step[_Batch]:
+        return _Step(rest, stats, pool.submit(_take_step, rest, size_of))
 
     try:
         while waiting or running:
             while waiting and len(running) <= threads:
                 stats = ScanStats()
-                running.append(submit(plan.batches(waiting.popleft(), stats), stats))
+                running.append(submit(batches_of(waiting.popleft(), stats), stats))
             rest, stats, outcome = running.popleft()
             batches, is_last = outcome.result()
             if is_last:
@@ -190,11 +207,13 @@ def _in_order(
         pool.shutdown(cancel_futures=True)
 
 
-def _take_step(rest: Iterator[pa.RecordBatch]) -> tuple[list[pa.RecordBatch], bool]:
+def _take_step(
+    rest: Iterator[_Batch], size_of: Callable[[_Batch], int]
+) -> tuple[list[_Batch], bool]:
     """Return the next batches of a task, and whether they are its last."""
     batches, size = [], 0
     for batch in rest:
         batches.append(batch)
-        if (size := size + batch.get_total_buffer_size()) >= _STEP_BYTES:
+        if (size := size + size_of(batch)) >= _STEP_BYTES:
             return batches, False
     return batches, True

@@ -114,16 +114,8 @@ def plan_read(job: Job, paths: list[str], fields: object) -> tuple[ReadingPlan, 
     survey = dataset.survey
     if not (sample := list(survey)):
         _check_damage(dataset.sample.stats)
-    # A job repeats its pass after a wrong guess, but rows that were handed out cannot be taken
-    # back. So no split guesses its start, and the survey searches for names as well as it can.
-    request = replace(
-        dataset.request,
-        specs=tuple(ColumnSpec.typed(name, STRING) for name in kinds or ()),
-        keeps_whole=guesses_starts,
-        has_request_clients=survey.has_request_clients,
-    )
-    if derivable := names_with_rules(request.names, request.options.derived):
-        request = request.with_own_names(survey.own_names(derivable))
+    named = tuple(ColumnSpec.typed(name, STRING) for name in kinds or ())
+    request = streaming_request(dataset, named)
     if kinds is None:
         names, may_have_more = default_fields(sample, request, survey.sample.is_whole)
         if not names:
@@ -152,6 +144,22 @@ def plan_read(job: Job, paths: list[str], fields: object) -> tuple[ReadingPlan, 
     return ReadingPlan(
         request, name, *totals, job.max_rejected, fields is not None, caller
     ), dataset
+
+
+def streaming_request(dataset: FileDataset, specs: tuple[ColumnSpec, ...]) -> ScanRequest:
+    """Return the request of a pass that cannot be repeated."""
+    survey = dataset.survey
+    # A job repeats its pass after a wrong guess, but rows that were handed out cannot be taken
+    # back. So no split guesses its start, and the survey searches for names as well as it can.
+    request = replace(
+        dataset.request,
+        specs=specs,
+        keeps_whole=guesses_starts,
+        has_request_clients=survey.has_request_clients,
+    )
+    if derivable := names_with_rules(request.names, request.options.derived):
+        request = request.with_own_names(survey.own_names(derivable))
+    return request
 
 
 def guesses_starts(schema: Schema) -> bool:

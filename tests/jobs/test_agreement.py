@@ -80,7 +80,8 @@ def comparable(document):
 
 
 def test_every_job_is_covered():
-    assert set(JOBS) - {*CALLS, *STORE_CALLS} == {"inspect", "formats", "bundle", "java-home"}
+    others = {"inspect", "formats", "records", "bundle", "java-home"}
+    assert set(JOBS) - {*CALLS, *STORE_CALLS} == others
 
 
 @pytest.mark.parametrize("call", CALLS | OTHER_CALLS)
