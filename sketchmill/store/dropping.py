@@ -107,9 +107,7 @@ class Drop:
 
     def messages(self, dry_run: bool) -> Iterator[str]:
         """Say what is dropped, and which of its values the store keeps in another place."""
-        what = (
-            f"{', '.join(self.names)} from all windows and all earlier versions of the table"
-        )
+        what = f"{', '.join(self.names)} from all windows and all earlier versions of the table"
         if not self.names:
             yield "These measures have been dropped before."
         else:

@@ -503,6 +503,19 @@ def _is_network(packed: Bytes, is_ipv4: bool, prefix_length: int) -> bool:
     return is_first and prefix_length <= (24 if is_ipv4 else 48)
 
 
+@inlined
+def _next_candidate(data: Bytes, position: int, end: int) -> int:
+    """Return the start of the next word with an escape, or with enough dots or colons, or `end`."""
+    first, signs = position, 0
+    while position < end and signs < 3:
+        byte, position = byte_at(data, position), position + 1
+        if byte == DOT or byte == COLON or byte == _PERCENT:
+            signs += 1 if byte == DOT else 2 if byte == COLON else 3
+        elif not _is(byte, _ALPHANUMERIC) and byte != BACKSLASH:
+            first, signs = position, 0
+    return first if signs >= 3 else end
+
+
 @kernel
 def _rewrite(
     data: Bytes, offsets: Integers, marks: Bytes, scratch: Bytes, packed: Bytes, target: Bytes,
@@ -513,6 +526,7 @@ def _rewrite(
     for row in range(len(offsets) - 1):
         start, end = offsets[row], offsets[row + 1]
         position, previous, is_in_number = start, 0, False
+        candidate = _next_candidate(data, start, end)
         while position < end:
             mark = byte_at(marks, position)
             if mark:
@@ -525,6 +539,12 @@ def _rewrite(
                     used = write_text(_USER if mark == _USER_MARK else _JSON_USER, target, used)
                 while position < end and marks[position] == mark:
                     position += 1
+                previous, is_in_number = 0, False
+                continue
+            if position < candidate:
+                while position < candidate and marks[position] == 0:
+                    target[np.uint64(used)] = byte_at(data, position)
+                    position, used = position + 1, used + 1
                 previous, is_in_number = 0, False
                 continue
             byte, width = _unescaped(data, position, end)
@@ -547,4 +567,6 @@ def _rewrite(
             is_in_number = _is(byte, _DIGIT) or (byte == DOT and _is(previous, _DIGIT))
             # The letter of an escape such as \n is no part of the next word.
             previous = 0 if previous == BACKSLASH else byte
+            if width == 1 and not _is(byte, _ALPHANUMERIC | _IN_ADDRESS) and byte != BACKSLASH:
+                candidate = _next_candidate(data, position, end)
         edges[row + 1] = used
