@@ -1,6 +1,7 @@
 """A store is a Delta table: Parquet files of one schema, added and removed in atomic commits."""
 
 import errno
+import functools
 import os
 import re
 import time
@@ -8,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -40,6 +41,7 @@ _NO_HARD_LINKS = re.compile(
 )
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
 
 def retry_conflicts(attempt: Callable[[], T]) -> T:
@@ -48,6 +50,16 @@ def retry_conflicts(attempt: Callable[[], T]) -> T:
         with suppress(ConflictError):
             return attempt()
     return attempt()
+
+
+def retrying(method: Callable[P, T]) -> Callable[P, T]:
+    """Make a method that reads a store begin again if a drop deletes a file that it needs."""
+
+    @functools.wraps(method)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        return retry_conflicts(lambda: method(*arguments, **keywords))
+
+    return call
 
 
 class StoreTable:
