@@ -1,10 +1,11 @@
 """This module defines `Store`, the only public class of this package."""
 
 from collections.abc import Iterable, Sequence
-from typing import Unpack
+from typing import Any, Unpack
 
+from sketchmill.aggregate.alerts import parse_alerts
 from sketchmill.aggregate.choice import MeasureChoice, are_default_measures
-from sketchmill.aggregate.measures import Measure
+from sketchmill.aggregate.measures import Measure, Metric
 from sketchmill.aggregate.ranking import Ranking
 from sketchmill.errors import UsageError, param
 from sketchmill.job import Job
@@ -24,11 +25,11 @@ from sketchmill.options import (
 )
 from sketchmill.result import Result
 from sketchmill.store import DEFAULT_GRACE_HOURS, comparisons, upkeep
-from sketchmill.store.alerts import parse_alerts, stored_position
 from sketchmill.store.comparisons import Baseline
 from sketchmill.store.definition import StoreDefinition
-from sketchmill.store.query import Query, Scope, StoreSet, export
+from sketchmill.store.query import Query, Scope, export
 from sketchmill.store.report import StoreReport
+from sketchmill.store.selection import StoreSet
 from sketchmill.store.snapshot import Snapshot
 from sketchmill.store.table import retry_conflicts
 
@@ -69,6 +70,7 @@ class Store:
         recount_to: Time | None = None,
         output: Path | None = None,
         panels: bool = False,
+        wide: bool = False,
         **options: Unpack[SummarizeOptions],
     ) -> Result:
         """Read the records that the store has not counted yet, and add their sketches to it.
@@ -92,6 +94,7 @@ class Store:
         output: A file to write the result to; see `Result.write`.
         panels: Whether to keep what the panels of a web log's report need, such as endpoints and
             bots. On a store that exists, they cover the records that are counted from now on.
+        wide: Whether to give one row for each group and window, with a column for each measure.
         options: The keywords of `SummarizeOptions`. The store remembers those of the format.
 
         The rows are those of the new records, and an HTML report shows the whole store. A file
@@ -103,7 +106,7 @@ class Store:
         from sketchmill.store.ingest import IngestRequest, ingest
         from sketchmill.store.ledger.ledger import check_source_name
 
-        with Job(options, SummarizeOptions, output) as job:
+        with Job(options, SummarizeOptions, output, wide=wide, has_measures=True) as job:
             given = {**job.options, **checked({"by": by, "window": window})}
             if rewritten is None:
                 # A recount is the remedy for a rewritten file, so by default it accepts one.
@@ -140,6 +143,9 @@ class Store:
         limit: int | None = None,
         fail_if: Names | None = None,
         output: Path | None = None,
+        metrics: Metric | Iterable[Metric] | None = None,
+        having: Names | None = None,
+        wide: bool = False,
     ) -> Result:
         """Return the rows of `summarize` from the stored sketches, by default for all of them.
 
@@ -156,25 +162,32 @@ class Store:
         k: The number of values that `Top` lists.
         quantiles: The quantiles that `Percentiles` gives.
         min_share: The share above which `Top` lists every value.
-        order_by: What to order the groups by, largest first, such as "count" or "p95(latency)".
+        order_by: An expression to order the groups by, such as "count" or "p95(latency) asc".
         limit: The number of groups to keep. `fail_if` still tests all of them.
-        fail_if: One test or several, such as "p99(latency) > 0.5". `Result.alerts` has a message
-            for each window and group in which one holds, also if it has no records.
+        fail_if: One condition or several, such as "p99(latency) > 0.5 and count > 100".
+            `Result.alerts` has a message for each window and group in which one holds, also if it
+            has no records.
         output: A file to write the result to; see `Result.write`.
+        metrics: One `Metric` or several, which are given after those that the store has saved.
+        having: One condition or several that a group must meet to be kept, such as "count>=100".
+        wide: Whether to give one row for each group and window, with a column for each measure.
 
-        `Result.input` has the counters of all runs so far.
+        An expression may ask for what the store was not filled with, such as "rate(status>=500)".
+        It is then derived from the stored groups, top lists and percentiles, with bounds, or else
+        refused. `Result.input` has the counters of all runs so far.
         """
-        with _job_without_input(output) as job:
-            ranking = Ranking.parse(order_by, limit)
+        with Job({}, EngineOptions, output, wide=wide, has_measures=True) as job:
+            asked = _as_metrics(metrics)
             display = checked({"k": k, "quantiles": quantiles, "min_share": min_share})
-            query = self._open(Scope(from_, to, last, where, by, timezone))
-            alerts = parse_alerts(fail_if, query.stores.aggregators)
-            subject = f'{param("order_by")} "{ranking.text}"'
-            needed = [stored_position(ranking.expression, query.stores.aggregators, subject)]
-            needed += (alert.position for alert in alerts)
-            query = query.with_measures(measure, needed).with_display(display).ranked(ranking)
-            document, shown_window = query.answer(window, rolling, alerts)
-            is_plain = not (by or window or rolling or measure or display or order_by)
+            query = self._open(Scope(from_, to, last, where, by, timezone), asked)
+            ranking = Ranking.parse(order_by, limit, having, query.metrics)
+            query = query.asking(ranking, parse_alerts(fail_if, query.metrics))
+            query = query.with_measures(measure, {each.name for each in asked})
+            query = query.with_display(display).showing_order()
+            document, shown_window = query.answer(window, rolling)
+            is_plain = not (
+                by or window or rolling or measure or display or ranking or query.metrics
+            )
             document.is_overview = is_plain and are_default_measures([*query.aggregators.values()])
             return job.finish(document, StoreReport(query, shown_window))
 
@@ -319,14 +332,26 @@ class Store:
             location = self._single("verify")
             return job.finish(retry_conflicts(lambda: upkeep.verify(location, repair)))
 
-    def _open(self, scope: Scope) -> Query:
+    def _open(self, scope: Scope, metrics: Sequence[Metric] = ()) -> Query:
         first, *others = map(Snapshot.open, self._locations)
-        return Query.of(first, scope, others)
+        return Query.of(first, scope, others, metrics)
 
     def _single(self, method: str) -> str:
         if len(self._locations) > 1:
             raise UsageError(f"{method} works on one store; call it for each of them in turn")
         return self.location
+
+
+def _as_metrics(metrics: Metric | Iterable[Metric] | None) -> list[Metric]:
+    is_many = isinstance(metrics, Iterable) and not isinstance(metrics, str)
+    listed: list[Any] = [] if metrics is None else [metrics]
+    listed = [*listed[0]] if is_many else listed
+    for each in listed:
+        if not isinstance(each, Metric):
+            raise UsageError(
+                f'{param("metrics")} holds {each!r}; give Metric("slow", "rate(latency>1s)")'
+            )
+    return listed
 
 
 def _as_locations(name: str, value: Store | Paths) -> list[str]:

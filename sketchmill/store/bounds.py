@@ -57,7 +57,7 @@ class TopValues(NamedTuple):
         tracked = self._sums(np.ones(len(self.owners)))
         return bounded(tracked, tracked, tracked + self.totals - self._sums(self.lower))
 
-    def count(
+    def passing(
         self, passes: Callable[[pa.Array], Flags], listed: Collection[str] | None
     ) -> Estimates:
         """Bound the number of values that pass a test.

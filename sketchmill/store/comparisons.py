@@ -23,7 +23,8 @@ from sketchmill.input.values import clock
 from sketchmill.input.values.calendar import DAY, HOUR, MINUTE
 from sketchmill.options import MAX_K, Time, check_integer, check_text
 from sketchmill.store.definition import DERIVED_SETTINGS, measure_param, short_name
-from sketchmill.store.query import Query, StoreSet
+from sketchmill.store.query import Query
+from sketchmill.store.selection import StoreSet
 from sketchmill.store.snapshot import (
     ALL_TIME,
     TimeRange,
@@ -234,7 +235,7 @@ def _overlap_of_stores(
 
 def _matched(query: Query, other: StoreSet) -> tuple[Query, Query]:
     """Return a query of each side, whose distinct counts can be compared one by one."""
-    matches, reasons = {}, []
+    matches, reasons = {}, list[str]()
     for position, ours in query.aggregators.items():
         found = {
             at: _obstacle(query.stores, ours, other, each)

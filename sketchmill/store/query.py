@@ -1,24 +1,35 @@
 """This module turns the keywords of a query into stores, a range, groups and measures."""
 
 import logging
-import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from sketchmill.aggregate.answers import Summary
+import numpy as np
+
+from sketchmill.aggregate.alerts import raised
+from sketchmill.aggregate.answers import GroupAnswers, Summary
+from sketchmill.aggregate.expressions import (
+    Criterion,
+    Formula,
+    calls_of,
+    index_in,
+    parse_metrics,
+    with_metrics,
+)
 from sketchmill.aggregate.groups import GroupBy, Groups
-from sketchmill.aggregate.measures import Aggregator
+from sketchmill.aggregate.measures import METRIC, Aggregator, Metric
 from sketchmill.aggregate.ranking import Ranking
 from sketchmill.aggregate.series import mark_partial
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, param, suggestion
-from sketchmill.input.conditions import Condition, parse_condition
+from sketchmill.input.conditions import Filter, parse_filter
 from sketchmill.input.options import ReadOptions
 from sketchmill.input.values import clock
 from sketchmill.input.values.calendar import DAY
 from sketchmill.input.values.clock import is_relative_time
 from sketchmill.input.values.zones import parse_zone
+from sketchmill.language.tree import Call
 from sketchmill.options import (
     Names,
     Time,
@@ -27,10 +38,8 @@ from sketchmill.options import (
     as_time_text,
     check_text,
 )
-from sketchmill.storage.filesystems import absolute, local_path
-from sketchmill.store.alerts import Alert
-from sketchmill.store.definition import DERIVED_SETTINGS, describe, measure_param, short_name
-from sketchmill.store.selection import Selection, StoreSelection
+from sketchmill.store.definition import measure_param, short_name
+from sketchmill.store.selection import Selection, StoreSet
 from sketchmill.store.snapshot import (
     ALL_TIME,
     Snapshot,
@@ -43,103 +52,10 @@ from sketchmill.store.snapshot import (
     recent_edge,
     stored_window,
 )
-from sketchmill.store.state import Addition
 from sketchmill.writers.document import Document, Row
 
-# Stores may differ in `by`, since a query merges the groups, and in the time that they cover.
-_SHARED_SETTINGS = ("window", "timezone", "where", "time_field", *DERIVED_SETTINGS)
 _LOG = logging.getLogger(__name__)
 _COLUMNS = ("measure", "field", "method", "window", "group", "records", "sketch")
-
-
-class StoreSet:
-    """A StoreSet is one store, or several whose sketches can be merged."""
-
-    def __init__(self, snapshots: Sequence[Snapshot]) -> None:
-        _check_compatible(snapshots)
-        self.snapshots = snapshots
-        self.name = ", ".join(each.name for each in snapshots)
-        self.aggregators: list[Aggregator[Any]] = list(snapshots[0].definition.aggregators)
-        """These are the measures of the first store, and then those that only others have."""
-        self._positions = [{position: position for position in range(len(self.aggregators))}]
-        """This maps the positions in `aggregators` to each store's own positions."""
-        for snapshot in snapshots[1:]:
-            stored = snapshot.definition.aggregators
-            own = {describe(each): position for position, each in enumerate(stored)}
-            known = set(map(describe, self.aggregators))
-            self.aggregators += [stored[own[text]] for text in own if text not in known]
-            texts = enumerate(map(describe, self.aggregators))
-            self._positions.append({index: own[text] for index, text in texts if text in own})
-
-    @property
-    def span(self) -> tuple[int, int] | None:
-        """The starts of the first and the last stored window, if there is any."""
-        starts = [start for each in self.snapshots for start in each.state.span or ()]
-        return (min(starts), max(starts)) if starts else None
-
-    @property
-    def horizon(self) -> int:
-        """The time before which retention has dropped everything from all the stores."""
-        horizons = (each.state.horizon for each in self.snapshots)
-        return min(ALL_TIME.start if horizon is None else horizon for horizon in horizons)
-
-    def select(self, positions: Sequence[int], conditions: Sequence[Condition]) -> Selection:
-        """Choose some of the `aggregators`, or raise a UsageError if a store lacks one."""
-        parts = []
-        for snapshot, own in zip(self.snapshots, self._positions, strict=True):
-            if lacking := [self.aggregators[each] for each in positions if each not in own]:
-                raise UsageError(
-                    f"{snapshot.name} has no {describe(lacking[0])}, which another of the stores "
-                    f"has; choose measures that all have, as with {param('measure', 'count')}, or "
-                    f"add it with {param('add_measures', True)}"
-                )
-            parts.append(StoreSelection(snapshot, [own[each] for each in positions], conditions))
-        return Selection(parts)
-
-    def additions(self, position: int) -> list[Addition]:
-        """Return when one of the `aggregators` was added, for each store that began without it."""
-        return [
-            snapshot.state.additions[own[position]]
-            for snapshot, own in zip(self.snapshots, self._positions, strict=True)
-            if own.get(position) in snapshot.state.additions
-        ]
-
-    def counters(self) -> dict[str, Any]:
-        """Return the counters of all runs so far, as `Result.input` has them."""
-        totals = [each.state.totals for each in self.snapshots]
-        return {
-            "files": sum(each.files for each in totals),
-            "bytes": sum(each.size for each in totals),
-            "records": sum(each.parsed + each.rejected for each in totals),
-            "parsed": sum(each.parsed for each in totals),
-            "rejected": sum(each.rejected for each in totals),
-            "damaged": [],
-        }
-
-    def retention_warnings(self, times: TimeRange) -> list[str]:
-        """Return a warning for each store that has dropped the beginning of a range."""
-        start = self.horizon if times.start == ALL_TIME.start else times.start
-        return [
-            f"{each.name if self.snapshots[1:] else 'The store'} keeps nothing from before "
-            f"{stored_window(each).label(horizon)}."
-            for each in self.snapshots
-            if (horizon := each.state.horizon) is not None and start < horizon
-        ]
-
-
-def _check_compatible(snapshots: Sequence[Snapshot]) -> None:
-    first, seen = snapshots[0], set()
-    for each in snapshots:
-        path = local_path(each.name)
-        location = absolute(each.name) if path is None else os.path.realpath(path)
-        if location in seen:
-            raise UsageError(f"{each.name} is named twice, and would count twice; name it once")
-        seen.add(location)
-        sides = first.name, each.name
-        if found := list(first.definition.differences(each.definition, _SHARED_SETTINGS, sides)):
-            raise UsageError(
-                f"these stores cannot be read as one: {'; '.join(found)}. Query each by itself"
-            )
 
 
 @dataclass(frozen=True)
@@ -200,24 +116,40 @@ class Query:
     times: TimeRange
     length: Window | None
     """This is the length of the range, if that was given instead of its start."""
-    conditions: Sequence[Condition]
+    filters: Sequence[Filter]
     by: tuple[str, ...]
     timezone: str
     scope: Scope
+    metrics: Sequence[Formula] = ()
     ranking: Ranking = field(default_factory=Ranking)
+    alerts: Sequence[Criterion] = ()
 
     @classmethod
-    def of(cls, snapshot: Snapshot, scope: Scope, others: Sequence[Snapshot] = ()) -> "Query":
-        """Check a scope against some stores, and return its query for all the stored measures."""
+    def of(
+        cls,
+        snapshot: Snapshot,
+        scope: Scope,
+        others: Sequence[Snapshot] = (),
+        metrics: Sequence[Metric] = (),
+    ) -> "Query":
+        """Check a scope against some stores, and return its query for all the stored measures.
+
+        The metrics that the stores have saved come before the given ones.
+        """
         stores = StoreSet([snapshot, *others])
         timezone = check_text("timezone", scope.timezone or snapshot.definition.timezone)
         parse_zone(timezone)
         options = ReadOptions(timezone=timezone)
-        conditions = [parse_condition(text, options) for text in as_texts("where", scope.where)]
+        filters = [parse_filter(text, options) for text in as_texts("where", scope.where)]
         times, length = range_of(stores, scope, timezone)
-        aggregators = {at: each for at, each in enumerate(stores.aggregators) if not each.is_panel}
+        aggregators = {
+            at: each
+            for at, each in enumerate(stores.aggregators)
+            if each.has_rows and not each.is_panel
+        }
         by = as_fields("by", scope.by)
-        return cls(stores, aggregators, times, length, conditions, by, timezone, scope)
+        formulas = parse_metrics(with_metrics(stores.metrics, metrics))
+        return cls(stores, aggregators, times, length, filters, by, timezone, scope, formulas)
 
     @property
     def snapshot(self) -> Snapshot:
@@ -227,15 +159,26 @@ class Query:
     @property
     def selection(self) -> Selection:
         """The stored sketches that this query reads, for any range."""
-        return self.stores.select(list(self.aggregators), self.conditions)
+        return self.stores.select(list(self.aggregators), self.filters)
 
     def only(self, is_wanted: Callable[[Aggregator[Any]], bool]) -> Self:
         """Keep the measures that pass a test."""
         kept = {position: each for position, each in self.aggregators.items() if is_wanted(each)}
         return replace(self, aggregators=kept)
 
-    def with_measures(self, measure: Names | None, needed: Collection[int | None]) -> Self:
-        """Keep the measures that the parameter `measure` names, if any, and those needed."""
+    def asking(self, ranking: Ranking, alerts: Sequence[Criterion]) -> Self:
+        """Filter, order and test the groups. A stored measure that orders them gets rows."""
+        aggregators = dict(self.aggregators)
+        for call in ranking.order_calls:
+            if (position := index_in(call, self.stores.aggregators)) is not None:
+                aggregators.setdefault(position, self.stores.aggregators[position])
+        return replace(self, aggregators=aggregators, ranking=ranking, alerts=alerts)
+
+    def with_measures(self, measure: Names | None, asked: Collection[str]) -> Self:
+        """Keep the measures and metrics that the parameter `measure` names, if it names any.
+
+        The `asked` metrics stay, as do the stored measures that order or test the groups.
+        """
         if not (names := as_texts("measure", measure)):
             return self
         known = {
@@ -243,27 +186,36 @@ class Query:
             for position, each in self.aggregators.items()
         }
         choices = ["count", *(name for both in known.values() for name in both)]
+        choices += (name for each in self.metrics for name in (METRIC, f"{METRIC}:{each.name}"))
         for name in names:
             if name not in choices:
                 hint = suggestion(name, choices)
                 raise UsageError(f'{self.stores.name} has no measure "{name}"; {hint}')
+        calls = [*self.ranking.order_calls, *calls_of(self.alerts)]
+        needed = {index_in(call, self.stores.aggregators) for call in calls}
         kept = {
             position: each
             for position, each in self.aggregators.items()
             if position in needed or not set(names).isdisjoint(known[position])
         }
-        return replace(self, aggregators=kept)
+        metrics = [
+            each
+            for each in self.metrics
+            if each.name in asked
+            or each == self.ranking.formula
+            or not {METRIC, f"{METRIC}:{each.name}"}.isdisjoint(names)
+        ]
+        return replace(self, aggregators=kept, metrics=metrics)
 
     def with_display(self, settings: Mapping[str, Any]) -> Self:
         """Choose other rows of the same sketches, such as more top values or other quantiles."""
         shown = {key: each.with_display(settings) for key, each in self.aggregators.items()}
         return replace(self, aggregators=shown)
 
-    def ranked(self, ranking: Ranking) -> Self:
-        """Order and limit the groups of the answer. A measure of the query must serve for that."""
-        shown = ranking.showing(list(self.aggregators.values()))
-        aggregators = dict(zip(self.aggregators, shown, strict=True))
-        return replace(self, aggregators=aggregators, ranking=ranking)
+    def showing_order(self) -> Self:
+        """Add the rows that the groups are ordered by, such as a further quantile."""
+        shown = self.ranking.showing(list(self.aggregators.values()))
+        return replace(self, aggregators=dict(zip(self.aggregators, shown, strict=True)))
 
     def groups(self, window: str | None) -> tuple[GroupBy, Groups]:
         """Merge the sketches into the windows of the parameter `window`, and say by what."""
@@ -272,39 +224,70 @@ class Query:
         group_by = GroupBy.parse(self.by, window, self.timezone)
         return group_by, self.selection.groups(self.times, group_by)
 
-    def answer(
-        self, window: str | None, rolling: str | None, alerts: Sequence[Alert]
-    ) -> tuple[Document, Window | None]:
-        """Return the rows with the messages of the alerts that hold, and the rows' window."""
-        watched, reach = None, self.times
-        if alerts and self.snapshot.window:
+    def answer(self, window: str | None, rolling: str | None) -> tuple[Document, Window | None]:
+        """Return the rows with the alerts that hold, and the rows' window."""
+        watched, reach, read = None, self.times, None
+        if self.alerts and self.snapshot.window:
             watched = watched_range(self.stores, self.scope, self.times)
         if rolling is None:
             group_by, groups = self.groups(window)
-            shown = groups
+            is_shown = np.ones(len(groups), bool)
         else:
             length = Window.parse(rolling, self.timezone, "rolling")
-            group_by, groups = self._rolling_groups(window, length, watched)
-            span, step = self.stores.span, group_by.window
-            shown = groups.where(groups.keys.windows <= (span[1] if span else ALL_TIME.start))
+            group_by, times = self._rolling_scope(window, length, watched)
+
+            def read(selection: Selection, group_by: GroupBy) -> Groups:
+                return selection.rolling(times, group_by, length)
+
+            groups, span, step = read(self.selection, group_by), self.stores.span, group_by.window
+            is_shown = groups.keys.windows <= (span[1] if span else ALL_TIME.start)
             if step and groups:
                 reach = TimeRange(
                     length.before(step.after(int(groups.keys.windows.min()))), reach.end
                 )
         self.ranking.check_groups(group_by)
-        document = self.with_counters(self._present(group_by, shown, self.ranking), reach)
+        summary = self.summary(group_by)
+        summary = replace(summary, calls=[*summary.calls, *calls_of(self.alerts)])
+        with self.snapshot.sketch_files.decoding():
+            answers, warnings = self.answers(summary, groups, read)
+        document = self.ranking.document(summary, answers.take(np.flatnonzero(is_shown)))
+        document.warnings += warnings
+        self.with_counters(document, reach)
         document.groups_overlap = rolling is not None
         # A rolling window reaches back before the range, so only the end can cut it.
-        edges = self.times if rolling is None else self.times[1:]
-        mark_partial(document, group_by.window, set(edges).difference(ALL_TIME))
-        if self.conditions and not groups.records:
+        edges = set(self.times if rolling is None else self.times[1:]).difference(ALL_TIME)
+        mark_partial(document, group_by.window, edges)
+        if self.filters and not groups.records:
             document.warnings.append(
                 f"The filters keep no record; check {param('where')} and the range of time."
             )
-        for alert in alerts:
-            document.alerts += alert.messages(groups, list(self.aggregators), group_by, watched)
-        document.warnings += document.alerts
+        document.alerts = raised(self.alerts, summary, answers, watched, edges)
+        document.conditions = [each.text for each in self.alerts]
         return document, group_by.window
+
+    def answers(
+        self,
+        summary: Summary,
+        groups: Groups,
+        read: Callable[[Selection, GroupBy], Groups] | None = None,
+    ) -> tuple[GroupAnswers, list[str]]:
+        """Answer some groups, derive the calls that their measures lack, and return any warnings.
+
+        `read` merges other stored sketches as the groups were merged, by default over the range.
+        """
+        answers = summary.answer(groups)
+        if not summary.all_calls:
+            return answers, []
+        from sketchmill.store.derivation import Derivation  # Most queries need not load it.
+
+        criteria = [*self.ranking.having, *self.alerts]
+        formulas = [*self.metrics, self.ranking.formula]
+        formulas += (formula for each in criteria for formula in each.formulas)
+        combined = calls_of(
+            each for each in formulas if len({_subject_of(call) for call in each.calls}) > 1
+        )
+        read = read or (lambda selection, group_by: selection.groups(self.times, group_by))
+        return Derivation(self.stores, self.filters, read, summary, answers).completed(combined)
 
     def with_counters(self, document: Document, reach: TimeRange | None = None) -> Document:
         """Add the counters of all runs so far, and warnings about what the rows leave out.
@@ -317,23 +300,23 @@ class Query:
         if self.length and self.scope.to is None:
             document.warnings += passed_over_warnings(*self.stores.snapshots)
         document.warnings += self.snapshot.definition.warnings
+        document.warnings += self.stores.texts.notices
         document.warnings += self.stores.retention_warnings(reach or self.times)
         document.warnings += self.coverage_warnings(reach or self.times)
         return document
 
-    def _rolling_groups(
+    def _rolling_scope(
         self, window: str | None, length: Window, watched: TimeRange | None
-    ) -> tuple[GroupBy, Groups]:
+    ) -> tuple[GroupBy, TimeRange]:
         """Roll over the stored part of the range, and on to the end of what the alerts watch."""
         stored = stored_window(self.snapshot, param("rolling"))
         is_daily = length.length % DAY == 0 and stored.length > 0 and DAY % stored.length == 0
         step = window or ("1d" if is_daily else stored.name)
         group_by = GroupBy.parse(self.by, step, self.timezone)
         if (span := self.stores.span) is None:
-            return group_by, self.selection.parts[0].nothing(group_by)
+            return group_by, TimeRange(0, 0)
         end = max(stored.after(span[1]), watched.end if watched else span[1])
-        times = TimeRange(max(self.times.start, span[0]), min(self.times.end, end))
-        return group_by, self.selection.rolling(times, group_by, length)
+        return group_by, TimeRange(max(self.times.start, span[0]), min(self.times.end, end))
 
     def coverage_warnings(self, times: TimeRange) -> list[str]:
         """Return a warning for each added measure that lacks some of the records of a range."""
@@ -363,14 +346,20 @@ class Query:
 
     def summary(self, group_by: GroupBy) -> Summary:
         """Return what answers the measures for some groups."""
-        unknown = {name for each in self.stores.snapshots for name in each.state.unknown_units}
-        aggregators = list(self.aggregators.values())
-        return Summary(aggregators, group_by, can_be_exact=False, unknown_units=unknown)
+        return Summary(
+            list(self.aggregators.values()),
+            group_by,
+            can_be_exact=False,
+            unknown_units=self.stores.unknown_units,
+            metrics=self.metrics,
+            calls=self.ranking.calls,
+            timezone=self.timezone,
+        )
 
-    def _present(self, group_by: GroupBy, groups: Groups, ranking: Ranking) -> Document:
-        summary = self.summary(group_by)
-        with self.snapshot.sketch_files.decoding():
-            return ranking.document(summary, summary.answer(groups))
+
+def _subject_of(call: Call) -> Call:
+    """Return what decides which records a call covers."""
+    return replace(call, function="")
 
 
 def export(query: Query, window: str | None) -> Document:

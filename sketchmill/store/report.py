@@ -83,12 +83,13 @@ class StoreReport:
         """Merge the stored sketches of some measures, for all groups or those with some labels."""
         query, known = self.query, {**self.query.aggregators, **self._stored_panels}
         positions = [next(at for at in known if known[at] == each) for each in measures]
-        groups = query.stores.select(positions, query.conditions).groups(query.times, group_by)
+        groups = query.stores.select(positions, query.filters).groups(query.times, group_by)
         return groups if labels is None else groups.where(labels.find(groups.keys.labels) >= 0)
 
-    def answers(self, summary: Summary) -> GroupAnswers:
-        """Answer the measures of a summary."""
-        return summary.answer(self.groups(summary.aggregators, summary.group_by))
+    def answers(self, summary: Summary, labels: KeyIndex | None = None) -> GroupAnswers:
+        """Answer the measures and calls of a summary, for all groups or those with some labels."""
+        groups = self.groups(summary.aggregators, summary.group_by, labels)
+        return self.query.answers(summary, groups)[0]
 
     def period(self) -> Period | None:
         """Return the stored part of the query's range, if the store has windows."""

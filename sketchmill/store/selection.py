@@ -1,22 +1,140 @@
-"""This module finds the fewest stored sketches that cover a range of time, and merges them."""
+"""This module reads stores as one, and merges the fewest of their sketches that cover a range."""
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Flags
 from sketchmill.aggregate.groups import GroupBy, Groups, merge_groups
 from sketchmill.aggregate.keys import KeyColumns
+from sketchmill.aggregate.measures import Aggregator, Metric
 from sketchmill.aggregate.windows import Window
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.input.batch import ColumnType
-from sketchmill.input.conditions import Condition
-from sketchmill.input.layout import find_name
-from sketchmill.input.values.numbers import as_numbers
+from sketchmill.input.conditions import Filter
+from sketchmill.language.tree import leaves
+from sketchmill.storage.filesystems import absolute, local_path
 from sketchmill.store.data_files import DataFile, by_commit
-from sketchmill.store.snapshot import Snapshot, TimeRange, stored_window
+from sketchmill.store.definition import DERIVED_SETTINGS, describe
+from sketchmill.store.snapshot import ALL_TIME, Snapshot, TimeRange, stored_window
+from sketchmill.store.state import Addition
+from sketchmill.store.texts import StoredTexts
+
+# Stores may differ in `by`, since a query merges the groups, and in the time that they cover.
+_SHARED_SETTINGS = ("window", "timezone", "where", "time_field", *DERIVED_SETTINGS)
+
+
+class StoreSet:
+    """A StoreSet is one store, or several whose sketches can be merged."""
+
+    def __init__(self, snapshots: Sequence[Snapshot]) -> None:
+        _check_compatible(snapshots)
+        self.snapshots = snapshots
+        self.name = ", ".join(each.name for each in snapshots)
+        self.aggregators: list[Aggregator[Any]] = list(snapshots[0].definition.aggregators)
+        """These are the measures of the first store, and then those that only others have."""
+        self._positions = [{position: position for position in range(len(self.aggregators))}]
+        """This maps the positions in `aggregators` to each store's own positions."""
+        for snapshot in snapshots[1:]:
+            stored = snapshot.definition.aggregators
+            own = {describe(each): position for position, each in enumerate(stored)}
+            known = set(map(describe, self.aggregators))
+            self.aggregators += [stored[own[text]] for text in own if text not in known]
+            texts = enumerate(map(describe, self.aggregators))
+            self._positions.append({index: own[text] for index, text in texts if text in own})
+        self.unknown_units = {name for each in snapshots for name in each.state.unknown_units}
+        self.texts = StoredTexts(snapshots[0].definition, self.unknown_units)
+
+    @property
+    def by(self) -> list[str]:
+        """The fields that all the stores are grouped by."""
+        first, *others = (each.definition.by for each in self.snapshots)
+        return [name for name in first if all(name in each for each in others)]
+
+    @property
+    def shared_positions(self) -> list[int]:
+        """The positions of the `aggregators` that all the stores have."""
+        return [at for at in self._positions[0] if all(at in each for each in self._positions)]
+
+    @property
+    def metrics(self) -> list[Metric]:
+        """The metrics that all the stores have saved."""
+        first, *others = (each.definition.metrics for each in self.snapshots)
+        return [metric for metric in first if all(metric in each for each in others)]
+
+    @property
+    def span(self) -> tuple[int, int] | None:
+        """The starts of the first and the last stored window, if there is any."""
+        starts = [start for each in self.snapshots for start in each.state.span or ()]
+        return (min(starts), max(starts)) if starts else None
+
+    @property
+    def horizon(self) -> int:
+        """The time before which retention has dropped everything from all the stores."""
+        horizons = (each.state.horizon for each in self.snapshots)
+        return min(ALL_TIME.start if horizon is None else horizon for horizon in horizons)
+
+    def select(self, positions: Sequence[int], filters: Sequence[Filter]) -> "Selection":
+        """Choose some of the `aggregators`, or raise a UsageError if a store lacks one."""
+        parts = []
+        for snapshot, own in zip(self.snapshots, self._positions, strict=True):
+            if lacking := [self.aggregators[each] for each in positions if each not in own]:
+                raise UsageError(
+                    f"{snapshot.name} has no {describe(lacking[0])}, which another of the stores "
+                    f"has; choose measures that all have, as with {param('measure', 'count')}, or "
+                    f"add it with {param('add_measures', True)}"
+                )
+            chosen = [own[each] for each in positions]
+            parts.append(StoreSelection(snapshot, chosen, filters, self.texts))
+        return Selection(parts)
+
+    def additions(self, position: int) -> list[Addition]:
+        """Return when one of the `aggregators` was added, for each store that began without it."""
+        return [
+            snapshot.state.additions[own[position]]
+            for snapshot, own in zip(self.snapshots, self._positions, strict=True)
+            if own.get(position) in snapshot.state.additions
+        ]
+
+    def counters(self) -> dict[str, Any]:
+        """Return the counters of all runs so far, as `Result.input` has them."""
+        totals = [each.state.totals for each in self.snapshots]
+        return {
+            "files": sum(each.files for each in totals),
+            "bytes": sum(each.size for each in totals),
+            "records": sum(each.parsed + each.rejected for each in totals),
+            "parsed": sum(each.parsed for each in totals),
+            "rejected": sum(each.rejected for each in totals),
+            "damaged": [],
+        }
+
+    def retention_warnings(self, times: TimeRange) -> list[str]:
+        """Return a warning for each store that has dropped the beginning of a range."""
+        start = self.horizon if times.start == ALL_TIME.start else times.start
+        return [
+            f"{each.name if self.snapshots[1:] else 'The store'} keeps nothing from before "
+            f"{stored_window(each).label(horizon)}."
+            for each in self.snapshots
+            if (horizon := each.state.horizon) is not None and start < horizon
+        ]
+
+
+def _check_compatible(snapshots: Sequence[Snapshot]) -> None:
+    first, seen = snapshots[0], set()
+    for each in snapshots:
+        path = local_path(each.name)
+        location = absolute(each.name) if path is None else os.path.realpath(path)
+        if location in seen:
+            raise UsageError(f"{each.name} is named twice, and would count twice; name it once")
+        seen.add(location)
+        sides = first.name, each.name
+        if found := list(first.definition.differences(each.definition, _SHARED_SETTINGS, sides)):
+            raise UsageError(
+                f"these stores cannot be read as one: {'; '.join(found)}. Query each by itself"
+            )
 
 
 @dataclass(frozen=True)
@@ -68,22 +186,29 @@ class StoreSelection:
     snapshot: Snapshot
     positions: Sequence[int]
     """These are the positions of the measures in the store's definition."""
-    conditions: Sequence[Condition] = ()
+    filters: Sequence[Filter]
+    texts: StoredTexts
 
     def __post_init__(self) -> None:
-        for condition in self.conditions:
-            self._index_of(condition.spec.field or "time")
+        for check in (leaf for each in self.filters for leaf in leaves(each)):
+            self._check_grouped(check.spec.field or "time")
+            if check.spec.type not in (ColumnType.TEXT, ColumnType.NUMBER):
+                raise UsageError(
+                    f"{param('where')} cannot compare stored groups as times; "
+                    f"use {param('from_')} and {param('to')}"
+                )
 
     def groups(self, times: TimeRange, group_by: GroupBy) -> Groups:
         """Merge the sketches of a range into the windows and groups that are asked for."""
-        indices = [self._index_of(name) for name in group_by.by]
+        for name in group_by.by:
+            self._check_grouped(name)
         window, files = group_by.window, self.snapshot.sketch_files
 
         def regrouped(bundle: Sequence[DataFile]) -> Groups:
             groups = Groups.concat([files.read(file, self.positions) for file in bundle])
             groups = groups.where(self._passing(groups.keys, times))
             groups = groups.in_order() if len(bundle) > 1 else groups
-            columns = [groups.keys.labels.columns[index] for index in indices]
+            columns = [self.texts.column(name, self._labels(groups.keys)) for name in group_by.by]
             if window:
                 columns.insert(0, groups.keys.map_windows(lambda at: self._coarser(window, at)))
             return groups.regrouped(KeyColumns(len(groups), columns))
@@ -139,30 +264,24 @@ class StoreSelection:
             )
         return window.start(start)
 
-    def _index_of(self, name: str) -> int:
-        """Return the index of a field among those that the store is grouped by."""
+    def _check_grouped(self, name: str) -> None:
+        """Raise a UsageError unless the stored groups say which value a field has."""
         by = self.snapshot.definition.by
-        if (found := find_name(name, dict.fromkeys(by))) is None:
+        if self.texts.source_of(name, by) is None:
             hint = suggestion(name, by) if by else "it has no groups"
             raise UsageError(
                 f'{self.snapshot.name} is not grouped by "{name}"; {hint}. '
                 f"Other fields need a store that was filled with {param('by')}"
             )
-        return by.index(found)
+
+    def _labels(self, keys: KeyColumns) -> dict[str, Any]:
+        return dict(zip(self.snapshot.definition.by, keys.labels.columns, strict=True))
 
     def _passing(self, keys: KeyColumns, times: TimeRange) -> Flags:
-        """Tell which stored groups lie in a range and pass the conditions."""
+        """Tell which stored groups lie in a range and pass the filters."""
         passing = np.ones(keys.size, bool)
         if self.snapshot.window:
             passing &= (times.start <= keys.windows) & (keys.windows < times.end)
-        for condition in self.conditions:
-            column = keys.labels.columns[self._index_of(condition.spec.field)]
-            if condition.spec.type is ColumnType.TIME:
-                raise UsageError(
-                    f"{param('where')} cannot compare stored groups as times; "
-                    f"use {param('from_')} and {param('to')}"
-                )
-            if condition.spec.type is ColumnType.NUMBER:
-                column = as_numbers(Spans.of_array(column))[0]
-            passing &= condition.passes(column)
+        for each in self.filters:
+            passing &= self.texts.passing(each, self._labels(keys))
         return passing

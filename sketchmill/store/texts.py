@@ -1,0 +1,108 @@
+"""This module tests the values that a store keeps as text: its groups' labels and top values."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+
+from sketches._core.columns.spans import Spans
+from sketches._core.jit.compiled import Flags
+from sketchmill.errors import UsageError
+from sketchmill.input.batch import ColumnType
+from sketchmill.input.conditions import Check, Filter, evaluate
+from sketchmill.input.layout import find_name
+from sketchmill.input.values.numbers import as_numbers
+from sketchmill.input.values.text import as_text
+from sketchmill.language.units import FIELD_UNITS
+from sketchmill.store.definition import StoreDefinition
+
+# Other derived fields, such as `route` and `os`, may be the log's own, which a store cannot know.
+_STATUS_CLASS, _STATUS_FIELDS = "status_class", ("status", "status_code")
+
+
+@dataclass(frozen=True)
+class StoredTexts:
+    """StoredTexts know which fields some stored values stand for, and how to test those."""
+
+    definition: StoreDefinition
+    unknown_units: Collection[str]
+    notices: dict[str, None] = field(default_factory=dict)
+    """This collects what the tests had to assume, as warnings."""
+
+    @property
+    def is_masked(self) -> bool:
+        """Whether different values may have been stored as one."""
+        return bool(self.definition.setting("anonymize"))
+
+    def is_same(self, name: str, stored: str) -> bool:
+        """Tell whether a name is a way to write that of a stored field."""
+        return find_name(name, {stored: None}) is not None
+
+    def source_of(self, name: str, stored: Iterable[str]) -> str | None:
+        """Return the one of some stored fields that has a field's values, or determines them."""
+        known = dict.fromkeys(stored)
+        is_class = self.is_same(name, _STATUS_CLASS)
+        found = (find_name(each, known) for each in (name, *_STATUS_FIELDS * is_class))
+        return next(filter(None, found), None)
+
+    def can_test(self, check: Check, stored: Iterable[str]) -> bool:
+        """Tell whether the values of some stored fields decide a comparison."""
+        is_time = check.spec.type not in (ColumnType.TEXT, ColumnType.NUMBER)
+        return not is_time and self.source_of(check.spec.field, stored) is not None
+
+    def column(self, name: str, columns: Mapping[str, pa.Array]) -> pa.Array:
+        """Return the values of a field, for which some stored columns have a source."""
+        source = self.source_of(name, columns)
+        assert source is not None
+        if self.is_same(name, source) or not len(columns[source]):
+            return columns[source]
+        from sketchmill.input.derived.evaluation import Inputs, padded
+        from sketchmill.input.derived.requests import status_class
+        from sketchmill.input.options import DerivedOptions
+        from sketchmill.input.scan_stats import ScanStats
+
+        statuses, size = padded(Spans.of_array(columns[source])), len(columns[source])
+        inputs = Inputs([statuses], [source], size, "", DerivedOptions(), "", ScanStats())
+        return as_text(status_class(inputs))[0]
+
+    def passing(self, test: Filter, columns: Mapping[str, pa.Array]) -> Flags:
+        """Tell which rows of some stored columns pass a test."""
+
+        def outcome(check: Check) -> Flags:
+            name, column = check.spec.field, self.column(check.spec.field, columns)
+            if not len(column):
+                return np.zeros(0, bool)
+            if check.spec.type is ColumnType.NUMBER and _has_decimal_commas(column):
+                raise UsageError(
+                    f'the store keeps "{name}" as text with commas, whose meaning as numbers it '
+                    "does not know; compare it as text, in quotes, or ask the input itself"
+                )
+            if name in self.unknown_units:
+                self.check_units([check])
+            return check.passes_texts(column)
+
+        return evaluate(test, outcome)
+
+    def check_units(self, checks: Iterable[Check]) -> None:
+        """Raise a UsageError if a number has a unit that its field's stored numbers may lack."""
+        for each in checks:
+            name = each.spec.field
+            known = None if name in self.unknown_units else FIELD_UNITS.get(name)
+            if each.unit and (notice := each.check_unit(known, np.ones(1))):
+                self.notices[f"In the store, {notice}."] = None
+
+    def plain(self, check: Check) -> Check:
+        """Return a comparison without what only its spelling adds, so 300ms is the same as 0.3."""
+        name = check.spec.field
+        is_own = check.unit is FIELD_UNITS.get(name) and name not in self.unknown_units
+        values = tuple(sorted(set(check.values))) if check.test == "in" else check.values
+        values = check.values if check.exact else values
+        return replace(check, values=values, unit=None if is_own else check.unit, lookalikes=())
+
+
+def _has_decimal_commas(column: pa.Array) -> bool:
+    spans = Spans.of_array(column)
+    if not (spans.data == ord(",")).any():
+        return False
+    return bool((np.isnan(as_numbers(spans)[0]) & ~np.isnan(as_numbers(spans, ",")[0])).any())
