@@ -28,6 +28,7 @@ class QueryFlags(ScopeFlags, total=False):
     min_share: float
     order_by: str
     limit: int
+    anonymize: Annotated[bool, Option("", "Refuse a store that was not filled with this option.")]
     having: Names
     fail_if: Names
     wide: bool
@@ -50,7 +51,7 @@ def query(
       sketchmill query STORE OTHER --from now-3h --window 1h --fail-if 'count < 1'
     """
     with overview_if_printed(json, options):
-        result = sm.Store(stores).query(metrics=map(Metric.of_flag, metric), **options)
+        result = sm.Store(stores).query(metrics=list(map(Metric.of_flag, metric)), **options)
     print_result(result, json, options.get("output"))
 
 

@@ -31,7 +31,7 @@ from sketchmill.store.query import Query, Scope, export
 from sketchmill.store.report import StoreReport
 from sketchmill.store.selection import StoreSet
 from sketchmill.store.snapshot import Snapshot
-from sketchmill.store.table import retry_conflicts
+from sketchmill.store.table import retry_conflicts, retrying
 
 
 class Store:
@@ -124,6 +124,7 @@ class Store:
             )
             return ingest(job, source, request)
 
+    @retrying
     def query(
         self,
         *,
@@ -146,6 +147,7 @@ class Store:
         metrics: Metric | Iterable[Metric] | None = None,
         having: Names | None = None,
         wide: bool = False,
+        anonymize: bool = False,
     ) -> Result:
         """Return the rows of `summarize` from the stored sketches, by default for all of them.
 
@@ -171,6 +173,7 @@ class Store:
         metrics: One `Metric` or several, which are given after those that the store has saved.
         having: One condition or several that a group must meet to be kept, such as "count>=100".
         wide: Whether to give one row for each group and window, with a column for each measure.
+        anonymize: Whether to refuse a store that was not filled with this option.
 
         An expression may ask for what the store was not filled with, such as "rate(status>=500)".
         It is then derived from the stored groups, top lists and percentiles, with bounds, or else
@@ -180,6 +183,8 @@ class Store:
             asked = _as_metrics(metrics)
             display = checked({"k": k, "quantiles": quantiles, "min_share": min_share})
             query = self._open(Scope(from_, to, last, where, by, timezone), asked)
+            for each in query.stores.snapshots if check_flag("anonymize", anonymize) else ():
+                each.definition.check_anonymized(each.name)
             ranking = Ranking.parse(order_by, limit, having, query.metrics)
             query = query.asking(ranking, parse_alerts(fail_if, query.metrics))
             query = query.with_measures(measure, {each.name for each in asked})
@@ -191,6 +196,7 @@ class Store:
             document.is_overview = is_plain and are_default_measures([*query.aggregators.values()])
             return job.finish(document, StoreReport(query, shown_window))
 
+    @retrying
     def trending(
         self,
         *,
@@ -225,6 +231,7 @@ class Store:
             baseline = Baseline(baseline_from, baseline_to)
             return job.finish(comparisons.trending(query, baseline, field, k))
 
+    @retrying
     def overlap(
         self,
         *,
@@ -261,6 +268,7 @@ class Store:
                 other = StoreSet(list(map(Snapshot.open, locations)))
             return job.finish(comparisons.overlap(query, baseline, field, window, other))
 
+    @retrying
     def export(
         self,
         *,
@@ -289,6 +297,7 @@ class Store:
         grace_hours: int = DEFAULT_GRACE_HOURS,
         dry_run: bool = False,
         output: Path | None = None,
+        drop: Names | None = None,
     ) -> Result:
         """Merge the store's small files, delete the replaced ones, and drop old windows.
 
@@ -297,6 +306,8 @@ class Store:
         grace_hours: How long a replaced file stays, since a call that is under way may need it.
         dry_run: Whether to say only what would be dropped, and change nothing.
         output: A file to write the result to; see `Result.write`.
+        drop: The measures to delete, also from earlier versions of the table. Each is named as in
+            `query`, or as "panels". The row then lists them as `measures_dropped`.
 
         The one row has the number and the size of the files, before and after, and
         `records_dropped`, `dropped_from` and `dropped_to`.
@@ -304,10 +315,11 @@ class Store:
         with _job_without_input(output) as job:
             location = self._single("compact")
             document = retry_conflicts(
-                lambda: upkeep.compact(Snapshot.open(location), keep, grace_hours, dry_run)
+                lambda: upkeep.compact(Snapshot.open(location), keep, grace_hours, dry_run, drop)
             )
             return job.finish(document)
 
+    @retrying
     def inspect(self, *, output: Path | None = None) -> Result:
         """Describe the store: its definition, range, size, last run and owed files.
 

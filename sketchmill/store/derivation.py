@@ -1,5 +1,6 @@
 """This module derives the value of a call, such as `rate(status>=500)`, from what a store holds."""
 
+import shlex
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -17,7 +18,7 @@ from sketchmill.aggregate.expressions import index_in, measure_of
 from sketchmill.aggregate.groups import GroupBy, Groups
 from sketchmill.aggregate.keys import KeyColumns, KeyIndex
 from sketchmill.aggregate.measures import Aggregator, aggregator_type
-from sketchmill.errors import UsageError, param
+from sketchmill.errors import NAMES_AS_FLAGS, UsageError, param
 from sketchmill.input.batch import ColumnType
 from sketchmill.input.conditions import Check, Filter, filter_of, parse_filter
 from sketchmill.input.layout import find_name
@@ -75,7 +76,10 @@ class Derivation:
             return self._from_measure(call, position, (), is_combined)
         measure = measure_of(call)
         kind = aggregator_type(measure).name
-        needed = measure_param(kind, measure.field, where=" and ".join(measure.where or ()))
+        # A shell would take the ">" of a test for a redirection.
+        is_flag = NAMES_AS_FLAGS.get() and call.test and not call.where
+        subject = shlex.quote(measure.field) if is_flag else measure.field
+        needed = measure_param(kind, subject, where=" and ".join(measure.where or ()))
         refusal = f'"{call.source or call}" needs a store that was filled with {needed}'
         if call.test is None:
             if (found := self._of_field(call, is_combined)) is None:
@@ -97,7 +101,8 @@ class Derivation:
             value, lower, upper = np.clip(share[:3], 0, 1)
             confidence = np.maximum(found.confidence + whole.confidence - 1, 0)
             found = Estimates(value, lower, upper, confidence)
-        if unknown := np.count_nonzero(np.isnan(found.value) & (found.lower < found.upper)):
+        unknown = np.count_nonzero(np.isnan(found.value) & (found.lower < found.upper))
+        if unknown and self._has_added(sources):
             self._warn_of_gaps(call, int(unknown))
         return self._noted(call, found, sources, needed)
 
@@ -219,13 +224,16 @@ class Derivation:
         reason = "so it has bounds"
         if None in sources:
             reason = "and its bounds are wide, as nothing says how the parts of the test coincide"
-        if any(self.stores.additions(each) for each in sources if each is not None):
+        if self._has_added(sources):
             reason += ", which allow for the records from before a measure was added"
         self._warnings[
             f"{call.source or call} is derived from the stored {names}, {reason}; a store that is "
             f"filled with {needed} answers it directly."
         ] = None
         return found._replace(method="+".join(dict.fromkeys(x.method for x in used)) or EXACT)
+
+    def _has_added(self, sources: Collection[int | None]) -> bool:
+        return any(self.stores.additions(each) for each in sources if each is not None)
 
     def _warn_of_gaps(self, call: Call, count: int) -> None:
         where = f" in {count:,} of {len(self.answers):,} groups" if self.summary.group_by else ""

@@ -14,6 +14,7 @@ from sketchmill.aggregate.expressions import (
     Formula,
     calls_of,
     index_in,
+    needs_measure,
     parse_metrics,
     with_metrics,
 )
@@ -167,12 +168,16 @@ class Query:
         return replace(self, aggregators=kept)
 
     def asking(self, ranking: Ranking, alerts: Sequence[Criterion]) -> Self:
-        """Filter, order and test the groups. A stored measure that orders them gets rows."""
-        aggregators = dict(self.aggregators)
+        """Filter, order and test the groups. The number that orders them gets rows."""
+        aggregators, metrics = dict(self.aggregators), self.metrics
         for call in ranking.order_calls:
             if (position := index_in(call, self.stores.aggregators)) is not None:
                 aggregators.setdefault(position, self.stores.aggregators[position])
-        return replace(self, aggregators=aggregators, ranking=ranking, alerts=alerts)
+            elif needs_measure(call) and ranking.formula not in metrics:
+                metrics = [*metrics, ranking.formula]
+        return replace(
+            self, aggregators=aggregators, metrics=metrics, ranking=ranking, alerts=alerts
+        )
 
     def with_measures(self, measure: Names | None, asked: Collection[str]) -> Self:
         """Keep the measures and metrics that the parameter `measure` names, if it names any.

@@ -1,5 +1,6 @@
 """This module tests the values that a store keeps as text: its groups' labels and top values."""
 
+import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -19,6 +20,7 @@ from sketchmill.store.definition import StoreDefinition
 
 # Other derived fields, such as `route` and `os`, may be the log's own, which a store cannot know.
 _STATUS_CLASS, _STATUS_FIELDS = "status_class", ("status", "status_code")
+_MASKS = re.compile(rb"<email>|<user>|\.0/24|::/48")
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class StoredTexts:
     @property
     def is_masked(self) -> bool:
         """Whether different values may have been stored as one."""
-        return bool(self.definition.setting("anonymize"))
+        return self.definition.is_anonymized
 
     def is_same(self, name: str, stored: str) -> bool:
         """Tell whether a name is a way to write that of a stored field."""
@@ -71,6 +73,8 @@ class StoredTexts:
 
         def outcome(check: Check) -> Flags:
             name, column = check.spec.field, self.column(check.spec.field, columns)
+            if self.is_masked:
+                self._check_masked(check, column)
             if not len(column):
                 return np.zeros(0, bool)
             if check.spec.type is ColumnType.NUMBER and _has_decimal_commas(column):
@@ -83,6 +87,23 @@ class StoredTexts:
             return check.passes_texts(column)
 
         return evaluate(test, outcome)
+
+    def _check_masked(self, check: Check, column: pa.Array) -> None:
+        """Refuse a comparison that needs what was masked, or warn if it may."""
+        from sketchmill.input.privacy import check_items, is_personal
+
+        name, is_list = check.spec.field, (check.spec.type, check.test) == (ColumnType.TEXT, "in")
+        networks = {str(each) for each in check.networks}
+        is_whole = all(each.endswith(("/24", "/48")) and each in check.values for each in networks)
+        if is_list and is_whole:
+            check_items(name, check.values)
+        elif is_personal(name) or is_list:
+            raise UsageError(
+                f'the store keeps only masked values of "{name}", so a test can only list those, '
+                f"as in {name}=192.0.2.0/24"
+            )
+        elif _MASKS.search(Spans.of_array(column).data.tobytes()):
+            self.notices[f'A test on "{name}" saw its values as they were stored, masked.'] = None
 
     def check_units(self, checks: Iterable[Check]) -> None:
         """Raise a UsageError if a number has a unit that its field's stored numbers may lack."""

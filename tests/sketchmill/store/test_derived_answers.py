@@ -175,6 +175,20 @@ def test_a_measure_that_was_added_later_is_not_divided_by_all_records(tmp_path):
     check(ask(store, "rate(method=GET)")[0][0], "count(*) filter (method = 'GET') / count(*)")
 
 
+def test_masked_values_answer_only_tests_that_list_them(tmp_path):
+    clients, paths = ["192.0.2.7", "192.0.2.9", "10.1.2.3"], ["/u/ann@example.org", "/", "/"]
+    table, measures = pa.table({"client": clients, "path": paths}), [sm.Top("client"), TOPS[1]]
+    store = fill(tmp_path, table, measures, anonymize=True)
+    (network, _), warnings = ask(store, "count(client=192.0.2.0/24)", "count(path~example)")
+    assert network[()]["estimate"] == 2
+    assert 'A test on "path" saw its values as they were stored, masked.' in warnings
+    for test in ("client=192.0.2.7", "client in 10.0.0.0/8", "client$=.7", f"path={paths[0]}"):
+        with pytest.raises(sm.UsageError, match=r"masked values|kept only as"):
+            ask(store, f"count({test})")
+    with pytest.raises(sm.UsageError, match="Distinct"):
+        ask(store, "distinct(client)")
+
+
 def test_rolling_windows_and_several_stores(tmp_path):
     early = fill(tmp_path / "a", RECORDS[:150], sm.Top("status"), window="1d", by="status")
     late = fill(tmp_path / "b", RECORDS[150:], sm.Top("status"), window="1d", by="method")
@@ -199,7 +213,8 @@ def test_groups_are_filtered_ordered_and_tested_by_derived_values(grouped):
         "select method from records group by 1 having count(*) filter (latency < 1) > 60 "
         "order by count(*) filter (status >= 500) / count(*)"
     ).fetchall()
-    assert [(row["group"]["method"],) for row in result.rows] == expected != []
+    rates = [row for row in result.rows if row["field"] == "rate(status>=500)"]
+    assert [(row["group"]["method"],) for row in rates] == expected != []
     assert len(result.alerts) == 4 > len(expected)
     classes = grouped.query(by="status_class", measure="count", where="status_class!=2xx").rows
     assert [row["group"]["status_class"] for row in classes] == ["3xx", "4xx", "5xx", None]
