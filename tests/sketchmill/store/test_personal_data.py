@@ -36,7 +36,9 @@ def sketches_in(store):
     table = StoreTable(store.location)
     rows = ((file.kind, row) for file in table.files for row in table.read(file).to_pylist())
     keys = ("window", "group", "measure", "field", "records", "sketch")
-    return {(kind, *(row[key] for key in keys)) for kind, row in rows if row["sketch"]}
+    # A rewritten file has empty sketches for a measure that was added after it.
+    filled = ((kind, row) for kind, row in rows if row["sketch"] and row["records"] != 0)
+    return {(kind, *(row[key] for key in keys)) for kind, row in filled}
 
 
 def test_no_byte_of_an_anonymized_store_is_personal(write, tmp_path):
@@ -65,7 +67,7 @@ def test_raw_and_anonymized_history_never_mix(store, write, tmp_path):
     with pytest.raises(sm.UsageError, match="was filled without anonymize"):
         store.query(anonymize=True)
     other.ingest(log, MEASURES, window="1h", anonymize=True)
-    with pytest.raises(sm.UsageError, match="cannot be read as one: anonymize"):
+    with pytest.raises(sm.UsageError, match="cannot be read as one: `anonymize"):
         sm.Store([store.location, other.location]).query()
     described = other.inspect().rows[0]
     assert (described["anonymize"], described["format_version"]) == (True, 4)
