@@ -99,6 +99,14 @@ def masked_rejections(rejections: Sequence[Rejection], opened: OpenFile | None) 
     return [each._replace(text=found.bytes_at(row)) for row, each in enumerate(rejections)]
 
 
+class ExampleTexts(Spans):
+    """ExampleTexts are records of which a warning may quote a few, which are masked only then."""
+
+    def bytes_at(self, row: int) -> bytes:
+        """Return one record without its personal data."""
+        return masked(self.take(np.array([row]))).bytes_at(0)
+
+
 class BlockMasker(NamedTuple):
     """A BlockMasker masks the columns of the records that remain of one block."""
 

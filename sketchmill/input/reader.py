@@ -422,9 +422,14 @@ class Reader:
         if keys and block.text is not None and len(found.rows):
             from sketchmill.input.field_gaps import Presence
 
+            texts = block.text.contents
+            if self.request.options.anonymize:
+                from sketchmill.input.privacy import ExampleTexts
+
+                texts = ExampleTexts(*texts)
             for name, field in keys.items():
                 flags = np.logical_or.reduce([found.values[raw].present for raw in field.sources])
-                presence = Presence.of(flags, found.rows, block.text.contents)
+                presence = Presence.of(flags, found.rows, texts)
                 self.stats.add_presence(name, file.name, presence)
 
     def _count_errors(

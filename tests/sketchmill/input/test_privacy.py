@@ -201,3 +201,12 @@ def test_what_cannot_be_masked_is_refused(log, tmp_path):
     ):
         with pytest.raises(sm.UsageError, match="anonymize"):
             call()
+
+
+def test_the_warning_about_a_renamed_key_is_masked_before_it_is_cut(write):
+    before = [json.dumps({"level": "info", "size": 1})] * 3000
+    for width in range(40, 200, 11):
+        after = [json.dumps({"bytes": 1, "pad": " " * width, "to": "zelda@example.com"})] * 3000
+        log = write([*before, *after], "app.jsonl")
+        warnings = str(sm.summarize(log, sm.Stats("size"), anonymize=True).warnings)
+        assert (found_in(warnings), "first without it" in warnings) == ([], True)
