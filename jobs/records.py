@@ -53,11 +53,12 @@ def records(
             with_filename=with_filename,
             line_number=line_number,
         )
+        conclude(result)
     except BrokenPipeError:
-        # Python flushes standard output at exit, and would report the closed pipe then.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        # Python flushes both streams at exit, and would report the closed pipe then.
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
         raise typer.Exit(PIPE_CLOSED) from None
-    conclude(result)
 
 
 def _write(data: bytes) -> None:

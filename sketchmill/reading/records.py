@@ -11,7 +11,7 @@ import numpy as np
 from sketches._core.columns.spans import ChunkedSpans, Spans, binary_column, joined
 from sketches._core.jit.compiled import Bytes, Integers
 from sketches._core.sketch_columns.answers import Numbers
-from sketchmill.errors import counted
+from sketchmill.errors import UsageError, counted, param
 from sketchmill.input.batch import FILE, RAW, Batch
 from sketchmill.input.blocks import RecordText
 from sketchmill.input.byte_search import RETURN
@@ -30,6 +30,9 @@ from sketchmill.result import Result
 from sketchmill.writers.document import Document
 from sketchmill.writers.text_formats import number_texts
 
+# A step ends after some megabytes of input, to which a row of a table adds about this much.
+_TABLE_ROW_BYTES = 256
+
 
 def copy_records(
     source: Paths,
@@ -46,6 +49,11 @@ def copy_records(
     """
     with Job({"engine": "inline", "split_size": STREAM_SPLIT_SIZE, **options}, ScanOptions) as job:
         limit = None if limit is None else check_integer("limit", limit, 1)
+        if limit and "rejects" in job.options:
+            raise UsageError(
+                f"{param('limit')} stops the reading early, so {param('rejects')} would miss some "
+                "records; give only one"
+            )
         dataset = job.open(paths_of(source))
         assert isinstance(dataset, FileDataset)
         request = streaming_request(dataset, (RAW, FILE) if with_filename else (RAW,))
@@ -103,7 +111,7 @@ class _RecordCopier:
         assert excerpt.block is not None
         origin, rows = excerpt.block.origin, excerpt.selected
         records, newline = Spans.of_array(batch.columns[RAW]), b"\n"
-        block, work = object(), len(excerpt.parsed) * 256
+        block, work = object(), len(excerpt.parsed) * _TABLE_ROW_BYTES
         if isinstance(origin, RecordText):
             newline, work = bytes([origin.newline]), origin.chunk.scratch
             block = excerpt.split, origin.chunk.offset

@@ -137,7 +137,7 @@ def _measure_tables(document: Document, limit: int | None) -> Iterator[DisplayTa
         return
     if document.is_wide and sections:
         wide = _wide_table(WideRows.of(document))
-        yield replace(wide, notes=list(_accuracy_notes(sections))).cut(limit)
+        yield replace(wide, notes=list(_accuracy_notes(sections)), key_columns=1).cut(limit)
         return
     asked = [section for section in sections if section.measure != COUNT_MEASURE]
     is_bare = bool(asked) and all(each.presentation.layout == "records" for each in asked)

@@ -63,6 +63,8 @@ def test_a_limit_stops_the_reading(write):
     assert b"".join(pieces) == b"".join(ERRORS[:3])
     assert result.input["records"] < len(LINES) / 2
     assert "Stopped at the limit of 3 records" in result.warnings[-1]
+    with pytest.raises(sm.UsageError, match="give only one"):
+        copy_records(SAMPLE_LOG, pieces.append, {"rejects": write("")}, limit=3)
 
 
 TRACE = b"2026-03-01 10:00:01,000 ERROR [main] app: boom\r\njava.lang.Error\r\n\tat A.b(A.java)\r\n"
