@@ -32,7 +32,7 @@ from sketchmill.result import ReportSource, Result
 from sketchmill.storage.filesystems import local_path, real_location
 from sketchmill.storage.listing import InputFile, check_readable
 from sketchmill.storage.staged_output import StagedOutput
-from sketchmill.writers.document import Alert, Document
+from sketchmill.writers.document import Document
 from sketchmill.writers.files import check_output, check_writable, omissions, write_output
 from sketchmill.writers.kinds import EXTENSIONS, is_prometheus, is_report
 from sketchmill.writers.presentation import Presentation
@@ -184,9 +184,6 @@ class Job:
         """
         self.add_counters(document)
         document.is_wide = self._is_wide
-        if any(isinstance(each, str) for each in document.alerts):  # SHIM
-            document.warnings = [w for w in document.warnings if w not in document.alerts]  # SHIM
-            document.alerts = [Alert(str(each)) for each in document.alerts]  # SHIM
         if document.group_order:
             document.input["groups"] = document.group_order.groups
         document.warnings += (f"In {file}, {text}." for text, file in self._listing_notices.items())
