@@ -74,7 +74,7 @@ def test_nothing_in_jobs_hides_a_standard_module():
         (["--output", "results.xlsx"], ".parquet"),
         (["--output", "absent/results.csv"], "create it first"),
         (["--conf", "spark.x"], "KEY=VALUE"),
-        (["--from", "yesterday"], "2026-03-01"),
+        (["--from", "soon"], "2026-03-01"),
         (["--time-format", "%Q"], "%Q"),
         (["--config", "absent.toml"], "cannot read the job file"),
     ],
