@@ -1,6 +1,6 @@
-"""The main job by route, browser and country, beside the plain run, and the full report.
+"""The main job by route, browser and country, beside the plain run; filters; the full report.
 
-python -m benchmarks.questions [--lines N] [--repeats N] [--only groups|report]
+python -m benchmarks.questions [--lines N] [--repeats N] [--only groups|filters|report]
 """
 
 import argparse
@@ -13,6 +13,7 @@ from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import iptocc
 import numpy as np
@@ -33,6 +34,19 @@ from benchmarks.harness import (
 from benchmarks.peers import QUESTIONS
 
 FIELDS = ("route", "browser", "country")
+# Each has a kind, a field, a filter, and the same filter on a DataFrame.
+_FILTERED = [
+    ("distinct", "client", "status<500", lambda x: x["status"] < 500),
+    ("top", "path", "status>=500 or status=404", lambda x: x["status"].isin([404, 500, 503])),
+    (
+        "percentiles",
+        "latency",
+        "status<500 and method=GET",
+        lambda x: (x["status"] < 500) & (x["method"] == "GET"),
+    ),
+    ("stats", "bytes", "not path^=/api", lambda x: ~x["path"].str.startswith("/api")),
+    ("rate", "latency>300ms", "bytes>10kB", lambda x: x["bytes"] > 10_000),
+]
 _RESOURCES = ["products", "blog/2026", "api/v2/orders", "api/v2/users", "media", "docs/guide"]
 _ACTIONS = ["", "", "/reviews", "/edit", "/history", "/photo.jpg", "/related"]
 _ROUTES = pa.array(
@@ -102,6 +116,49 @@ def time_groups(lines: int, repeats: int) -> None:
     print_ratios(f"{lines:,} lines, {size:.2f} GB; whole processes, {CORES} cores", seconds)
 
 
+def check_measures(rows: list[dict[str, Any]], lines: int, is_filtered: bool) -> None:
+    """Compare the first row of each measure, or its sum or median, with the generator's columns."""
+    names = ["client", "method", "path", "status", "bytes", "latency"]
+    frame = pa.concat_tables(table.select(names) for table in traffic(lines)).to_pandas()
+    for kind, field, _, test in _FILTERED:
+        column = frame["latency" if kind == "rate" else field]
+        column = column[test(frame)] if is_filtered else column
+        row = next(each for each in rows if each["measure"] == kind and each["item"] != "count")
+        if kind == "distinct":  # Its bounds may miss by chance.
+            require(abs(row["estimate"] / column.nunique() - 1) < 0.03, "the distinct clients")
+            continue
+        if kind == "top":
+            truth = (column == row["item"]).sum()
+        elif kind == "percentiles":
+            truth = np.quantile(column, float(row["item"]), method="inverted_cdf")
+        else:
+            truth = column.sum() if kind == "stats" else (column > 0.3).mean()
+        require(row["lower"] <= truth <= row["upper"], f"the {kind} of {field}")
+
+
+def time_filters(lines: int, repeats: int) -> None:
+    """Time five measures that each have a filter of their own. The target is a ratio of 1.3."""
+    log, names = access_log(lines), {"five measures": False, "the same five, filtered": True}
+    with tempfile.TemporaryDirectory() as folder:
+        runs = {}
+        for name, is_filtered in names.items():
+            job = Path(folder, f"{len(runs)}.toml")
+            job.write_text(
+                "".join(
+                    f'[[measure]]\nkind="{kind}"\nfield="{field}"\n'
+                    + f'where="{where}"\n' * is_filtered
+                    for kind, field, where, _ in _FILTERED
+                )
+            )
+            runs[name] = partial(whole_process, "summarize", log, "--config", job)
+        results = timed_in_turns(runs, repeats)
+    for name, (_, document) in results.items():
+        require(document["input"]["parsed"] == lines, "the count of lines")
+        check_measures(document["results"], lines, names[name])
+    seconds = {name: taken for name, (taken, _) in results.items()}
+    print_ratios(f"Filters on {lines:,} lines; whole processes, {CORES} cores", seconds)
+
+
 def check_report(page: str, lines: int) -> None:
     """Compare the status classes and the busiest endpoint with the generator's columns."""
     paths, classes = Counter[str](), Counter[str]()
@@ -141,7 +198,7 @@ def time_report(lines: int, repeats: int) -> None:
 
 
 def main() -> None:
-    parts = {"groups": time_groups, "report": time_report}
+    parts = {"groups": time_groups, "filters": time_filters, "report": time_report}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--lines", type=int, default=10_000_000)
     parser.add_argument("--repeats", type=int, default=3)

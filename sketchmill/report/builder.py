@@ -153,12 +153,14 @@ def _add_groups(overview: Overview, feed: Feed) -> KeyIndex:
     """Add the rows of the leading groups, and return the index of those that get a series."""
     asked = feed.summary.group_by
     summary = replace(feed.summary, group_by=GroupBy(None, asked.by))
-    # With a window, `order_by` ranks the windows of groups, and not the groups.
+    # With a window, `having` and `order_by` apply to the windows of groups, and not to the groups.
     answers, ranking = feed.answers(summary), Ranking() if asked.window else feed.ranking
     limit = min(ranking.limit or _MAX_GROUPS, _MAX_GROUPS)
     leading = replace(ranking, text=ranking.text or "count", limit=limit)
-    overview.by_group = list(leading.document(summary, answers).rows)
-    overview.group_count, overview.group_order = len(answers), ranking.text
+    document = leading.document(summary, answers)
+    assert document.group_order is not None
+    overview.by_group = list(document.rows)
+    overview.group_count, overview.group_order = document.group_order.groups, ranking.text
     counts = [row for row in overview.by_group if row["measure"] == COUNT_MEASURE]
     keys = [tuple(row["group"].values()) for row in counts[:_MAX_SERIES]]
     return KeyIndex(summary.group_by.as_columns(keys))
