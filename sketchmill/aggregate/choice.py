@@ -112,13 +112,14 @@ class MeasureChoice:
         dataset: Dataset,
     ) -> list[Measure]:
         """Return the further measures that some calls need. Equal ones are shared."""
-        # A call without an argument comes last, since it may mean the measure of another.
-        calls = sorted(filter(needs_measure, calls), key=lambda call: not (call.field or call.test))
+        calls = list(filter(needs_measure, calls))
         known = [*stored, *(aggregator_for(self._with_defaults(x)) for x in shown if calls)]
         needed = []
         for call in calls:
             has_times = call.field == TIME_FIELD and _means_record_time(dataset)
-            index = index_in(call, known)
+            # A call without an argument means a measure that the user can see.
+            is_bare = not (call.field or call.test)
+            index = index_in(call, [each for each in known if each.has_rows] if is_bare else known)
             # Stats of the field "time" cannot read dates, so they do not stand in for Seen.
             if index is not None and not has_times:
                 continue

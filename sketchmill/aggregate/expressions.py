@@ -397,6 +397,3 @@ def _truth(node: Logic[Bound], operands: Operands) -> Floats:
         ends.append(overlaps == (node.operator == "="))
     rows = relation(left.value, right.value), np.all(ends, axis=0), np.any(ends, axis=0)
     return np.where(left.is_known & right.is_known, rows, _UNKNOWN)
-
-
-from sketchmill.aggregate.old_expressions import Expression as Expression  # noqa  # SHIM

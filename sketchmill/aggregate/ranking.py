@@ -77,13 +77,6 @@ class Ranking:
         """The calls whose values are needed to filter and to order."""
         return calls_of([self.formula, *self.having])
 
-    @property
-    def expression(self) -> Any:  # SHIM
-        """The expression in its old form."""
-        from sketchmill.aggregate.old_expressions import Expression
-
-        return Expression.parse(self.text or "count")
-
     def check_groups(self, group_by: GroupBy) -> None:
         """Raise a UsageError if there is something to rank by, but there are no groups."""
         if self and not group_by:
@@ -116,13 +109,6 @@ class Ranking:
         order = answered.keys.sort_order()
         if not self:
             return summary.document(answered.take(order))
-        if any(x != COUNT and x not in answered.values for x in self.calls):  # SHIM
-            from sketchmill.aggregate.estimates import Estimates
-
-            found = self.expression.evaluate(
-                answered, self.expression.index_in(summary.aggregators)
-            )
-            answered = replace(answered, values={self.calls[0]: Estimates.of(found)})
         operands = summary.operands(answered)
         order, warnings = self._passing(order, operands, summary)
         values = self.formula.evaluate(operands).value[order]

@@ -183,8 +183,7 @@ def _add_charts(overview: Overview, feed: Feed, period: Period, leading: KeyInde
     overview.by_window = series.rows + _status_rows(feed, window)
     if leading is not None:
         summary = replace(summary, group_by=GroupBy(window, asked.by), exact=False)
-        groups = feed.groups(measures, summary.group_by, leading)  # SHIM
-        overview.series = Series(summary, summary.answer(groups)).rows
+        overview.series = Series(summary, feed.answers(summary, leading)).rows
 
 
 def _status_rows(feed: Feed, window: Window | None) -> list[Row]:

@@ -247,7 +247,7 @@ def test_spark_gives_the_same_metrics(spark):
         (["--metric", "a=1", "--metric", "A=2"], "two metrics have the name"),
         (["--metric", "a=b", "--metric", "b=1"], 'no function or metric "b"'),
         (["--metric", "a=rate(status)"], "takes a test and not a field"),
-        (["--metric", "a=p95"], "does not say of what"),
+        (["--metric", "a=p95(latency)/p50"], "does not say of what"),
         (["--metric", "a=sum(latnecy)"], 'no field "latnecy"'),
         (["--metric", "a=1e999"], "a number above"),
         (["--metric", "a=max(time)+1e20"], "beyond the years"),
