@@ -210,3 +210,12 @@ def test_the_warning_about_a_renamed_key_is_masked_before_it_is_cut(write):
         log = write([*before, *after], "app.jsonl")
         warnings = str(sm.summarize(log, sm.Stats("size"), anonymize=True).warnings)
         assert (found_in(warnings), "first without it" in warnings) == ([], True)
+
+
+@pytest.mark.spark
+def test_spark_masks_files_and_frames_as_the_inline_engine_does(spark, log):
+    measures, options = [sm.Distinct("client"), sm.Top("client")], {"by": "user", "anonymize": True}
+    expected = sm.summarize(log, measures, engine="inline", **options).rows
+    assert sm.summarize(log, measures, spark=spark, engine="spark", **options).rows == expected
+    frame = spark.createDataFrame([(each, "zelda") for each in CLIENTS * 6], ["client", "user"])
+    assert sm.summarize(frame, measures, **options).rows == expected

@@ -199,3 +199,12 @@ def test_a_metric_goes_with_its_measure_and_stays_away(write, tmp_path):
     assert [(row["field"], row["estimate"]) for row in store.query().rows[1:]] == [("half", 30)]
     store.compact(drop="metric:half")
     assert len(store.query().rows) == 1
+
+
+def test_masked_groups_are_not_asked_about_one_address(write, tmp_path):
+    store = sm.Store(tmp_path / "store")
+    store.ingest(write(personal_lines()), sm.Distinct("client"), by="client", anonymize=True)
+    assert [row["estimate"] for row in store.query(where="client=192.0.2.0/24").rows] == [12, 2]
+    for test in (f"client={CLIENTS[0]}", "client in 192.0.2.0/25"):
+        with pytest.raises(sm.UsageError, match=r"together with others|only masked values"):
+            store.query(where=test)
