@@ -188,7 +188,7 @@ class _BlockColumns:
         return Spans.of_array(converter.text(self.values, name, field._replace(power=None)))
 
     def _check_unit(self, check: Check, field: Field, stored: pa.Array | None) -> None:
-        known, bare = None, self.column(check.spec)
+        known, bare = None, np.asarray(self.column(check.spec), np.float64)
         if field.power is not None or _is_duration(stored):
             known = Unit.BYTES if field.dash_is_zero else Unit.SECONDS
         elif check.unit is Unit.SECONDS and (stored is None or not is_numeric(stored.type)):
