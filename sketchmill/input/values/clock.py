@@ -62,10 +62,7 @@ def shifted(time: int, length: int, months: int, zone: tzinfo) -> int:
     """Move a time: by months and whole days on the zone's clock, and by hours as they pass."""
     if length % DAY or not (length or months):
         return time + length
-    local_time = time + offset_at(time, zone)
-    midnight = local_time - local_time % DAY
-    if first_reached(midnight, zone) == time:  # Where midnight is skipped, a day begins at 01:00.
-        local_time = midnight
+    local_time = _without_late_start(time + offset_at(time, zone), zone)
     return first_reached(add_months(local_time, months) + length, zone)
 
 
