@@ -7,12 +7,13 @@ A misleading value is refused. The 404,500 of `status=404,500` would be compared
 test would keep no record, and its negation all of them.
 """
 
+import dataclasses
 import functools
 import ipaddress
 import math
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
@@ -48,7 +49,6 @@ from sketchmill.language.tree import (
     Test,
     Value,
     conjuncts,
-    map_leaves,
 )
 from sketchmill.language.units import FIELD_UNITS, UNIT_EXAMPLES, Unit
 
@@ -132,8 +132,10 @@ class Check:
     """These are the numbers before they were rounded, if any is too large for a float."""
     is_relative: bool = False
     """Whether a value is a time such as now-1h."""
-    lookalikes: tuple[str, ...] = ()
+    lookalikes: tuple[str, ...] = dataclasses.field(default=(), compare=False)
     """These words stand where a field would if the unquoted value went on into another test."""
+    name_with_not: str = dataclasses.field(default="", compare=False)
+    """In `Not After<2026-01-01`, this is "Not After", which may be the name of a field too."""
 
     def for_values(self, raw: object) -> "Check":
         """Return the check for a column with these raw values.
@@ -299,6 +301,17 @@ def filter_of(test: Test, options: ReadOptions, subject: str) -> Filter:
     return _Binder(options, subject, None, str).filter(test)
 
 
+def with_fields(test: Filter, names: Collection[str]) -> Filter:
+    """Return a filter in which `not` is no keyword where it begins one of some names of fields."""
+    if isinstance(test, And | Or):
+        return replace(test, operands=tuple(with_fields(each, names) for each in test.operands))
+    if not isinstance(test, Not):
+        return test
+    if isinstance(check := test.operand, Check) and check.name_with_not in names:
+        return replace(check, spec=check.spec._replace(field=check.name_with_not))
+    return Not(with_fields(test.operand, names))
+
+
 def is_misleading(stored: str, options: ReadOptions) -> bool:
     """Tell whether a saved test would be refused today, or would mean something else."""
     try:
@@ -365,7 +378,21 @@ class _Binder:
     def filter(self, test: Test) -> Filter:
         """Return the checks of a test."""
         required = set(conjuncts(test))
-        return map_leaves(test, lambda each: self._check(each, each in required))
+
+        def bound(node: Test) -> Filter:
+            if isinstance(node, Comparison):
+                return self._check(node, node in required)
+            if not isinstance(node, Not):
+                operands = tuple(map(bound, node.operands))
+                return And(operands) if isinstance(node, And) else Or(operands)
+            operand, inner = bound(node.operand), node.operand
+            if isinstance(operand, Check) and isinstance(inner, Comparison):
+                name = node.source.removesuffix(inner.source) + inner.field
+                if operand.spec != TIME and node.source.startswith(name):
+                    operand = replace(operand, name_with_not=name)
+            return Not(operand)
+
+        return bound(test)
 
     def _check(self, comparison: Comparison, is_required: bool) -> Check:
         field, values = comparison.field, comparison.values
@@ -565,12 +592,5 @@ def _remedy(field: str, test: str, value: str) -> str | None:
     return None
 
 
-def condition_of(spec: ColumnSpec, options: ReadOptions) -> Any:  # SHIM
-    """Return the filter that a column of the type TEST holds, or None for any other."""
-    return parse_filter(spec.field, options, "rate") if spec.type is ColumnType.TEST else None
-
-
 Condition = Check  # SHIM
 parse_condition = parse_filter  # SHIM
-StoredCondition = StoredTest  # SHIM
-saved_test = tree_of  # SHIM

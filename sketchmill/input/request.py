@@ -23,7 +23,7 @@ from sketchmill.input.batch import (
     ColumnType,
 )
 from sketchmill.input.blocks import WHOLE_RECORD, OpenFile
-from sketchmill.input.conditions import Filter, parse_filter
+from sketchmill.input.conditions import Check, Filter, parse_filter, with_fields
 from sketchmill.input.derived.registry import needed_names
 from sketchmill.input.derived.resolution import Resolver
 from sketchmill.input.detect.formats import NotRecordsError, check_text
@@ -97,6 +97,8 @@ class ScanRequest:
     """All requests of a run share this, so that the format of each file is detected once."""
     now: int = dataclasses.field(default_factory=lambda: clock.now(), compare=False, repr=False)
     """Relative times in tests count from this time, in every task."""
+    names_with_not: frozenset[str] = frozenset()
+    """The input has these fields, such as "Not After", so the tests do not read `not` in them."""
 
     def __post_init__(self) -> None:
         if self.is_verbatim and self.options.anonymize:
@@ -112,11 +114,24 @@ class ScanRequest:
         derived = replace(derived, own_names=frozenset([*(derived.own_names or ()), *names]))
         return replace(self, options=replace(self.options, derived=derived))
 
+    def with_names_with_not(self, names: Iterable[str]) -> Self:
+        """Return the request for an input that has some fields whose names begin with "not"."""
+        names = frozenset(names)
+        conditions = tuple(with_fields(each, names) for each in self.conditions)
+        return replace(self, conditions=conditions, names_with_not=names)
+
     @functools.cached_property
     def tests(self) -> dict[ColumnSpec, Filter]:
         """The test of each requested column that holds the outcome of one."""
         tested = (spec for spec in self.specs if spec.type is ColumnType.TEST)
-        return {spec: parse_filter(spec.field, self.options, "rate", self.now) for spec in tested}
+        tests = {spec: parse_filter(spec.field, self.options, "rate", self.now) for spec in tested}
+        return {spec: with_fields(test, self.names_with_not) for spec, test in tests.items()}
+
+    @property
+    def checks(self) -> list[Check]:
+        """The comparisons of all conditions and tests."""
+        filters = (*self.conditions, *self.tests.values())
+        return [check for each in filters for check in leaves(each)]
 
     @functools.cached_property
     def condition_specs(self) -> list[ColumnSpec]:
@@ -201,7 +216,7 @@ class ScanRequest:
 
         The parser reads `agent~bot and unit price=5` as one test, since the words could be prose.
         """
-        for check in (c for each in (*self.conditions, *self.tests.values()) for c in leaves(each)):
+        for check in self.checks:
             for name in filter(schema.has_sampled_field, check.lookalikes):
                 raise UsageError(
                     f'the value that "{check.spec.field}" is compared with seems to go on into a '

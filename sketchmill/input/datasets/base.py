@@ -108,6 +108,9 @@ class Dataset(ABC):
     ) -> ScanRequest:
         """Return the request of a pass that reads these columns, some of which are optional."""
         request = replace(self.request, specs=tuple(specs), optional=optional)
+        doubtful = [check.name_with_not for check in request.checks if check.name_with_not]
+        if doubtful and (first := self.survey.first):
+            request = request.with_names_with_not(filter(first.schema.has_sampled_field, doubtful))
         derived = request.options.derived
         if derived.own_names is None and (names := names_with_rules(request.names, derived)):
             # Nearly always the first file is like the others, and `corrected_by` covers the rest.

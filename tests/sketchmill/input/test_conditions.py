@@ -8,6 +8,7 @@ import sketchmill as sm
 from sketchmill.input.conditions import Check
 from sketchmill.input.derived import evaluation
 from tests.logs import line
+from tests.sketchmill.reading.test_dataframe import needs_spark_4
 
 LINES = [
     line(client="a", path="/api/x", status=200, tail=" 0.500"),
@@ -116,6 +117,21 @@ def test_a_value_that_goes_on_into_a_test_of_a_known_field_is_refused():
     with pytest.raises(sm.UsageError, match='test of the field "unit price"'):
         count(table, "item~nut or unit price=6")
     assert count(table, "item~nut or 'unit price'=6") == 2
+
+
+def test_the_name_of_a_field_may_begin_with_not():
+    table = pa.table({"Not After": [1, 2, 3], "After": [3, 3, 3]})
+    tests = "Not After<2", "Not (After<2)", "not Not After<2 and After=3"
+    assert [count(table, test) for test in tests] == [1, 3, 2]
+    assert sm.summarize(table, sm.Rate(tests[0])).rows[1]["estimate"] == 1 / 3
+
+
+@pytest.mark.filterwarnings("ignore::sketchmill.InputWarning")
+@needs_spark_4
+def test_the_data_source_takes_joined_tests(spark, write):
+    where = "status=5xx or (latency<1s and not client=b)"
+    frame = spark.read.format("sketchmill").option("where", where).load(str(write(LINES)))
+    assert [row.client for row in frame.collect()] == ["a", "c"]
 
 
 def test_a_missing_time_passes_by_another_comparison(write):
