@@ -187,7 +187,7 @@ class Check:
             numbers = np.where(np.isnan(numbers), as_durations(spans)[0], numbers)
         return self.passes(numbers, spans.take)
 
-    def check_unit(self, known: Unit | None, bare: Floats) -> str | None:
+    def check_unit(self, known: Unit | None, bare: Floats | Integers) -> str | None:
         """Raise UsageError unless the field has the unit of the check. Return any guess.
 
         `known` is the unit that the format gives the field. `bare` has those of its values that

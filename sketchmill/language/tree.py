@@ -195,19 +195,21 @@ Condition: TypeAlias = Logic[Threshold]
 
 def leaves(tree: Logic[_Leaf]) -> list[_Leaf]:
     """Return the comparisons of a test, or the thresholds of a condition, from left to right."""
-    if isinstance(tree, And | Or):
-        return [leaf for each in tree.operands for leaf in leaves(each)]
-    return leaves(tree.operand) if isinstance(tree, Not) else [tree]
+    node: Any = tree
+    if isinstance(node, And | Or):
+        return [leaf for each in node.operands for leaf in leaves(each)]
+    return leaves(node.operand) if isinstance(node, Not) else [node]
 
 
 def map_leaves(tree: Logic[_Leaf], change: Callable[[_Leaf], Logic[_Other]]) -> Logic[_Other]:
     """Return a tree of the same shape, in which each leaf is replaced."""
-    if isinstance(tree, And | Or):
-        operands: Any = tuple(map_leaves(each, change) for each in tree.operands)
-        return type(tree)(operands, source=tree.source)
-    if isinstance(tree, Not):
-        return Not(map_leaves(tree.operand, change), source=tree.source)
-    return change(tree)
+    node: Any = tree
+    if isinstance(node, And | Or):
+        operands: Any = tuple(map_leaves(each, change) for each in node.operands)
+        return type(node)(operands, source=node.source)
+    if isinstance(node, Not):
+        return Not(map_leaves(node.operand, change), source=node.source)
+    return change(node)
 
 
 def conjuncts(tree: Logic[_Leaf] | None) -> tuple[Logic[_Leaf], ...]:

@@ -26,7 +26,7 @@ NUMBER = re.compile(
 """This matches a number without a sign, and any word after it that could be its unit."""
 UNIT_EXAMPLES = "ns, us, ms, s, min, h, d, B, kB, MB, GB, TB, PB, KiB, MiB, GiB, TiB, PiB or %"
 
-_SECONDS = {
+_SECONDS: dict[str, Fraction | int] = {
     "ns": Fraction(1, 10**9),
     **dict.fromkeys(["us", "\N{MICRO SIGN}s", "\N{GREEK SMALL LETTER MU}s"], Fraction(1, 10**6)),
     "ms": Fraction(1, 1000),

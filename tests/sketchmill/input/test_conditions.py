@@ -126,11 +126,11 @@ def test_the_name_of_a_field_may_begin_with_not():
     assert sm.summarize(table, sm.Rate(tests[0])).rows[1]["estimate"] == 1 / 3
 
 
-@pytest.mark.filterwarnings("ignore::sketchmill.InputWarning")
 @needs_spark_4
 def test_the_data_source_takes_joined_tests(spark, write):
-    where = "status=5xx or (latency<1s and not client=b)"
-    frame = spark.read.format("sketchmill").option("where", where).load(str(write(LINES)))
+    log = write([line("a"), line("b"), line("c", status=503, size=2000), line("d", size=2000)])
+    where = "status=5xx or (bytes<1kB and not client=b)"
+    frame = spark.read.format("sketchmill").option("where", where).load(str(log))
     assert [row.client for row in frame.collect()] == ["a", "c"]
 
 
