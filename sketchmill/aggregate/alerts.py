@@ -9,7 +9,7 @@ import numpy as np
 from sketchmill.aggregate.answers import GroupAnswers, Summary
 from sketchmill.aggregate.estimates import Quantity
 from sketchmill.aggregate.expressions import Criterion, Formula, parse_criteria
-from sketchmill.aggregate.keys import KeyColumns
+from sketchmill.aggregate.keys import GroupKey, KeyColumns
 from sketchmill.aggregate.measures.seen import iso_times
 from sketchmill.aggregate.series import empty_keys, partial_windows
 from sketchmill.input.values import clock
@@ -48,7 +48,7 @@ def raised(
     answered = GroupAnswers(answered.keys, answered.counts, [], values=answered.values)
     blank = summary.blank_answers(KeyColumns(1))
     for criterion in criteria:
-        keys = []
+        keys = list[GroupKey]()
         if criterion.holds(summary.operands(blank))[0, 0]:
             keys += itertools.islice(empty_keys(answered.keys, group_by, watched), _MAX_EMPTY + 1)
         holding = answered.take(np.flatnonzero(criterion.holds(summary.operands(answered))[0]))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sketches._core.jit.compiled import Floats
+from sketches._core.jit.compiled import Flags, Floats
 from sketchmill.aggregate.estimates import EXACT, Estimates, Quantity
 from sketchmill.aggregate.measures import AGGREGATORS, METRIC, Aggregator, Measure, Metric
 from sketchmill.aggregate.measures.seen import TIME_FIELD, SeenAggregator
@@ -346,13 +346,13 @@ class Criterion:
         """The distinct calls, from left to right."""
         return calls_of(self.formulas)
 
-    def holds(self, operands: Operands) -> np.ndarray:
+    def holds(self, operands: Operands) -> Flags:
         """Tell for each group whether it holds for the estimates, must hold, and may hold.
 
         These are the three rows of the result. The last two allow for the bounds. As in SQL, a
         comparison with a missing value is neither true nor false, and so is its negation.
         """
-        return _truth(self.tree, operands) == 1
+        return np.equal(_truth(self.tree, operands), 1)
 
 
 def parse_criteria(name: str, texts: Names | None, metrics: Sequence[Formula]) -> list[Criterion]:

@@ -79,7 +79,7 @@ class SeenAggregator(Aggregator[Seen]):
 
         statistics = queries.statistics(column)
         has_times = statistics.sizes > _MEAN_ROW
-        rows = (statistics.edges[1:][has_times, None] - [2, 1]).ravel()
+        rows = (statistics.edges[1:][has_times, None] - np.array([2, 1])).ravel()
         seconds = Numbers.plain(statistics.values[rows] / 1e6)
         items = labels(["min", "max"], np.arange(len(rows)) % 2)
         return Answers.of_columns(
