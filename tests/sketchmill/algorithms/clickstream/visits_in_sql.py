@@ -6,13 +6,13 @@ _REQUESTS = r"""
 create table requests as
 select row_number() over () as position, part.client, part.path,
     nullif(nullif(part.agent, '-'), '') as agent, part.status::int as status,
-    try_cast(part.latency as double) as latency,
+    try_cast(part.latency as double) as latency, try_cast(part.bytes as int) as bytes,
     strptime(part.time, '%d/%b/%Y:%H:%M:%S +0000') as time
 from (
     select regexp_extract(
         unnest(string_split(trim(content, chr(10)), chr(10))),
-        '^(\S+) \S+ \S+ \[(.*?)\] "\S+ ([^ ?]*).*?" (\d+) \S+ ".*?" (?:"([^"]*)")? ?(.*)',
-        ['client', 'time', 'path', 'status', 'agent', 'latency']
+        '^(\S+) \S+ \S+ \[(.*?)\] "\S+ ([^ ?]*).*?" (\d+) (\S+) ".*?" (?:"([^"]*)")? ?(.*)',
+        ['client', 'time', 'path', 'status', 'bytes', 'agent', 'latency']
     ) as part from read_text($1)
 )
 """
