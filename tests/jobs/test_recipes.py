@@ -49,7 +49,7 @@ def test_monthly_objective(recipe, database):
     query = (
         f"select time::date::text, {bad} / 0.02 from requests group by 1 order by 2 desc limit 3"
     )
-    assert metrics_of(days, "window") == database.sql(query).fetchmany(3)
+    assert metrics_of(days, "window") == database.sql(query).fetchall()
     assert alert.exit_code == 0
 
 
