@@ -253,5 +253,6 @@ def test_the_budget_of_a_web_log(sketchmill, tmp_path, options):
         a["lower"] <= b["estimate"] <= a["upper"]
         for a, b in zip(found[1:], direct[1:], strict=True)
     )
-    sm.Store(store).query(metrics=sm.Metric("budget", "1 - rate(status>=500)/0.1%"), output=page)
+    by = ["--by", "status"] * ("--by" in options)
+    sketchmill("query", store, *asked, *by, "--last", "2d", "--output", page)
     assert "budget" in page.read_text()
