@@ -144,7 +144,9 @@ class Derivation:
 
     def _of_field(self, call: Call, is_combined: bool) -> Estimates | None:
         """Return a call on a field from the best measure whose filter the groups can complete."""
-        wanted = parts_of(simplified(self._filter(call.where), self._known))
+        where = self._filter(call.where)
+        # A filter that nothing can pass is left as it is, so that it chooses no group.
+        wanted = parts_of(simplified(where, self._known) or where or True)
         bare, ranked = replace(call, where=None), []
         for measure in self._measures:
             own, each = parts_of(simplified(measure.where, self._known)), measure.aggregator

@@ -20,6 +20,7 @@ from sketchmill.store.definition import StoreDefinition
 
 # Other derived fields, such as `route` and `os`, may be the log's own, which a store cannot know.
 _STATUS_CLASS, _STATUS_FIELDS = "status_class", ("status", "status_code")
+_PREFIXES = {4: 24, 6: 48}
 _MASKS = re.compile(rb"<email>|<user>|\.0/24|::/48")
 
 
@@ -93,14 +94,13 @@ class StoredTexts:
         from sketchmill.input.privacy import check_items, is_personal
 
         name, is_list = check.spec.field, (check.spec.type, check.test) == (ColumnType.TEXT, "in")
-        networks = {str(each) for each in check.networks}
-        is_whole = all(each.endswith(("/24", "/48")) and each in check.values for each in networks)
+        is_whole = all(each.prefixlen <= _PREFIXES[each.version] for each in check.networks)
         if is_list and is_whole:
-            check_items(name, check.values)
+            check_items(name, set(check.values).difference(map(str, check.networks)))
         elif is_personal(name) or is_list:
             raise UsageError(
-                f'the store keeps only masked values of "{name}", so a test can only list those, '
-                f"as in {name}=192.0.2.0/24"
+                f'the store keeps only masked values of "{name}", so a test can only list those or '
+                f"wider networks, as in {name}=192.0.2.0/24"
             )
         elif _MASKS.search(Spans.of_array(column).data.tobytes()):
             self.notices[f'A test on "{name}" saw its values as they were stored, masked.'] = None

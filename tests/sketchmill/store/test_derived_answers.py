@@ -123,6 +123,11 @@ def test_thresholds_on_a_sketch_that_is_no_longer_exact(tmp_path, method):
     assert "rate(not latency>0.5) is derived from the stored percentiles:latency" in warnings
 
 
+def test_a_filter_that_nothing_passes(grouped):
+    [rows], _ = ask(grouped, "sum(bytes where method=GET and method!=GET)")
+    assert rows[()]["estimate"] == 0
+
+
 def test_a_float32_equals_the_threshold_that_it_was_written_as(tmp_path):
     table = pa.table({"x": pa.array([0.1, 0.1, 0.2], pa.float32())})
     [rows], _ = ask(fill(tmp_path, table, sm.Percentiles("x")), "count(x<=0.1)")
@@ -181,8 +186,9 @@ def test_masked_values_answer_only_tests_that_list_them(tmp_path):
     store = fill(tmp_path, table, measures, anonymize=True)
     (network, _), warnings = ask(store, "count(client=192.0.2.0/24)", "count(path~example)")
     assert network[()]["estimate"] == 2
+    assert ask(store, "count(client in 10.0.0.0/8)")[0][0][()]["estimate"] == 1
     assert 'A test on "path" saw its values as they were stored, masked.' in warnings
-    for test in ("client=192.0.2.7", "client in 10.0.0.0/8", "client$=.7", f"path={paths[0]}"):
+    for test in ("client=192.0.2.7", "client in 10.1.2.0/28", "client$=.7", f"path={paths[0]}"):
         with pytest.raises(sm.UsageError, match=r"masked values|kept only as"):
             ask(store, f"count({test})")
     with pytest.raises(sm.UsageError, match="Distinct"):
