@@ -195,21 +195,21 @@ Condition: TypeAlias = Logic[Threshold]
 
 def leaves(tree: Logic[_Leaf]) -> list[_Leaf]:
     """Return the comparisons of a test, or the thresholds of a condition, from left to right."""
-    node: Any = tree
-    if isinstance(node, And | Or):
-        return [leaf for each in node.operands for leaf in leaves(each)]
-    return leaves(node.operand) if isinstance(node, Not) else [node]
+    if not isinstance(tree, And | Or | Not):
+        return [tree]
+    return [leaf for each in _operands(tree) for leaf in leaves(each)]
 
 
 def map_leaves(tree: Logic[_Leaf], change: Callable[[_Leaf], Logic[_Other]]) -> Logic[_Other]:
     """Return a tree of the same shape, in which each leaf is replaced."""
-    node: Any = tree
-    if isinstance(node, And | Or):
-        operands: Any = tuple(map_leaves(each, change) for each in node.operands)
-        return type(node)(operands, source=node.source)
-    if isinstance(node, Not):
-        return Not(map_leaves(node.operand, change), source=node.source)
-    return change(node)
+    if not isinstance(tree, And | Or | Not):
+        return change(tree)
+    operands = tuple(map_leaves(each, change) for each in _operands(tree))
+    if isinstance(tree, Not):
+        return Not(operands[0], source=tree.source)
+    if isinstance(tree, And):
+        return And(operands, source=tree.source)
+    return Or(operands, source=tree.source)
 
 
 def conjuncts(tree: Logic[_Leaf] | None) -> tuple[Logic[_Leaf], ...]:
@@ -235,6 +235,10 @@ def calls(node: Expression | Condition) -> Iterator[Call]:
     elif isinstance(node, And | Or):
         for each in node.operands:
             yield from calls(each)
+
+
+def _operands(tree: And[Any] | Or[Any] | Not[Any]) -> tuple[Any, ...]:
+    return (tree.operand,) if isinstance(tree, Not) else tree.operands
 
 
 def _precedence(expression: Expression) -> int:
