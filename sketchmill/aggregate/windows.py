@@ -12,6 +12,7 @@ from sketches._core.jit.compiled import Integers, frozen, kernel
 from sketchmill.errors import UsageError, param
 from sketchmill.input.values.calendar import DAY, HOUR, MINUTE
 from sketchmill.input.values.clock import (
+    FIRST_MONDAY,
     UNIT_LENGTHS,
     UNIT_MONTHS,
     add_months,
@@ -28,7 +29,6 @@ from sketchmill.input.values.zones import (
     to_microseconds,
 )
 
-_FIRST_MONDAY = 4 * DAY
 _UNKNOWN = -(2**62)
 
 
@@ -127,7 +127,7 @@ class Window:
 
     @property
     def _origin(self) -> int:
-        return _FIRST_MONDAY if self.length % (7 * DAY) == 0 else 0
+        return FIRST_MONDAY if self.length % (7 * DAY) == 0 else 0
 
     def _offset(self, time: int) -> int:
         return offset_at(time, parse_zone(self.timezone))

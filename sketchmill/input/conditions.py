@@ -590,7 +590,3 @@ def _remedy(field: str, test: str, value: str) -> str | None:
     if field in _WEB_FIELDS and "*" in value and (field, value) != ("path", "*"):
         return "there are no wildcards, so use ^= for a start, $= for an end or ~ for a pattern"
     return None
-
-
-Condition = Check  # SHIM
-parse_condition = parse_filter  # SHIM

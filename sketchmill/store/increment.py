@@ -9,7 +9,7 @@ from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.errors import JobError, UsageError, counted, param
 from sketchmill.input.batch import TIME
-from sketchmill.input.conditions import Condition
+from sketchmill.input.conditions import Check
 from sketchmill.input.datasets.base import Scan
 from sketchmill.input.datasets.files import FileDataset
 from sketchmill.input.files.splits import in_reading_order
@@ -249,7 +249,7 @@ def recount(
     max_rejected: float,
 ) -> Increment:
     """Return an increment whose records in a range are all that the listed files hold there."""
-    limits = Condition(TIME, ">=", (times.start,)), Condition(TIME, "<", (times.end,))
+    limits = Check(TIME, ">=", (times.start,)), Check(TIME, "<", (times.end,))
     request = replace(listed.request, conditions=(*listed.request.conditions, *limits))
     whole = read_increment(
         increment.ledger.emptied(),

@@ -21,6 +21,7 @@ from sketchmill.store.definition import StoreDefinition
 # Other derived fields, such as `route` and `os`, may be the log's own, which a store cannot know.
 _STATUS_CLASS, _STATUS_FIELDS = "status_class", ("status", "status_code")
 _PREFIXES = {4: 24, 6: 48}
+_TYPED_VALUE = re.compile(r"(?i)true|false|-?\d+\.0*")
 _MASKS = re.compile(rb"<email>|<user>|\.0/24|::/48")
 
 
@@ -85,9 +86,25 @@ class StoredTexts:
                 )
             if name in self.unknown_units:
                 self.check_units([check])
+            if (check.spec.type, check.test) == (ColumnType.TEXT, "in"):
+                self._note_other_spellings(check, column)
             return check.passes_texts(column)
 
         return evaluate(test, outcome)
+
+    def _note_other_spellings(self, check: Check, column: pa.Array) -> None:
+        """Warn if a value would have matched in a typed column, as True does true, and 1.0 does 1.
+
+        A store keeps only the text, and cannot tell whether its input had such a type.
+        """
+        for value in filter(_TYPED_VALUE.fullmatch, map(str, check.values)):
+            plain = value.lower().partition(".")[0]
+            alone = replace(check, values=(plain,), negated=False, networks=())
+            if plain not in check.values and alone.passes(column).any():
+                self.notices[
+                    f'The store compares "{check.spec.field}" as text, so {value} does not match '
+                    f"its value {plain}; write {plain} for that."
+                ] = None
 
     def _check_masked(self, check: Check, column: pa.Array) -> None:
         """Refuse a comparison that needs what was masked, or warn if it may."""

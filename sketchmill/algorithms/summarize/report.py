@@ -18,7 +18,7 @@ from sketchmill.aggregate.ranking import Ranking
 from sketchmill.aggregate.series import extent_of, range_edges, series_fold
 from sketchmill.errors import counted
 from sketchmill.input.batch import TIME
-from sketchmill.input.conditions import Condition
+from sketchmill.input.conditions import Check
 from sketchmill.input.datasets.base import Dataset, Scan
 from sketchmill.input.detect.vocabulary import LogKind
 from sketchmill.input.values.calendar import NO_TIME
@@ -127,7 +127,7 @@ class _InputFeed:
             return summary.answer(self.groups(summary.aggregators, summary.group_by, labels))
         dataset = self.sketches.scan.dataset
         if self.summary.group_by.window:  # The job has rejected the records without a time.
-            has_time = Condition(TIME, ">=", (NO_TIME + 1,))
+            has_time = Check(TIME, ">=", (NO_TIME + 1,))
             dataset = dataset.with_request(conditions=(*dataset.request.conditions, has_time))
         return summary.answer_input(Scan(dataset, checks_fields=False))
 

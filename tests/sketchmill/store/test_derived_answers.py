@@ -262,3 +262,12 @@ def test_the_budget_of_a_web_log(sketchmill, tmp_path, options):
     by = ["--by", "status"] * ("--by" in options)
     sketchmill("query", store, *asked, *by, "--last", "2d", "--output", page)
     assert "budget" in page.read_text()
+
+
+@pytest.mark.parametrize(("test", "stored"), [("flag=True", "true"), ("n=1.0", "1")])
+def test_a_value_that_only_a_typed_column_would_match_is_warned_of(tmp_path, test, stored):
+    table = pa.table({"flag": [True, False], "n": [1, 2]})
+    store = fill(tmp_path / "in", table, [sm.Top("flag")], by="n")
+    assert f"write {stored} for that" in ask(store, f"count({test})")[1]
+    (rows,), warnings = ask(store, f"count({test.partition('=')[0]}={stored})")
+    assert (rows[()]["estimate"], warnings) == (1, "")
