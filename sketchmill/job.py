@@ -88,7 +88,7 @@ class Job:
         traceback: TracebackType | None,
     ) -> None:
         if self.options.get("anonymize") and isinstance(error, SketchmillError):
-            from sketchmill.input.privacy import mask_error
+            from sketchmill.input.personal_values import mask_error
 
             mask_error(error)
         self.cleanup.__exit__(kind, error, traceback)
@@ -199,7 +199,7 @@ class Job:
     def _mask(self, warnings: list[str]) -> None:
         """Under `anonymize`, mask the personal data in warnings, which may quote the input."""
         if self.options.get("anonymize"):
-            from sketchmill.input.privacy import masked_text
+            from sketchmill.input.personal_values import masked_text
 
             warnings[:] = map(masked_text, warnings)
 

@@ -87,7 +87,7 @@ class MeasureChoice:
         """
         named = [each for each in self.named if not isinstance(each, Metric)]
         if dataset.request.options.anonymize:
-            from sketchmill.input.privacy import check_items
+            from sketchmill.input.personal_values import check_items
 
             for each in named:
                 check_items(each.field, getattr(each, "items", ()))

@@ -345,7 +345,7 @@ class Converter:
         """Return the start of the first flagged value, for a message."""
         text = decode(spans.bytes_at(int(rows.argmax())))
         if self._options.anonymize:  # An address that has been cut would not be recognized.
-            from sketchmill.input.privacy import masked_text
+            from sketchmill.input.personal_values import masked_text
 
             text = masked_text(text, name)
         return text[:_EXAMPLE_BYTES]

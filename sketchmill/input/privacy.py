@@ -1,11 +1,10 @@
 """With `anonymize`, the reader passes all the text that it gives through this module.
 
-Filters and derived fields are computed before that, so they see the whole values. A field's name
-decides whether all of a value is personal, and the kernels of `masking` search the other values.
+Filters and derived fields are computed before that, so they see the whole values.
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +15,15 @@ from sketchmill.errors import UsageError, param
 from sketchmill.input.batch import CodedText, ColumnSpec, ColumnType
 from sketchmill.input.blocks import WHOLE_RECORD, OpenFile
 from sketchmill.input.converter import Converter, Values
-from sketchmill.input.derived.evaluation import joined_buffers, labels
-from sketchmill.input.detect.vocabulary import CLIENT_FIELDS, USER_ENDINGS, USER_FIELDS
+from sketchmill.input.derived.evaluation import labels
 from sketchmill.input.files.text_file import TextFile
 from sketchmill.input.layout import Field
+from sketchmill.input.personal_values import (
+    first_present,
+    is_personal,
+    is_user_field,
+    masked_values,
+)
 from sketchmill.input.scan_stats import Rejection
 from sketchmill.input.values.addresses import networks_of
 from sketchmill.input.values.masking import EMAIL, USER, masked
@@ -32,46 +36,6 @@ _BYTES = (pa.binary(), pa.large_binary(), pa.binary_view())
 _BROKEN_HEAD = re.compile(rb'^(\S+ (?:\S+ )??- )(?!- |-$)[^\s"\[]+')
 _ACCESS_HEAD = re.compile(rb"\S+ \S+ .{1,256}? \[\d\d/")
 _SHAPES = re.sub(rb"\d", b"0", re.sub(rb"[A-Za-z\x80-\xff]", b"x", bytes(range(256))))
-
-
-def is_user_field(name: str) -> bool:
-    """Return whether a field's name shows that it identifies a person, as "query.user_id" does."""
-    parts = re.sub(r"[^\w.]|_", "", name.casefold()).split(".")
-    endings = ("".join(parts[first:]) for first in range(len(parts)))
-    is_within_user = "user" in parts[:-1] and parts[-1] != "agent"
-    return is_within_user or any(
-        each in USER_FIELDS or each.endswith(USER_ENDINGS) for each in endings
-    )
-
-
-def is_personal(name: str) -> bool:
-    """Return whether masking a field makes many of its values alike, as a rule."""
-    return is_user_field(name) or name.casefold() in CLIENT_FIELDS
-
-
-def masked_text(text: str, field: str = "") -> str:
-    """Return a message, or one value of a field, without its personal data."""
-    return _masked_values(Spans.of_text(text), field).bytes_at(0).decode(errors="surrogateescape")
-
-
-def masked_array(texts: pa.Array) -> pa.Array:
-    """Return an array of large strings without their personal data."""
-    return as_text(masked(Spans.of_array(texts)))[0]
-
-
-def mask_error(error: Exception) -> None:
-    """Mask the message of an error, which may quote the input."""
-    error.args = tuple(masked_text(each) if isinstance(each, str) else each for each in error.args)
-
-
-def check_items(field: str, items: Iterable[object]) -> None:
-    """Raise a UsageError if a value is looked for among masked ones, where it cannot occur."""
-    for item in map(str, items):
-        if (shown := masked_text(item, field)) != item:
-            raise UsageError(
-                f'with {param("anonymize", True)}, a value of "{field}" that is asked for is kept '
-                f'only as "{shown}", together with others; ask for that instead'
-            )
 
 
 def fields_within_records(opened: OpenFile) -> list[tuple[str, Field]]:
@@ -118,7 +82,7 @@ class BlockMasker(NamedTuple):
     def column(self, column: Any, spec: ColumnSpec, name: str, field: Field | None) -> Any:
         """Return a new column without personal data, or the same one if it cannot have any."""
         if isinstance(column, CodedText):
-            texts = _masked_values(Spans.of_array(column.texts), name)
+            texts = masked_values(Spans.of_array(column.texts), name)
             return column._replace(texts=as_text(texts)[0])
         if not isinstance(column, pa.Array):
             if spec.type is ColumnType.NUMBER and is_user_field(name):
@@ -155,24 +119,12 @@ class BlockMasker(NamedTuple):
         is_combination = rule and rule.function == "texts.combine"
         is_extraction = rule and rule.function == "texts.extract" and not is_personal(name)
         if not rule or not (is_combination or is_extraction):
-            return _masked_values(whole, name)
+            return masked_values(whole, name)
         inputs = (
             self._spans(self.converter.spans(self.values, *each), *each) for each in rule.inputs
         )
         again = masked(self.converter.derived(self.values, name, rule, inputs))
         return again if is_combination else _masked_extraction(whole, again)
-
-
-def _masked_values(values: Spans, name: str) -> Spans:
-    if is_user_field(name):
-        return labels([None, USER], values.present.astype(np.int64))
-    if name.casefold() not in CLIENT_FIELDS:
-        return masked(values)
-    networks = networks_of(values)
-    if not (is_other := values.present & ~networks.present).any():
-        return networks
-    others = values.only(is_other)
-    return _first_present(networks, masked(others, hosts=[others]))
 
 
 def _masked_extraction(whole: Spans, again: Spans) -> Spans:
@@ -186,13 +138,7 @@ def _masked_extraction(whole: Spans, again: Spans) -> Spans:
     is_email = compute.equal(as_text(alone)[0], text_array([EMAIL])[0]).fill_null(False)
     emails = alone.only(is_email.to_numpy(zero_copy_only=False))
     fragments = labels([_FRAGMENT], np.zeros(count, np.int64))
-    return _first_present(networks_of(whole), emails, again, fragments).only(whole.present)
-
-
-def _first_present(*columns: Spans) -> Spans:
-    count = len(columns[0].starts)
-    choices = np.argmax([column.present for column in columns], axis=0)
-    return joined_buffers(*columns).take(np.arange(count) + count * choices)
+    return first_present(networks_of(whole), emails, again, fragments).only(whole.present)
 
 
 def _without_text(column: pa.Array, name: str) -> pa.Array:

@@ -99,7 +99,8 @@ class _BlockColumns:
 
     def masked(self, spec: ColumnSpec) -> Column:
         """Return a column without its personal data."""
-        from sketchmill.input.privacy import BlockMasker, masked_text
+        from sketchmill.input.personal_values import masked_text
+        from sketchmill.input.privacy import BlockMasker
 
         if spec == FILE:
             return self._repeated(masked_text(_name(self._file)))
@@ -471,7 +472,7 @@ def _batch_of_documents(
     if FILE in request.specs:
         columns[FILE] = text_array([_name(file) for file, text in documents if text is not None])
     if request.options.anonymize:
-        from sketchmill.input.privacy import masked_array
+        from sketchmill.input.personal_values import masked_array
 
         columns = {spec: masked_array(column) for spec, column in columns.items()}
     return Batch(len(texts), columns, None, [(file, text is not None) for file, text in documents])

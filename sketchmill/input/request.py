@@ -105,7 +105,7 @@ class ScanRequest:
             raise UsageError(
                 f"this job works on the input's own bytes, so it cannot honour "
                 f"{param('anonymize', True)}; run it on a masked copy, which "
-                "`sketchmill records --anonymize` prints"
+                "`sketchmill records` prints with that option"
             )
 
     def with_own_names(self, names: Iterable[str]) -> Self:

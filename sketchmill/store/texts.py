@@ -108,7 +108,7 @@ class StoredTexts:
 
     def _check_masked(self, check: Check, column: pa.Array) -> None:
         """Refuse a comparison that needs what was masked, or warn if it may."""
-        from sketchmill.input.privacy import check_items, is_personal
+        from sketchmill.input.personal_values import check_items, is_personal
 
         name, is_list = check.spec.field, (check.spec.type, check.test) == (ColumnType.TEXT, "in")
         is_whole = all(each.prefixlen <= _PREFIXES[each.version] for each in check.networks)

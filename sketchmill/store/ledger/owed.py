@@ -43,7 +43,7 @@ class OwedFiles:
             if file.location in examined and (problem := examined[file.location].problem):
                 kind, reason, head_digest = problem
                 if self._anonymizes:  # A reason may quote the file, and the ledger keeps it.
-                    from sketchmill.input.privacy import masked_text
+                    from sketchmill.input.personal_values import masked_text
 
                     reason = masked_text(reason)
                 attempt = "" if kind in ("rewritten", "unreadable") else self._attempt(file)

@@ -11,7 +11,7 @@ import pytest
 
 import sketchmill as sm
 from sketches._core.columns.spans import Spans
-from sketchmill.input.privacy import is_user_field, masked_text
+from sketchmill.input.personal_values import is_user_field, masked_text
 from sketchmill.input.values.masking import masked
 from tests.logs import line
 from tests.personal import AGENT, CLIENTS, found_in, personal_lines
