@@ -370,7 +370,7 @@ class ScanOptions(FormatOptions, EngineOptions, total=False):
         Time | None,
         Option(
             "TIME",
-            "The first time to include: 2026-03, 2026-03-01T10:00, yesterday, now-2h or now-1mo/mo.",
+            "The first time to include: 2026-03, 2026-03-01T10:00, today, now-2h or now-1mo/mo.",
             FILTERS,
             kept="fixed",
         ),

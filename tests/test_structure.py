@@ -30,6 +30,7 @@ LAYERS = [
     "sketchmill.storage",
     "sketchmill.options",
     "sketchmill.language",
+    "sketchmill.regexes",
     "sketchmill.garbage",
     "sketchmill.threads",
     "sketchmill.errors",

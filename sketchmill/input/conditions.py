@@ -51,6 +51,7 @@ from sketchmill.language.tree import (
     conjuncts,
 )
 from sketchmill.language.units import FIELD_UNITS, UNIT_EXAMPLES, Unit
+from sketchmill.regexes import lazy_regex
 
 _INEQUALITIES: dict[str, Callable[[Any, Any], Any]] = {
     "<": operator.lt,
@@ -69,28 +70,28 @@ _ARROW_TESTS = {
 }
 # Comparing with this many values takes less time than the hash table of Arrow does.
 _FEW_VALUES = 4
-_STATUS_FIELD = re.compile(r"(?i)status|code")
+_STATUS_FIELD = lazy_regex(r"(?i)status|code")
 _CLIENT_FIELDS = ("client", "remote_addr")
 # A web log writes a dash where one of these is missing, and users copy the dash from there.
 _DASHED_FIELDS = ("user", "referrer", "agent", "remote_user", "http_referer", "http_user_agent")
 _WEB_FIELDS = ("client", "method", "path", "status", "referrer", "agent", "vhost")
-_NETWORK = re.compile(r"(?i)(\d+(\.\d+){3}|[\da-f.]*(:[\da-f.]*){2,})/\d[\d.]*")
-_ADDRESS_RANGE = re.compile(r"(?i)[\d.]{1,15}(\.[x%*.]*+|[-|\s]++\d++\.[\d. |-]++)")
-_MONTH = re.compile(r"\d{4}-(0[1-9]|1[0-2])")
-_NEW_VALUE = re.compile(r"(?i)now|today|yesterday|\d{4}-\d\d$|[-+]?[\d.]++ ?(?!x)[^\W\d]")
+_NETWORK = lazy_regex(r"(?i)(\d+(\.\d+){3}|[\da-f.]*(:[\da-f.]*){2,})/\d[\d.]*")
+_ADDRESS_RANGE = lazy_regex(r"(?i)[\d.]{1,15}(\.[x%*.]*+|[-|\s]++\d++\.[\d. |-]++)")
+_MONTH = lazy_regex(r"\d{4}-(0[1-9]|1[0-2])")
+_NEW_VALUE = lazy_regex(r"(?i)now|today|yesterday|\d{4}-\d\d$|[-+]?[\d.]++ ?(?!x)[^\W\d]")
 _MAX_TIME_LENGTH = 200
-_SURROGATE = re.compile("[\ud800-\udfff]")
+_SURROGATE = lazy_regex("[\ud800-\udfff]")
 _TIMESTAMP = pa.timestamp("us", "UTC")
 # From here on, several whole numbers round to the same float.
 _INEXACT = 2**53
-_GROUPED_DIGITS = re.compile(r"[-+]?\d{1,3}(\D\d{3}){5,}")
+_GROUPED_DIGITS = lazy_regex(r"[-+]?\d{1,3}(\D\d{3}){5,}")
 _UNIT_NOUNS = {Unit.SECONDS: "duration", Unit.BYTES: "size", Unit.SHARE: "percentage"}
 _NAMED_UNITS = {
     Unit.SECONDS: re.compile(r"(?i)(.*[_. ])?(seconds|secs?)|.+_s"),
     Unit.BYTES: re.compile(r"(?i)(.*[_. -])?bytes([_ ](sent|received|in|out))?"),
 }
 _LIKELY_SECONDS = ("latency", "request_time")
-_LOOKALIKE = re.compile(r"(?i)\s(?:and|or)\s[\s(]*+(?:not\s++)?(?=([^=~]{1,80}?)(?:[=~]|\sin\s))")
+_LOOKALIKE = lazy_regex(r"(?i)\s(?:and|or)\s[\s(]*+(?:not\s++)?(?=([^=~]{1,80}?)(?:[=~]|\sin\s))")
 
 
 class StoredTest(str):

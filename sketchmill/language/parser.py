@@ -34,6 +34,7 @@ from sketchmill.language.tree import (
     Value,
 )
 from sketchmill.language.units import NUMBER, quantity_of
+from sketchmill.regexes import lazy_regex
 
 MAX_NESTING = 32
 """Parentheses, `not` and signs may be nested this deeply."""
@@ -50,34 +51,33 @@ _FUNCTIONS_OF_TESTS = ("count", "rate")
 _QUOTES = ("'", '"')
 _SHOWN_LENGTH = 200
 
-# The long patterns are compiled where they are used, which saves most runs 20 ms.
 _SYMBOL = r">=|<=|==|!=|!\^=|!\$=|\^=|\$=|!~|=~|[~=<>]"
 _IN = r"(?<=\s)(?:not\s++)?in(?=[\s(\[{])"
-_OPERATOR = re.compile(rf"(?i){_SYMBOL}|{_IN}")
-_SPACE = re.compile(r"\s*+")
+_OPERATOR = lazy_regex(rf"(?i){_SYMBOL}|{_IN}")
+_SPACE = lazy_regex(r"\s*+")
 _KEYWORDS = {
     word: re.compile(rf"(?i){word}(?=[\s('\"]|$)") for word in ("and", "or", "not", "where")
 }
-_QUOTED = re.compile(r"""'[^']*+'|"[^"]*+\"""")
-_NAME = re.compile(r"[^\W\d][\w.]*+")
-_MOMENT = (
+_QUOTED = lazy_regex(r"""'[^']*+'|"[^"]*+\"""")
+_NAME = lazy_regex(r"[^\W\d][\w.]*+")
+_MOMENT = lazy_regex(
     rf"(?i){_QUOTED.pattern}"
     r"|(?:now|today|yesterday)(?:(?:[-+]\d++|/)(?:mo|min|[smhdwy])\b){0,6}(?![\w.(])"
     r"|(?:19|2\d)\d\d-(?:0[1-9]|1[0-2])"
     r"(?:-\d\d(?:[T ]\d\d:[\d:.]++(?:Z|[-+][\d:]++)?)?)?(?![\w.])"
 )
-_RELATION = re.compile(r"[<>=!]=|[<>=]")
-_DIRECTION = re.compile(r"(?i)(?:asc|desc)\b")
-_FIELD_MARK = re.compile(r"(?i)[()]|(?<=[\s(])where(?=[\s(])")
-_ITEM = re.compile(r"""(?:"[^"]*+"|'[^']*+'|[^,])++""")
+_RELATION = lazy_regex(r"[<>=!]=|[<>=]")
+_DIRECTION = lazy_regex(r"(?i)(?:asc|desc)\b")
+_FIELD_MARK = lazy_regex(r"(?i)[()]|(?<=[\s(])where(?=[\s(])")
+_ITEM = lazy_regex(r"""(?:"[^"]*+"|'[^']*+'|[^,])++""")
 
 # These are the places at which a value may end, and the parts of a value in which it cannot.
 _JOINER = r"(?<=[\s)\]}'\"])(?P<word>and|or|where)(?=[\s('\"]|$)|(?P<doubled>&&|\|\|)"
 _CHARACTER_CLASS = r"\[\^?\]?(?:\\.|\[:\w{4,6}:\]| (?!and |or )|[^]\s[]){0,99}+\]"
 _VALUE_MARKS = {
-    "": rf"(?i){_JOINER}|[()]",
-    "~": rf"(?i){_JOINER}|[()]|\\\S|{_CHARACTER_CLASS}",
-    "in": rf"(?i){_JOINER}|[()]|(?<=[\s,(\[{{])(?P<quoted>{_QUOTED.pattern})",
+    "": lazy_regex(rf"(?i){_JOINER}|[()]"),
+    "~": lazy_regex(rf"(?i){_JOINER}|[()]|\\\S|{_CHARACTER_CLASS}"),
+    "in": lazy_regex(rf"(?i){_JOINER}|[()]|(?<=[\s,(\[{{])(?P<quoted>{_QUOTED.pattern})"),
 }
 
 # The repetitions are bounded, because each `and` of a long value is tried with these patterns.
@@ -95,14 +95,14 @@ _SHORT_TEST = (
 _LONG_TEST = (
     rf"{_WORDS}(?:\s*+(?:[<>]|![=~]|==|!?[\^$]=)|\s++[=~]|\s++{_IN}\s*+(?:[(\[{{'\"]|\w++,))"
 )
-_ANY_TEST = rf"(?i){_OPENING}(?:{_SHORT_TEST}|{_WORDS}\s*+(?:{_SYMBOL}|{_IN}|{_SQL}))"
+_ANY_TEST = lazy_regex(rf"(?i){_OPENING}(?:{_SHORT_TEST}|{_WORDS}\s*+(?:{_SYMBOL}|{_IN}|{_SQL}))")
 # In `message=up and still running in Paris`, the words after "and" are prose.
-_TEST_AFTER_TEXT = rf"(?i){_OPENING}(?:{_SHORT_TEST}|{_LONG_TEST}|{_WORDS}[=~])"
+_TEST_AFTER_TEXT = lazy_regex(rf"(?i){_OPENING}(?:{_SHORT_TEST}|{_LONG_TEST}|{_WORDS}[=~])")
 # So are those in `message~failed and retry count=3`.
-_TEST_AFTER_REGEX = rf"(?i){_OPENING}(?:{_SHORT_TEST}|{_LONG_TEST})"
-_ONE_NUMBER = re.compile(r"[-+]?[\d.]{1,64}+\s++")
-_ONE_WORD = re.compile(r"\S*+\s*+")
-_URL_PARAMETER = re.compile(r"[^?=]*+[?=]")
+_TEST_AFTER_REGEX = lazy_regex(rf"(?i){_OPENING}(?:{_SHORT_TEST}|{_LONG_TEST})")
+_ONE_NUMBER = lazy_regex(r"[-+]?[\d.]{1,64}+\s++")
+_ONE_WORD = lazy_regex(r"\S*+\s*+")
+_URL_PARAMETER = lazy_regex(r"[^?=]*+[?=]")
 
 
 def parse_test(text: str, subject: str) -> Test:
@@ -329,9 +329,7 @@ class _TestParser(_Scanner):
             return end
         # Only a test that stands alone is sure to mean its stray parenthesis or its last "and".
         is_joined, depth = self._depth > 0 or self._comparisons > 1, 0
-        for mark in re.compile(_VALUE_MARKS.get(operator, _VALUE_MARKS[""])).finditer(
-            self.text, start
-        ):
+        for mark in _VALUE_MARKS.get(operator, _VALUE_MARKS[""]).finditer(self.text, start):
             if mark[0] == "(":
                 depth += 1
             elif mark[0] == ")":
@@ -356,8 +354,8 @@ class _TestParser(_Scanner):
         while end and not self._ends_after_quote(end):
             end = text.find(quote, end) + 1
         if end > first_end:  # In `a='x and b='y'`, a quote is more likely missing than meant.
-            for mark in re.compile(_VALUE_MARKS[""]).finditer(text, start, end):
-                if mark.lastgroup and re.compile(_TEST_AFTER_REGEX).match(text, mark.end()):
+            for mark in _VALUE_MARKS[""].finditer(text, start, end):
+                if mark.lastgroup and _TEST_AFTER_REGEX.match(text, mark.end()):
                     self.fail("a closing quote before this", mark.start(), _AS_TEXT)
         return end or None
 
@@ -366,9 +364,7 @@ class _TestParser(_Scanner):
         text, at = self.text, self.after_space(end)
         separator = text[at : at + 1]
         is_stray = separator in ("&", "|", ";") or (separator == "," and not is_item)
-        if is_stray and re.compile(_ANY_TEST).match(
-            text, at + 1 + text.startswith(separator, at + 1)
-        ):
+        if is_stray and _ANY_TEST.match(text, at + 1 + text.startswith(separator, at + 1)):
             self.fail('"and" or "or" between tests', at, _AS_TEXT)
         words = ("and", "or", "where") if self._ends_at_where else ("and", "or")
         return (
@@ -383,11 +379,7 @@ class _TestParser(_Scanner):
         if word[0].lower() == "where":
             # It belongs to a value of several words, as in `query~select .* where id=1`.
             is_prose = operator[0] not in "<>i" and not self._is_all(_ONE_WORD, start, word)
-            return (
-                self._ends_at_where
-                and not is_prose
-                and bool(re.compile(_ANY_TEST).match(text, word.end()))
-            )
+            return self._ends_at_where and not is_prose and bool(_ANY_TEST.match(text, word.end()))
         if operator[0] in "<>":  # The value is a number or a time.
             return True
         following = self.after_space(word.end())
@@ -395,9 +387,9 @@ class _TestParser(_Scanner):
             return True
         is_complete = operator == "in" and text[max(start, word.start() - 2)] in ")]}"
         if is_complete or word.start() == start or self._is_all(_ONE_NUMBER, start, word):
-            return bool(re.compile(_ANY_TEST).match(text, following))
+            return bool(_ANY_TEST.match(text, following))
         pattern = _TEST_AFTER_REGEX if operator == "~" else _TEST_AFTER_TEXT
-        return bool(re.compile(pattern).match(text, following))
+        return bool(pattern.match(text, following))
 
     def _is_all(self, pattern: re.Pattern[str], start: int, mark: re.Match[str]) -> bool:
         """Tell whether a value is short, and matches a pattern from its start up to a mark."""
@@ -410,7 +402,7 @@ class _TestParser(_Scanner):
         before = max(start, mark.start() - _SHOWN_LENGTH)
         if _URL_PARAMETER.match(self.text, before, mark.start()) and around.split() == [around]:
             return
-        if re.compile(_TEST_AFTER_TEXT).match(self.text, mark.end()):
+        if _TEST_AFTER_TEXT.match(self.text, mark.end()):
             word = "and" if mark[0] == "&&" else "or"
             self.fail(f'"{word}" between tests', mark.start(), _AS_TEXT)
 
@@ -475,7 +467,7 @@ class _ExpressionParser(_TestParser):
                 inner: Expression | Condition = self.logic(self._threshold)
             self._close(start)
             return inner
-        if time := self.take(re.compile(_MOMENT)):
+        if time := self.take(_MOMENT):
             return Moment(_value_of(time).text, source=time)
         if found := NUMBER.match(self.text, start):
             try:
@@ -516,7 +508,7 @@ class _ExpressionParser(_TestParser):
         for mark in _FIELD_MARK.finditer(self.text, quoted.end() if quoted else self.at):
             depth += {"(": 1, ")": -1}.get(mark[0], 0)
             is_where = len(mark[0]) > 1 and not depth
-            if depth < 0 or (is_where and re.compile(_ANY_TEST).match(self.text, mark.end())):
+            if depth < 0 or (is_where and _ANY_TEST.match(self.text, mark.end())):
                 return mark.start()
         return len(self.text)
 

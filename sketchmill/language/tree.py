@@ -6,21 +6,21 @@ into an equal node.
 """
 
 import dataclasses
-import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, Generic, TypeAlias, TypeVar
 
 from sketchmill.language.units import Unit, format_quantity
+from sketchmill.regexes import lazy_regex
 
 Leaf = TypeVar("Leaf", covariant=True)
 _Leaf = TypeVar("_Leaf")
 _Other = TypeVar("_Other")
 
-_PLAIN_FIELD = re.compile(r"(?i)(?!(?:and|or|not|in|where)$)[\w@][\w@.-]*")
-_PLAIN_VALUE = re.compile(r"(?i)(?!.*\b(?:and|or|where)\b)(?! )[\w .:/@%+*?^$-]+(?<! )")
-_NUMBER_OR_TIME = re.compile(r"(?i)[-+.\d]|now|today|yesterday")
+_PLAIN_FIELD = lazy_regex(r"(?i)(?!(?:and|or|not|in|where)$)[\w@][\w@.-]*")
+_PLAIN_VALUE = lazy_regex(r"(?i)(?!.*\b(?:and|or|where)\b)(?! )[\w .:/@%+*?^$-]+(?<! )")
+_NUMBER_OR_TIME = lazy_regex(r"(?i)[-+.\d]|now|today|yesterday")
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2}
 
 

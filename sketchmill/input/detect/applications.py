@@ -26,27 +26,28 @@ from sketchmill.input.formats.application.records import (
 )
 from sketchmill.input.layout import Field, TextSample, raw_fields
 from sketchmill.input.values.text import decode
+from sketchmill.regexes import lazy_regex
 
 _LEVEL = "|".join(LEVELS).upper()
 SIGNATURES = (
     rf'\[?[\w/.-]{{8,11}}[T ]\d\d:\d\d:\d\d[^"]{{0,40}}?\b({_LEVEL})\b|\[?({_LEVEL})[\]: ]',
 )
 _MAX_TIMES = 64
-_POSTGRESQL_LABEL = re.compile(rb"[ :](?:LOG|DETAIL|STATEMENT):  ")
-_ANY_TIME = re.compile(rb"\d[:.]\d\d?[:.]\d|\d \d\d?:\d\d|\d{6}[ T_-]\d{6}|1\d{9}")
+_POSTGRESQL_LABEL = lazy_regex(rb"[ :](?:LOG|DETAIL|STATEMENT):  ")
+_ANY_TIME = lazy_regex(rb"\d[:.]\d\d?[:.]\d|\d \d\d?:\d\d|\d{6}[ T_-]\d{6}|1\d{9}")
 # Banners and stack traces may fill most of a log, but without levels the times must be convincing.
 _MIN_SHARE_WITH_LEVEL, _MIN_SHARE_IF_FIRST, _MIN_SHARE_WITH_TIME = 0.15, 0.03, 0.7
 _USUAL_SHARE = 0.8
-_TIME = re.compile(
+_TIME = lazy_regex(
     r"(?P<date>.*?)(?P<gap>^|[T_:\t-]|,? +)"
     r"(?P<clock>\d\d?:\d\d?(?::\d\d?)?|\d\d?\.\d\d?\.\d\d?|\d{6})(?P<fraction>[.,:]\d+)?"
     r"(?P<half>\s?[AaPp][Mm])?(?P<zone>Z|(?: ?[-+][\d:]+| ?UTC| ?GMT)*)(?P<year> \d{4})?"
 )
-_ISO_TIME = re.compile(r"\d{4}([-/.]\d\d?){2}[T ]+\d\d?:\d\d(:\d\d([.,]\d+)?)?(?![\d:]).*")
-_EPOCH = re.compile(r"\d{10,13}(\.\d+)?")
-_ZONE_NAME = re.compile(r" (?:[A-Z]{1,2}[SD]T|[CEW]ET|MSK|HKT|SGT|BRT)\b")
+_ISO_TIME = lazy_regex(r"\d{4}([-/.]\d\d?){2}[T ]+\d\d?:\d\d(:\d\d([.,]\d+)?)?(?![\d:]).*")
+_EPOCH = lazy_regex(r"\d{10,13}(\.\d+)?")
+_ZONE_NAME = lazy_regex(r" (?:[A-Z]{1,2}[SD]T|[CEW]ET|MSK|HKT|SGT|BRT)\b")
 # Spark's default pattern is yy/MM/dd, and its own classes show that a log is Spark's.
-_SPARK = re.compile(
+_SPARK = lazy_regex(
     rb"(?m)^\d\d/\d\d/\d\d [\d:]{8} [A-Z]+ [\w.]*(?:[Ss]park|DAGScheduler|BlockManager|TaskSet"
     rb"|Executor|MemoryStore|SecurityManager|TaskScheduler|NativeCodeLoader)"
 )

@@ -38,17 +38,18 @@ from sketchmill.input.files.source import RECORD_LIMIT
 from sketchmill.input.formats import json_lines
 from sketchmill.input.layout import NOT_A_RECORD, Field, Layout, ParsedChunk, TextSample
 from sketchmill.input.values.text import decode
+from sketchmill.regexes import lazy_regex
 
 _SEARCHED_BYTES = 1 << 20
 _OTLP_KEY = "logRecords"
-_ARRAY = re.compile(r'\[\s*(\{\s*["}]|\]\s*$)')
+_ARRAY = lazy_regex(r'\[\s*(\{\s*["}]|\]\s*$)')
 _STRING = r'"(?:[^"\\]|\\.)*+"'
 # This matches an object up to its first member that is not a scalar, if that is a list of objects.
-_BATCH = re.compile(
+_BATCH = lazy_regex(
     rf'\{{((?:\s*{_STRING}\s*:\s*(?:{_STRING}|[\w.+-]++|\[[^\[\]{{}}]+\])\s*,)*+)\s*"([\w@$-]+)"'
     r"\s*:\s*\[\s*[{\]]"
 )
-_OTLP = re.compile(r'\{\s*"resourceLogs"\s*:\s*\[')
+_OTLP = lazy_regex(r'\{\s*"resourceLogs"\s*:\s*\[')
 _BATCH_KEYS = {
     "Records": set(),
     "records": set(),

@@ -23,31 +23,32 @@ from sketchmill.input.formats.defined_layout import layout_of
 from sketchmill.input.formats.nesting import NestedLayout, settings_of
 from sketchmill.input.formats.template import TemplateLayout, Variable, VariableKind
 from sketchmill.input.layout import LOGGED_CLIENT, Field, Layout, TextSample
+from sketchmill.regexes import lazy_regex
 
-_LINE = re.compile(
+_LINE = lazy_regex(
     r'(\S+ )?((\S+, )+(\S+ (?=\S+ - ))?)?\S+ (\S+ \S+|- [^\[]+) \[\d[^\]]{18,34}\] ".*" '
     r"(\d{3}|-) (\d+|-)( |$)"
 )
 SIGNATURES = (r'\S+ \S+ \S+ \[\d[^\]]{18,34}\] "[A-Z]+ [^"]+" \d{3} (\d+|-)( |$)',)
-_TWO_WORDS = re.compile(r"([^\s,]+)(?:, [^\s,]+)* ([^\s,\[]+) - [^\s\[]+ \[")
-_TAIL = re.compile(r'" (?:\d{3}|-) (?:\d+|-) (.+)')
-_REQUEST_TIME = re.compile(r" \d{1,8}\.\d{3}")
+_TWO_WORDS = lazy_regex(r"([^\s,]+)(?:, [^\s,]+)* ([^\s,\[]+) - [^\s\[]+ \[")
+_TAIL = lazy_regex(r'" (?:\d{3}|-) (?:\d+|-) (.+)')
+_REQUEST_TIME = lazy_regex(r" \d{1,8}\.\d{3}")
 _QUOTES_IN_COMBINED_LINE = 6
 _QUOTED = r'"[^"\\]*+(?:\\.[^"\\]*+)*+"'
-_REFERRER_AND_AGENT = re.compile(rf"(?:{_QUOTED}(?: |$)){{0,2}}")
-_VALUE = re.compile(
+_REFERRER_AND_AGENT = lazy_regex(rf"(?:{_QUOTED}(?: |$)){{0,2}}")
+_VALUE = lazy_regex(
     rf"([A-Za-z_][\w-]*(?:=|:(?=\d+\.\d+(?: |$)|-(?: |$))))?"
     rf"({_QUOTED}(?= |$)|(?:\S+(?:, | : ))*\S*)"
     r"(?: |$)"
 )
 _DECIMAL = r"\d{1,8}\.\d+"
-_TIMING = re.compile(
+_TIMING = lazy_regex(
     rf"{_DECIMAL}|\d[\d.]*[nuµm]?s|(?:{_DECIMAL}|-)(?:(?:, | : )(?:{_DECIMAL}|-))+"
 )
 _NGINX_TIMING, _RATIO = re.compile(r"\d+\.\d{3}"), re.compile(r"\d+\.\d\d")
-_ENDS_IN_DECIMAL = re.compile(r"(?:^| )\d+\.\d+$")
+_ENDS_IN_DECIMAL = lazy_regex(r"(?:^| )\d+\.\d+$")
 _ADDRESS = r"(?:\d+\.\d+\.\d+\.\d+|[\da-fA-F]*:[\da-fA-F]*:[\da-fA-F:.]*|unknown)"
-_LAST_HOP = re.compile(rf"\[?{_ADDRESS}\]?(?::\d+)?")
+_LAST_HOP = lazy_regex(rf"\[?{_ADDRESS}\]?(?::\d+)?")
 _LATENCY_LABELS = ("request_time", "rt", "req_time", "reqtime")
 _LIKELY_LATENCY_LABELS = ("response_time", "duration", "latency", "elapsed", "took", "time")
 _FORWARDED = "http_x_forwarded_for"

@@ -23,23 +23,24 @@ from sketchmill.input.layout import (
     slots_of,
 )
 from sketchmill.input.values.text import decode
+from sketchmill.regexes import lazy_regex
 
 _SEPARATORS = ",;\t|"
 # This matches cells that are either unquoted or quoted up to their end. The last cell may be cut
 # off where the sample ends.
-_QUOTED_TSV = re.compile(r'(?:(?:"(?:[^"]|"")*+(?:" *|\Z)|(?!")[^\t\n]*+)(?:[\t\n]|\Z))*+')
+_QUOTED_TSV = lazy_regex(r'(?:(?:"(?:[^"]|"")*+(?:" *|\Z)|(?!")[^\t\n]*+)(?:[\t\n]|\Z))*+')
 _SAMPLE_LINES = 200
-_NUMBER_OR_DATE = re.compile(r"[-+]?[.,]?\d[\d.,:/ T+Z-]*([eE][-+]?\d+)?")
-_YEAR = re.compile(r"(19|20)\d\d")
-_CSV_EXTENSION = re.compile(r"\.(csv|tsv|tab)(\.|$)", re.IGNORECASE)
+_NUMBER_OR_DATE = lazy_regex(r"[-+]?[.,]?\d[\d.,:/ T+Z-]*([eE][-+]?\d+)?")
+_YEAR = lazy_regex(r"(19|20)\d\d")
+_CSV_EXTENSION = lazy_regex(r"\.(csv|tsv|tab)(\.|$)", re.IGNORECASE)
 # These numbers are unambiguous, because their mark cannot be a thousands separator.
 _DECIMALS = {
-    ",": re.compile(r"-?[\d.]*\d,(\d\d?|\d{4,})|-?0,\d+"),
-    ".": re.compile(r"-?[\d,]*\d\.(\d\d?|\d{4,})|-?0\.\d+"),
+    ",": lazy_regex(r"-?[\d.]*\d,(\d\d?|\d{4,})|-?0,\d+"),
+    ".": lazy_regex(r"-?[\d,]*\d\.(\d\d?|\d{4,})|-?0\.\d+"),
 }
-_TOTAL = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
+_TOTAL = lazy_regex(r"(grand )?totals?:?", re.IGNORECASE)
 _FOOTER_ROWS = 3
-_NAME = re.compile(r"[^\W\d][^=]{0,60}")
+_NAME = lazy_regex(r"[^\W\d][^=]{0,60}")
 
 
 class _Row(NamedTuple):

@@ -1,6 +1,5 @@
 """This module parses logfmt: key=value pairs, with quotes around values that have spaces."""
 
-import re
 from collections.abc import Sequence
 
 from sketches._core.jit.compiled import Bytes, Integers, kernel
@@ -29,12 +28,13 @@ from sketchmill.input.layout import (
     pack_strings,
     raw_fields,
 )
+from sketchmill.regexes import lazy_regex
 
 _KEY = r"[\w.@/-]+"
-_PAIR = re.compile(rf'({_KEY})=(?:"(?:[^"\\]|\\.)*+"|[^ ]*+)')
-_LINE = re.compile(rf" *{_PAIR.pattern}(?: +(?:{_PAIR.pattern}|{_KEY}))*+ *$")
+_PAIR = lazy_regex(rf'({_KEY})=(?:"(?:[^"\\]|\\.)*+"|[^ ]*+)')
+_LINE = lazy_regex(rf" *{_PAIR.pattern}(?: +(?:{_PAIR.pattern}|{_KEY}))*+ *$")
 # This cuts a line into words as the parser does. It consumes each word, so its time is linear.
-_WORD = re.compile(r'[ \t]*+([^ =]*+)(=(?:"(?:[^"\\]++|\\.)*+"|[^ ]*+))?')
+_WORD = lazy_regex(r'[ \t]*+([^ =]*+)(=(?:"(?:[^"\\]++|\\.)*+"|[^ ]*+))?')
 SIGNATURES = (r'((time|ts|t)=\S+ )?(level|lvl)=\w+ |time="[^"]+" level=\w+ ',)
 _REASONS = ("it has no key=value", "it has a quote that is not closed")
 _NO_PAIR, _UNCLOSED = 1, 2

@@ -14,10 +14,11 @@ from sketchmill.errors import UsageError, cause_of, param
 from sketchmill.input.files.chunks import Chunk
 from sketchmill.input.layout import PATTERN_FORMAT, Layout, ParsedChunk, TextSample, raw_fields
 from sketchmill.input.values.text import as_text, text_array
+from sketchmill.regexes import lazy_regex
 
 # This matches the opening of a group. It also matches escapes and character classes, so that
 # parentheses inside them are left alone.
-_TOKEN = re.compile(r"\\.|\[\^?\]?(?:\[:\w+:\]|\\.|[^\]])*\]|\(\?<(?=\w)|\((?!\?)", re.DOTALL)
+_TOKEN = lazy_regex(r"\\.|\[\^?\]?(?:\[:\w+:\]|\\.|[^\]])*\]|\(\?<(?=\w)|\((?!\?)", re.DOTALL)
 
 
 @dataclass(kw_only=True)

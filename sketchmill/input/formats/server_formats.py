@@ -13,13 +13,14 @@ from sketchmill.input.formats.template import TemplateLayout, Variable, Variable
 from sketchmill.input.formats.web_fields import common_fields
 from sketchmill.input.layout import SERVER_FORMAT, Field, Layout, TextSample, raw_fields
 from sketchmill.input.values.times import compile_time_format
+from sketchmill.regexes import lazy_regex
 
-_VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))")
-_DIRECTIVE = re.compile(r"%(?:!?[\d,]+)?([<>]?)(?:\{([^}]*)\})?([<>]?)(\^t[io]|\^FB|[A-Za-z%])")
-_NGINX_TOKEN = re.compile(
+_VARIABLE = lazy_regex(r"\$(?:\{(\w+)\}|(\w+))")
+_DIRECTIVE = lazy_regex(r"%(?:!?[\d,]+)?([<>]?)(?:\{([^}]*)\})?([<>]?)(\^t[io]|\^FB|[A-Za-z%])")
+_NGINX_TOKEN = lazy_regex(
     r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)"|#[^\n]*|(;)|([^\s;]+)""", re.DOTALL
 )
-_EPOCH_WITH_FRACTION = re.compile(
+_EPOCH_WITH_FRACTION = lazy_regex(
     r"(%\{(?:begin:|end:)?sec\}t)\.%\{(?:begin:|end:)?[mu]sec_frac\}t"
 )
 _APACHE_NAMES = {
@@ -41,8 +42,8 @@ _APACHE_VARIANTS = {
     ("t", "msec"): "msec", ("t", "usec"): "msec",
 }  # fmt: skip
 _INTEGERS = {"status", "body_bytes_sent", "bytes_sent", "request_time_us", "request_time_ms"}
-_LISTS = re.compile(r"upstream_.*|.*forwarded_for|remote_addr|remote_host")
-_TEXTS = re.compile(r"request|http_.*|sent_http_.*|message")
+_LISTS = lazy_regex(r"upstream_.*|.*forwarded_for|remote_addr|remote_host")
+_TEXTS = lazy_regex(r"request|http_.*|sent_http_.*|message")
 _INNER_SPACES = {"time_local": 1, "request": 2}
 _REQUEST_URI_PARTS = (
     ("uri", "is_args", "args"),

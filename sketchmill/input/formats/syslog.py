@@ -44,6 +44,7 @@ from sketchmill.input.layout import (
     slots_of,
 )
 from sketchmill.input.values.calendar import is_letter, month_of, read_word, word_code
+from sketchmill.regexes import lazy_regex
 
 _RAW_NAMES = (
     "time",
@@ -64,7 +65,7 @@ _CAPITALS = "|".join(LEVELS).upper()
 _NOT_HOST = rf"(?![\[(|<\x1b]|({_CAPITALS}|(?i:{'|'.join(COMMON_LEVELS)}))[:\s])"
 _NOT_PROGRAM = rf"(?!({_CAPITALS}|LOG):)"
 _YEARLESS_TIME = r"(<\d{1,3}>)?[A-Z][a-z]{2} +\d\d? \d\d:\d\d:\d\d\S* "
-_LINE = re.compile(
+_LINE = lazy_regex(
     rf"<\d{{1,3}}>1 (\S+ ){{5}}[-\[]|{_YEARLESS_TIME}{_NOT_HOST}\S|"
     rf"(<\d{{1,3}}>)?\d{{4}}-\d\d-\d\dT\d\d:\S+ {_NOT_HOST}\S+ "
     rf"([a-z0-9]+\.[a-z]+ )?{_NOT_PROGRAM}(\S+:( |$)|[^\s\[]+\[\d+\])"
@@ -73,7 +74,7 @@ SIGNATURES = (rf"{_YEARLESS_TIME}\S+ [^\s:]+: ",)
 # These are the severities of the syslog protocol, in the spellings of its daemons.
 _LEVEL_NAMES = "emerg panic alert crit err error warn warning notice info debug"
 _FACILITY_NAMES = "kern user mail daemon auth syslog lpr news uucp cron ftp local"
-_WITH_LEVEL = re.compile(
+_WITH_LEVEL = lazy_regex(
     rf".*?:\d\d:\d\d\S* (\S+ )?({_FACILITY_NAMES.replace(' ', '|')})\w*"
     rf"\.({_LEVEL_NAMES.replace(' ', '|')}) "
 )

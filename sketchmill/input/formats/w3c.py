@@ -17,13 +17,14 @@ from sketchmill.input.formats.delimited import DelimitedLayout
 from sketchmill.input.layout import Field, Layout, ParsedChunk, TextSample, raw_fields
 from sketchmill.input.values.rewriting import repeated
 from sketchmill.input.values.web import address
+from sketchmill.regexes import lazy_regex
 
-_DIRECTIVE = re.compile(r"#(fields|version|software|date|remark|start-date|end-date):", re.I)
+_DIRECTIVE = lazy_regex(r"#(fields|version|software|date|remark|start-date|end-date):", re.I)
 _REASONS = ("its number of values does not match the #Fields line before it",)
 _DIRECTIVE_DATE = "#date"
 """This raw name stands for the date of the latest #Date directive."""
-_WRITES_SECONDS = re.compile(r"netscaler|x-edge-location", re.I)
-_WRITES_MILLISECONDS = re.compile(r"microsoft|\biis\b|sgos|sc-win32-status|s-sitename", re.I)
+_WRITES_SECONDS = lazy_regex(r"netscaler|x-edge-location", re.I)
+_WRITES_MILLISECONDS = lazy_regex(r"microsoft|\biis\b|sgos|sc-win32-status|s-sitename", re.I)
 
 
 @dataclasses.dataclass(kw_only=True)

@@ -5,7 +5,6 @@
 [Sun Mar 01 10:00:00 2026] [error] [client 192.0.2.7] message
 """
 
-import re
 from dataclasses import replace
 from functools import partial
 
@@ -19,12 +18,13 @@ from sketchmill.input.detect.vocabulary import LogKind
 from sketchmill.input.formats.application.records import HeaderStyle
 from sketchmill.input.layout import Field, Layout, TextSample
 from sketchmill.input.values.web import address
+from sketchmill.regexes import lazy_regex
 
 NAME = "error-log"
 _APACHE_TIME = r"\[\w{3} \w{3} [ \d]\d [\d:.]+ \d{4}\] "
-NGINX = re.compile(r"\d{4}/\d\d/\d\d [\d:]{8} \[\w+\] \d+#\d+: ")
-_APACHE = re.compile(_APACHE_TIME + r"\[[\w-]*:\w+\] \[pid ")
-_OLD_APACHE = re.compile(_APACHE_TIME + r"\[(emerg|alert|crit|error|warn|notice|info|debug)\] ")
+NGINX = lazy_regex(r"\d{4}/\d\d/\d\d [\d:]{8} \[\w+\] \d+#\d+: ")
+_APACHE = lazy_regex(_APACHE_TIME + r"\[[\w-]*:\w+\] \[pid ")
+_OLD_APACHE = lazy_regex(_APACHE_TIME + r"\[(emerg|alert|crit|error|warn|notice|info|debug)\] ")
 SIGNATURES = (
     NGINX.pattern,
     r"nginx: |(/docker-entrypoint|\d\d-[\w-]+)\.(env)?sh: ",  # nginx's start, and its image's
