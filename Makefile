@@ -12,13 +12,14 @@ demo: $(VENV)/.java
 		--driver-java-options -Dlog4j2.configurationFile=file:conf/log4j2.properties \
 		jobs/summarize.py data/access.log -k 5 --output report.html
 
-# The tests that share the Spark session, and then the library's, run beside all the others. The two
-# halves take about equally long.
+# The tests that share the Spark session, and then those of some folders, run beside all the others.
+# The two halves take about equally long.
+FIRST_HALF := tests/sketches tests/sketchmill/algorithms
 test: $(VENV)/.test $(TOOLS)/duckdb/.installed
 	( "$(BIN)/pytest" -q -m 'spark and not slow'; spark=$$?; \
-	  "$(BIN)/pytest" -q -m 'not spark and not slow' tests/sketches; exit $$((spark | $$?)) \
+	  "$(BIN)/pytest" -q -m 'not spark and not slow' $(FIRST_HALF); exit $$((spark | $$?)) \
 	) > $(VENV)/spark-tests.log 2>&1 & first=$$!; \
-	"$(BIN)/pytest" -q -m 'not spark and not slow' --ignore tests/sketches; others=$$?; \
+	"$(BIN)/pytest" -q -m 'not spark and not slow' $(addprefix --ignore ,$(FIRST_HALF)); others=$$?; \
 	wait $$first; first=$$?; cat $(VENV)/spark-tests.log; exit $$((others | first))
 
 test-spark: $(VENV)/.test

@@ -44,7 +44,7 @@ def test_the_lazy_names_are_the_public_ones():
         ({"by": "client", "max_groups": 3}, "raise `max_groups`"),
         ({"by": [1]}, "`by` is 1; give a string"),
         ({"by": ""}, "`by` is empty"),
-        ({"from_": "yesterday"}, '`from_` is "yesterday"'),
+        ({"from_": "last week"}, '`from_` is "last week"'),
         ({"where": "status"}, "`where`"),
         ({"k": 2.5}, "`k` is 2.5; give a whole number"),
         ({"k": True}, "`k` is True"),
