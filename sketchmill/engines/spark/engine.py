@@ -78,9 +78,10 @@ class SparkEngine(Engine):
     def check_access(self, files: Sequence[InputFile]) -> None:
         """Refuse files that the executors of a cluster cannot read, before a task fails on one."""
         if files and not self._has_checked_access:
-            self._has_checked_access = True
             with session.translating_errors():
                 preflight.check_access(self.adapter, files)
+            # A plan tries a failed pass again with fewer groupings, and must fail here again.
+            self._has_checked_access = True
 
     def tasks(self, inputs: Sequence[Input], size: int = 0) -> Tasks[Input]:
         partitions = partition_count(len(inputs), size, self.cores, self.is_cluster)
