@@ -188,8 +188,14 @@ def time_report(lines: int, repeats: int) -> None:
     log, tenth = access_log(lines), access_log(lines // 10)
     with tempfile.TemporaryDirectory() as folder:
         page = Path(folder, "report.html")
-        taken, _ = timed(partial(whole_process, "summarize", log, "--output", page), repeats)
-        seconds = {f"sketchmill, a page of {page.stat().st_size / 1e3:.0f} kB": taken}
+        summarize = partial(whole_process, "summarize", log)
+        runs = {
+            "main": partial(summarize, *QUESTIONS),
+            "page": partial(summarize, "--output", page),
+        }
+        (main_job, _), (taken, _) = timed_in_turns(runs, repeats).values()
+        size = page.stat().st_size / 1e3
+        seconds = {"the main job": main_job, f"the report, a page of {size:.0f} kB": taken}
         check_report(page.read_text(), lines)
         if shutil.which("goaccess"):
             taken, _ = timed(partial(goaccess_report, tenth, lines // 10, page), 1, False)
