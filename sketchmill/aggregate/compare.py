@@ -1,4 +1,4 @@
-"""A Comparison aligns two sets of groups: those of two ranges, two filters or two stores."""
+"""A GroupComparison aligns two sets of groups: those of two ranges, two filters or two stores."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,14 +12,14 @@ from sketchmill.writers.document import Row
 
 
 @dataclass(frozen=True)
-class Comparison:
-    """A Comparison has two sets of groups with the same keys, in order, and the same measures."""
+class GroupComparison:
+    """A GroupComparison has two sets of groups with the same measures and keys, in order."""
 
     before: Groups
     after: Groups
 
     @classmethod
-    def of(cls, before: Groups, after: Groups) -> "Comparison":
+    def of(cls, before: Groups, after: Groups) -> "GroupComparison":
         """Give each side an empty group for each key that only the other has."""
         keys = KeyColumns.concat([before.keys, after.keys])
         keys = keys.at(keys.grouping().first_rows)

@@ -34,6 +34,13 @@ from sketchmill.store.snapshot import Snapshot
 from sketchmill.store.table import retry_conflicts, retrying
 
 
+class IngestKeywords(SummarizeOptions, total=False):
+    """IngestKeywords are the SummarizeOptions, and those that only `Store.ingest` takes."""
+
+    panels: bool
+    wide: bool
+
+
 class Store:
     """A Store keeps sketches by window, so that questions need neither the logs nor Spark.
 
@@ -69,9 +76,7 @@ class Store:
         recount_from: Time | None = None,
         recount_to: Time | None = None,
         output: Path | None = None,
-        panels: bool = False,
-        wide: bool = False,
-        **options: Unpack[SummarizeOptions],
+        **options: Unpack[IngestKeywords],
     ) -> Result:
         """Read the records that the store has not counted yet, and add their sketches to it.
 
@@ -106,6 +111,7 @@ class Store:
         from sketchmill.store.ingest import IngestRequest, ingest
         from sketchmill.store.ledger.ledger import check_source_name
 
+        panels, wide = options.pop("panels", False), options.pop("wide", False)
         with Job(options, SummarizeOptions, output, wide=wide, has_measures=True) as job:
             given = {**job.options, **checked({"by": by, "window": window})}
             if rewritten is None:

@@ -12,7 +12,7 @@ import numpy as np
 from sketches import Estimate, HyperLogLog, Theta
 from sketches._core.sketch_columns.answers import Answers
 from sketches.estimate import DEFAULT_CONFIDENCE
-from sketchmill.aggregate.compare import Comparison
+from sketchmill.aggregate.compare import GroupComparison
 from sketchmill.aggregate.groups import GroupBy, Groups
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.aggregate.measures.distinct import whole_counts
@@ -165,7 +165,7 @@ def _overlap_by_window(query: Query, baseline: Baseline, window: str) -> Documen
             before = before.where(following < times.end)
         else:
             before = Groups.concat([after.take(np.arange(0)), *_running_unions(before, filled)])
-    document = _document(query, Comparison.of(before, after), group_by, _set_sizes)
+    document = _document(query, GroupComparison.of(before, after), group_by, _set_sizes)
     document.warnings.append(f"A value is new if it did not occur {meaning}.")
     if alone := sorted(filled.difference(before.keys.windows.tolist())):
         more = f" and {len(alone) - 1:,} more" if alone[1:] else ""
@@ -219,7 +219,7 @@ def _overlap_of_stores(
     query, theirs = _matched(query, other)
     theirs = replace(theirs, times=_checked_baseline(*edges))
     (group_by, after), (_, before) = query.groups(window), theirs.groups(window)
-    document = _document(query, Comparison.of(before, after), group_by, _set_sizes)
+    document = _document(query, GroupComparison.of(before, after), group_by, _set_sizes)
     document.warnings.append(
         f"A value is new if only {query.stores.name} has it, returning if both have it, and lost "
         f"if only {other.name} has it."
@@ -319,7 +319,7 @@ def _compare_ranges(
     snapshot, group_by = query.snapshot, GroupBy(None, query.by)
     ranges = baseline, query.times
     _LOG.info("Comparing %s with %s.", *(describe_range(snapshot, each) for each in ranges[::-1]))
-    comparison = Comparison.of(*(query.selection.groups(each, group_by) for each in ranges))
+    comparison = GroupComparison.of(*(query.selection.groups(each, group_by) for each in ranges))
     document = _document(query, comparison, group_by, rows_of, columns)
     if not comparison.before.records:
         document.warnings.append("The store has no records in the range to compare with.")
@@ -329,7 +329,7 @@ def _compare_ranges(
 
 def _document(
     query: Query,
-    comparison: Comparison,
+    comparison: GroupComparison,
     group_by: GroupBy,
     rows_of: _RowsOf,
     columns: tuple[str, ...] = MEASURE_COLUMNS,

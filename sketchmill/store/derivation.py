@@ -44,8 +44,8 @@ _FROM_BINS = ("sum", "mean")
 
 
 @dataclass
-class Derivation:
-    """A Derivation completes the answers of some groups with the calls that they lack."""
+class CallResolver:
+    """A CallResolver completes the answers of some groups with the calls that they lack."""
 
     stores: StoreSet
     filters: Sequence[Filter]

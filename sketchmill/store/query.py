@@ -283,7 +283,7 @@ class Query:
         answers = summary.answer(groups)
         if not summary.all_calls:
             return answers, []
-        from sketchmill.store.derivation import Derivation  # Most queries need not load it.
+        from sketchmill.store.derivation import CallResolver  # Most queries need not load it.
 
         criteria = [*self.ranking.having, *self.alerts]
         formulas = [*self.metrics, self.ranking.formula]
@@ -292,7 +292,7 @@ class Query:
             each for each in formulas if len({_subject_of(call) for call in each.calls}) > 1
         )
         read = read or (lambda selection, group_by: selection.groups(self.times, group_by))
-        return Derivation(self.stores, self.filters, read, summary, answers).completed(combined)
+        return CallResolver(self.stores, self.filters, read, summary, answers).completed(combined)
 
     def with_counters(self, document: Document, reach: TimeRange | None = None) -> Document:
         """Add the counters of all runs so far, and warnings about what the rows leave out.

@@ -6,6 +6,7 @@ import NumPy, Arrow and the sketches only within their methods.
 
 import dataclasses
 import functools
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -45,11 +46,17 @@ class Measure:
     method: Annotated[str | None, Option("NAME", "The sketch to use.")] = None
     error: float | None = None
     seed: int | None = None
-    where: Names | None = None
+    if TYPE_CHECKING:
+        where: Names | None = None
+
+    def __init_subclass__(cls) -> None:
+        # This puts `where` after a measure's own settings, which keep their released places.
+        cls.__annotations__ = inspect.get_annotations(cls) | {"where": Names | None}
+        cls.where = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         vars(self).update(checked(vars(self), options_of(type(self))))
-        vars(self)["where"] = self.where or None
+        vars(self)["where"] = vars(self).get("where") or None
 
 
 def options_of(measure_type: type[Measure]) -> dict[str, Option]:
@@ -67,6 +74,7 @@ def joined_tests(tests: Sequence[str]) -> str:
     return " and ".join(f"({each})" if isinstance(tree_of(each), Or) else each for each in tests)
 
 
+_COMMON_SETTINGS = (*(each.name for each in dataclasses.fields(Measure)), "where")
 M = TypeVar("M", bound=Measure)
 
 
@@ -198,13 +206,13 @@ class Aggregator(ABC, Generic[M]):
         They include the defaults that shape the rows, so that a later release may change those.
         """
         used = {"method": self.method, "seed": self.seed, "weight": self.weight}
-        given = vars(self.measure) | used
+        given = dict.fromkeys(_COMMON_SETTINGS) | vars(self.measure) | used
         return {name: value for name, value in given.items() if value is not None}
 
     @property
     def variant(self) -> str:
         """The measure's own settings that change what it counts, in words, or "" if none does."""
-        ignored = {*Measure.__annotations__, "weight", *self.display_settings}
+        ignored = {*_COMMON_SETTINGS, "weight", *self.display_settings}
         own = sorted(name for name in self.settings if name not in ignored)
         return " ".join(f"{name}={self.settings[name]!r}" for name in own)
 

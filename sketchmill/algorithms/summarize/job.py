@@ -48,6 +48,14 @@ _TIMELINE_MEASURE = "timeline"
 _MAX_TIMELINE_WINDOWS = 40
 
 
+class SummarizeKeywords(SummarizeOptions, total=False):
+    """SummarizeKeywords are the SummarizeOptions, and those that only `summarize` takes."""
+
+    having: Names | None
+    fail_if: Names | None
+    wide: bool
+
+
 def summarize(
     source: Source = None,
     measures: Measure | Iterable[Measure] | None = None,
@@ -58,10 +66,7 @@ def summarize(
     limit: int | None = None,
     exact: bool = False,
     output: Path | None = None,
-    having: Names | None = None,
-    fail_if: Names | None = None,
-    wide: bool = False,
-    **options: Unpack[SummarizeOptions],
+    **options: Unpack[SummarizeKeywords],
 ) -> Result:
     """Answer any number of measures in one pass over logs or a table.
 
@@ -87,6 +92,8 @@ def summarize(
 
     The result has a `count` row for each group, and then the rows of each measure.
     """
+    having, fail_if = options.pop("having", None), options.pop("fail_if", None)
+    wide = options.pop("wide", False)
     with Job(options, SummarizeOptions, output, wide=wide, has_measures=True) as job:
         choice = MeasureChoice.of(measures, job.options)
         metrics = parse_metrics(choice.metrics)
