@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 
 from sketches._core.columns.buffers import Column
 from sketches._core.families.quantiles import QuantileSketch, value_estimate
-from sketches._core.hashing.murmur import mix
+from sketches._core.hashing.murmur import SPREAD
 from sketches._core.jit.compiled import Flags, Floats, Integers, kernel
+from sketches._core.jit.intrinsics import trailing_zeros
 from sketches._core.numeric.bins import merge_bins, wider_bin
 from sketches._core.numeric.sorting import NO_INTEGERS
 from sketches._core.serialization.byte_format import ByteReader, ByteWriter
@@ -153,12 +154,18 @@ class DDSketch(QuantileSketch):
         if batch.ndim == 2:
             self._add_weighted(batch[:, 0], batch[:, 1])
             return
-        lowest, highest = float(batch.min()), float(batch.max())
-        self._minimum, self._maximum = min(self._minimum, lowest), max(self._maximum, highest)
-        ordinals = batch.view(np.int64) if lowest >= 0 else ordinals_of(batch)
         bins, counts = np.empty((2, len(batch)), np.int64)
-        slots = np.zeros(2 << len(batch).bit_length(), np.int32)
-        order = np.argsort(bins[: _count_bins(ordinals, self._width, slots, bins, counts)])
+        # A table for about as many bins as there are already stays in the cache.
+        for expected in (min(len(self._bins) + _EXACT_VALUES, len(batch)), len(batch)):
+            slots = np.zeros(4 << expected.bit_length(), np.int32)
+            size, lowest, highest = _count_bins(
+                batch.view(np.int64), self._width, slots, bins, counts
+            )
+            if size >= 0:
+                break
+        self._minimum = min(self._minimum, value_of(lowest))
+        self._maximum = max(self._maximum, value_of(highest))
+        order = np.argsort(bins[:size])
         self._add_bins(bins[order], counts[order], self._width)
 
     def _merge(self, other: Self) -> None:
@@ -217,18 +224,26 @@ class DDSketch(QuantileSketch):
 
 @kernel
 def _count_bins(
-    ordinals: Integers, width: int, slots: NDArray[np.int32], bins: Integers, counts: Integers
-) -> int:
-    """Count the values of each bin in a hash table, so that only distinct bins need sorting."""
-    size, mask = 0, len(slots) - 1
-    for row in range(len(ordinals)):
-        number = wider_bin(ordinals[row], width)
-        slot = np.int64(mix(np.uint64(number))) & mask
-        while slots[slot] and bins[slots[slot] - 1] != number:
-            slot = (slot + 1) & mask
+    words: Integers, width: int, slots: NDArray[np.int32], bins: Integers, counts: Integers
+) -> tuple[int, int, int]:
+    """Count the floats of each bin in a hash table, so that only distinct bins need sorting.
+
+    Return the number of bins, or -1 if they need more slots, and the least and greatest ordinal.
+    """
+    size, lowest, highest = 0, MAX_FINITE_ORDINAL, -MAX_FINITE_ORDINAL
+    mask, shift = np.uint64(len(slots) - 1), np.uint64(64 - trailing_zeros(len(slots)))
+    for row in range(np.uint64(len(words))):
+        ordinal = -(words[row] & _MAGNITUDE_MASK) if words[row] < 0 else words[row]
+        lowest, highest = min(lowest, ordinal), max(highest, ordinal)
+        number = wider_bin(ordinal, width)
+        slot = np.uint64(number ^ number >> 32) * SPREAD >> shift
+        while slots[slot] and bins[np.uint32(slots[slot] - 1)] != number:
+            slot = slot + np.uint64(1) & mask
         if not slots[slot]:
+            if 4 * size >= len(slots):
+                return -1, lowest, highest
             bins[size], counts[size] = number, 0
             size += 1
             slots[slot] = size
-        counts[slots[slot] - 1] += 1
-    return size
+        counts[np.uint32(slots[slot] - 1)] += 1
+    return size, lowest, highest

@@ -12,14 +12,11 @@ import pyarrow as pa
 
 from sketches._core.columns.buffers import Column, as_array, present_in
 from sketches._core.columns.items import ItemType, as_items
-from sketches._core.hashing.murmur import partial_word
+from sketches._core.hashing.murmur import SPREAD, partial_word
 from sketches._core.jit.compiled import Bytes, Flags, Integers, Words, frozen, inlined, kernel
 from sketches._core.jit.intrinsics import prefetch, trailing_zeros, word_at
 from sketches._core.keys.key_table import Slots, same_bytes
 from sketches.sketch import Sketch
-
-SPREAD = np.uint64(0x9E3779B97F4A7C15)
-"""Multiplying by this odd number spreads the low bits of a word over its high bits."""
 
 _FEW_SLOTS, _CACHED_SLOTS, _ROWS_AHEAD = 4096, 1 << 17, 12
 _MULTIPLIERS = np.array(

@@ -10,8 +10,8 @@ import pyarrow as pa
 from sketches._core.columns.buffers import flags_of, present_in, to_arrow, values_of
 from sketches._core.columns.items import Items, ItemType, as_items
 from sketches._core.columns.spans import concatenated
-from sketches._core.grouping import SPREAD, Grouping, number_rows
-from sketches._core.hashing.murmur import hash_items
+from sketches._core.grouping import Grouping, number_rows
+from sketches._core.hashing.murmur import SPREAD, hash_items
 from sketches._core.jit.compiled import Integers
 from sketches._core.keys.key_table import KeyTable
 from sketchmill.input.batch import take_rows

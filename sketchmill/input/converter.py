@@ -271,6 +271,8 @@ class Converter:
         if is_localized and has_marks and decimal is None:
             self._decimal_marks[field] = self._infer_decimal_mark(name, field)
             numbers, _ = as_numbers(spans, self._decimal_marks[field])
+        if numbers.min(initial=0) >= 0:  # This is false if any is NaN, and saves four passes.
+            return numbers
         if (missing := np.isnan(numbers)).any():
             if (unreadable := missing & spans.present).any() and not field.dash_is_zero:
                 self._add_durations(numbers, spans, unreadable, name, field)

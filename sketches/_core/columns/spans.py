@@ -126,10 +126,13 @@ def binary_column(data: Bytes, offsets: Integers, present: Flags | None = None) 
     return pa.Array.from_buffers(pa.large_binary(), len(offsets) - 1, buffers)
 
 
-def arrow_array(data: Bytes, offsets: Integers, kind: pa.DataType) -> pa.Array:
+def arrow_array(
+    data: Bytes, offsets: Integers, kind: pa.DataType, may_be_empty: bool = True
+) -> pa.Array:
     """Wrap data and offsets as a large string or binary array, with null for empty values."""
-    present = offsets[1:] > offsets[:-1]
-    validity = None if present.all() else validity_buffer(present)
+    validity = None
+    if may_be_empty and not (present := offsets[1:] > offsets[:-1]).all():
+        validity = validity_buffer(present)
     buffers = [validity, pa.py_buffer(offsets), pa.py_buffer(data)]
     return pa.Array.from_buffers(kind, len(offsets) - 1, buffers)
 
@@ -240,11 +243,18 @@ def gathered(data: Bytes, starts: Integers, ends: Integers) -> tuple[Bytes, Inte
 
     `data` must be a read-only array, so that the kernel is compiled only once.
     """
+    return gathered_text(data, starts, ends, False)[:2]
+
+
+def gathered_text(
+    data: Bytes, starts: Integers, ends: Integers, is_tested: bool = True
+) -> tuple[Bytes, Integers, bool, bool]:
+    """Return what `gathered` does, whether a value is empty, and whether all bytes are ASCII."""
     starts, ends = frozen(starts), frozen(ends)
-    size = _total_length(starts, ends)
+    size, has_empty = _total_length(starts, ends)
     target, offsets = np.empty(size + VECTOR_BYTES, np.uint8), np.empty(len(starts) + 1, np.int64)
-    _gather(data, starts, ends, target, offsets)
-    return target[:size], offsets
+    is_ascii = _gather(data, starts, ends, target, offsets, is_tested)
+    return target[:size], offsets, has_empty, is_ascii
 
 
 @inlined
@@ -258,17 +268,19 @@ def look_ahead(data: Bytes, starts: Integers, row: int) -> None:
 
 
 @kernel
-def _total_length(starts: Integers, ends: Integers) -> int:
-    total = 0
+def _total_length(starts: Integers, ends: Integers) -> tuple[int, bool]:
+    total = signs = 0
     for row in range(np.uint64(len(starts))):
         total += ends[row] - starts[row]
-    return total
+        signs |= ends[row] - starts[row] - 1
+    return total, signs < 0
 
 
 @kernel
 def _gather(
-    source: Bytes, starts: Integers, ends: Integers, target: Bytes, offsets: Integers
-) -> None:
+    source: Bytes, starts: Integers, ends: Integers, target: Bytes, offsets: Integers,
+    is_tested: bool,
+) -> bool:  # fmt: skip
     used = offsets[0] = 0
     for row in range(len(starts)):
         look_ahead(source, starts, row)
@@ -276,6 +288,10 @@ def _gather(
         copy_bytes(source, starts[row], length, target, used)
         used += length
         offsets[row + 1] = used
+    bits = np.uint8(0)
+    for index in range(np.uint64(used * is_tested)):
+        bits = max(bits, target[index])
+    return is_tested and bits < 0x80
 
 
 @kernel

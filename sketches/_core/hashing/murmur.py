@@ -14,6 +14,8 @@ from sketches._core.jit.intrinsics import byte_at, rotate_left, word_at
 from sketches.errors import check_whole_number
 
 DEFAULT_SEED = 9001
+SPREAD = np.uint64(0x9E3779B97F4A7C15)
+"""Multiplying by this odd number spreads the low bits of a word over its high bits."""
 
 _FIRST_MULTIPLIER = np.uint64(0x87C37B91114253D5)
 _SECOND_MULTIPLIER = np.uint64(0x4CF5AD432745937F)

@@ -101,6 +101,22 @@ def copy_vector(_: object, source: Type, start: Type, target: Type, position: Ty
     return types.void(source, types.int64, target, types.int64), codegen
 
 
+def move_bytes(
+    _: object, source: Type, start: Type, length: Type, target: Type, position: Type
+) -> _Definition:
+    def codegen(context: BaseContext, builder: IRBuilder, _: Signature, args: _Values) -> Value:
+        def first_byte(kind: Type, array: Value, first: Value) -> Value:
+            last = builder.add(first, builder.sub(args[2], _WORD(1)))
+            _pointer(context, builder, kind, (array, last), _BYTE)  # This checks the bounds.
+            return _pointer(context, builder, kind, (array, first), _BYTE)
+
+        pointers = first_byte(target, *args[3:]), first_byte(source, *args[:2])
+        cgutils.raw_memmove(builder, *pointers, args[2], 1)
+        return context.get_dummy_value()
+
+    return types.void(source, types.int64, types.int64, target, types.int64), codegen
+
+
 def prefetch(_: object, data: Type, position: Type) -> _Definition:
     def codegen(context: BaseContext, builder: IRBuilder, _: Signature, args: _Values) -> Value:
         fields, flag = context.make_array(data)(context, builder, args[0]), ir.IntType(32)

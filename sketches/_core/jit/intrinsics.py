@@ -36,6 +36,9 @@ differences: Callable[[Bytes, int, Bytes, int], int] = intrinsic("differences")
 copy_vector: Callable[[Bytes, int, Bytes, int], None] = intrinsic("copy_vector")
 """Copy 32 bytes from (source, start) to (target, position)."""
 
+move_bytes: Callable[[Bytes, int, int, Bytes, int], None] = intrinsic("move_bytes")
+"""Copy (source, start, length) to (target, position) with `memmove`. The length must not be 0."""
+
 prefetch: Callable[[NDArray[Any], int], None] = intrinsic("prefetch")
 """Start loading a position into the CPU cache. A position outside the array is harmless."""
 
@@ -55,11 +58,12 @@ leading_zeros: Callable[[int | np.uint64], int] = intrinsic("leading_zeros")
 @inlined
 def copy_bytes(source: Bytes, start: int, length: int, target: Bytes, position: int) -> None:
     """Copy `length` bytes between arrays. Up to 32 more bytes of the target may be overwritten."""
-    padded = length + VECTOR_BYTES
-    if start + padded <= len(source) and position + padded <= len(target):
+    # The compiler would unroll a loop into hundreds of instructions, in each kernel that copies.
+    has_room = start + VECTOR_BYTES <= len(source) and position + VECTOR_BYTES <= len(target)
+    if length <= WIDE_BYTES and has_room:
         copy_vector(source, start, target, position)
-        for done in range(VECTOR_BYTES, length, VECTOR_BYTES):
-            copy_vector(source, start + done, target, position + done)
-    else:
-        for done in range(length):
-            target[position + done] = byte_at(source, start + done)
+        if length > VECTOR_BYTES:
+            rest = length - VECTOR_BYTES
+            copy_vector(source, start + rest, target, position + rest)
+    elif length > 0:
+        move_bytes(source, start, length, target, position)

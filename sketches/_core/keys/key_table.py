@@ -15,9 +15,16 @@ from numpy.typing import NDArray
 
 from sketches._core.columns.encoding import are_valid_lengths, is_stored_type
 from sketches._core.columns.items import Item, Items, ItemType
-from sketches._core.hashing.murmur import hash_items, partial_word
+from sketches._core.hashing.murmur import hash_items
 from sketches._core.jit.compiled import Bytes, Floats, Integers, Words, frozen, inlined, kernel
-from sketches._core.jit.intrinsics import VECTOR_BYTES, copy_bytes, differences, trailing_zeros
+from sketches._core.jit.intrinsics import (
+    VECTOR_BYTES,
+    byte_at,
+    copy_bytes,
+    differences,
+    move_bytes,
+    trailing_zeros,
+)
 from sketches._core.serialization.byte_format import ByteReader, ByteWriter
 
 Slots: TypeAlias = NDArray[np.int32]
@@ -30,11 +37,11 @@ _ONE = np.uint64(1)
 def same_bytes(source: Bytes, start: int, data: Bytes, stored: int, length: int) -> bool:
     """Return whether `length` bytes at source[start] equal those at data[stored]."""
     if max(start - len(source), stored - len(data)) + length + VECTOR_BYTES > 0:
-        for done in range(0, length, 8):
-            word = partial_word(source, start + done, length - done)
-            if word != partial_word(data, stored + done, length - done):
-                return False
-        return True
+        while length > 0 and byte_at(source, start + length - 1) == byte_at(
+            data, stored + length - 1
+        ):
+            length -= 1
+        return length <= 0
     while length > VECTOR_BYTES:
         if differences(source, start, data, stored):
             return False
@@ -145,9 +152,8 @@ def compact_keys(
         start, length = offsets[entry], offsets[entry + 1] - offsets[entry]
         if start - used >= VECTOR_BYTES:  # A wide copy then overwrites no key that is yet to move.
             copy_bytes(data, start, length, data, used)
-        elif start > used:
-            for done in range(length):
-                data[used + done] = data[start + done]
+        elif start > used and length:
+            move_bytes(data, start, length, data, used)
         offsets[index], hashes[index], counts[index] = used, hashes[entry], counts[entry]
         used += length
     offsets[len(entries)] = used

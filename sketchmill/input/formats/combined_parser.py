@@ -47,7 +47,6 @@ from sketchmill.input.formats.web_fields import common_fields
 from sketchmill.input.layout import (
     Layout,
     ParsedChunk,
-    new_span_table,
     raw_fields,
     slots_of,
 )
@@ -60,6 +59,7 @@ RAW_NAMES = (
 (_HOST, _CLIENT, _IDENT, _USER, _TIME, _REQUEST, _STATUS, _BYTES, _REFERRER, _AGENT, _LATENCY,
  _EXTRA) = range(len(RAW_NAMES))  # fmt: skip
 _TAIL_NAMES = frozenset(RAW_NAMES[_REFERRER:])
+_ALWAYS_WRITTEN = {RAW_NAMES[n] for n in (_CLIENT, _TIME, _REQUEST, _STATUS, _BYTES, _LATENCY)}
 _FIELDS = common_fields(RAW_NAMES)
 _FIELDS |= {name: field for name, field in raw_fields(RAW_NAMES).items() if name not in _FIELDS}
 _REASONS = (
@@ -93,8 +93,12 @@ class CombinedLayout(Layout):
 
     def parse(self, chunk: Chunk, raw_names: Sequence[str]) -> ParsedChunk:
         """Find the values of these raw names in each of the chunk's lines."""
-        table, error_codes = new_span_table(chunk, raw_names)
-        slots, size_ends = slots_of(RAW_NAMES, raw_names), np.zeros(len(error_codes), np.int64)
+        count, slots = len(chunk.starts), slots_of(RAW_NAMES, raw_names)
+        error_codes, size_ends = np.zeros(count, np.uint8), np.empty(count, np.int64)
+        # Clearing the whole table would take a fifth as long as filling it.
+        table = np.empty((len(raw_names), 2, count), np.int64)
+        for slot in (n for n, name in enumerate(raw_names) if name not in _ALWAYS_WRITTEN):
+            table[slot] = 0
         lines = chunk.data, chunk.starts, chunk.ends
         tail = _TAIL_NAMES.intersection(raw_names)
         usual, finished = _parse_usual_lines(
@@ -315,7 +319,7 @@ def _parse_usual_lines(
     """
     count = finished = 0
     for row in range(np.uint64(len(starts))):
-        start, end = starts[row], ends[row]
+        start, end, size_ends[row] = starts[row], ends[row], 0
         client_end = find(data, start, end, SPACE)
         time = client_end + _NO_USER_LENGTH
         time_end = time + _USUAL_TIME_LENGTH
@@ -342,8 +346,8 @@ def _parse_usual_lines(
                 slots, table, row, time, time_end, time_end + 2, quote, quote + 5, quote + length
             )
             space = _space_before_latency(data, quote + length, end) if wants_only_latency else 0
+            put_span(table, slots[_LATENCY], row, space + 1 if space else end, end)
             if space:
-                put_span(table, slots[_LATENCY], row, space + 1, end)
                 size_ends[row], finished = -1, finished + 1
     return count, finished
 
@@ -357,6 +361,8 @@ def _parse_other_lines(
     for row in range(len(starts)):
         if size_ends[row]:
             continue
+        for slot in range(len(table)):
+            put_span(table, slot, row, 0, 0)
         end = ends[row]
         time = _parse_head(data, starts[row], end, head, inserted, slots, table, row) + 1
         time_end = find(data, time, end, CLOSE_BRACKET)

@@ -15,8 +15,8 @@ from contextlib import suppress
 import numpy as np
 import pyarrow as pa
 
-from sketches._core.columns.spans import Spans, arrow_array, column_of
-from sketches._core.jit.compiled import Bytes, Integers, kernel
+from sketches._core.columns.spans import Spans, arrow_array, column_of, gathered_text
+from sketches._core.jit.compiled import Bytes, Integers, frozen, kernel
 from sketches._core.jit.intrinsics import byte_at
 from sketchmill.errors import UsageError, param
 from sketchmill.input.byte_search import put_character
@@ -95,9 +95,9 @@ def decode_document(data: bytes) -> tuple[str, bool]:
 
 def as_text(spans: Spans) -> tuple[pa.Array, int]:
     """Return the values as Arrow text with null for missing ones, and how many were not UTF-8."""
-    data, offsets = spans.gathered()
-    if data.max(initial=0) < 0x80:
-        return arrow_array(data, offsets, pa.large_string()), 0
+    data, offsets, has_empty, is_ascii = gathered_text(frozen(spans.data), spans.starts, spans.ends)
+    if is_ascii:
+        return arrow_array(data, offsets, pa.large_string(), has_empty), 0
     # The values are checked as one text, which is faster. A value that begins within a character
     # would complete the one before it, so its first byte becomes one that is never valid.
     starts, joined = offsets[: np.searchsorted(offsets, len(data))], data

@@ -9,7 +9,14 @@ import numpy as np
 
 from sketches._core.columns.spans import Spans, look_ahead
 from sketches._core.jit.compiled import Bytes, Integers, inlined, kernel
-from sketches._core.jit.intrinsics import byte_at, trailing_zeros, within, word_at
+from sketches._core.jit.intrinsics import (
+    VECTOR_BYTES,
+    byte_at,
+    matches,
+    trailing_zeros,
+    within,
+    word_at,
+)
 from sketchmill.input.byte_search import (
     CLOSE_BRACKET,
     COLON,
@@ -42,7 +49,7 @@ def address(spans: Spans, has_port: bool = False) -> Spans:
 
     A bare IPv6 address looks like one with a port, so its last group is kept unless `has_port`.
     """
-    return _narrowed(_narrow_to_address, spans, has_port)
+    return spans if _are_bare(*spans) else _narrowed(_narrow_to_address, spans, has_port)
 
 
 def request_part(spans: Spans, part: int) -> Spans:
@@ -62,6 +69,18 @@ def url_part(spans: Spans, part: int) -> Spans:
     follows it, in a URL whose scheme may be absent.
     """
     return _narrowed(_narrow_to_url_part, spans, part)
+
+
+@kernel
+def _are_bare(data: Bytes, starts: Integers, ends: Integers) -> bool:
+    """Tell whether all values are short, and have neither a comma nor a colon."""
+    for row in range(len(starts)):
+        look_ahead(data, starts, row)
+        start = starts[row]
+        marks = matches(data, start, COMMA) | matches(data, start, COLON) | 1 << VECTOR_BYTES
+        if trailing_zeros(marks) < ends[row] - start:
+            return False
+    return True
 
 
 @kernel
