@@ -33,6 +33,7 @@ LAYERS = [
     "sketchmill.options",
     "sketchmill.language",
     "sketchmill.regexes",
+    "sketchmill.classes",
     "sketchmill.garbage",
     "sketchmill.threads",
     "sketchmill.errors",

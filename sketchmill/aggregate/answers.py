@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -28,6 +28,7 @@ from sketchmill.aggregate.keys import GroupKey, KeyColumns, in_order
 from sketchmill.aggregate.measures import METRIC, Aggregator, aggregator_for
 from sketchmill.aggregate.measures.seen import iso_times
 from sketchmill.aggregate.plan import Plan, PlanSketches
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, counted, param
 from sketchmill.input.datasets.base import Scan
 from sketchmill.language.tree import Call

@@ -1,7 +1,6 @@
 """The traffic within the sides of a comparison shows how bursty it is, and where it has gaps."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from sketchmill.aggregate import significance
 from sketchmill.aggregate.compare import Period, Sides, SideWindow
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.windows import Window
+from sketchmill.classes import dataclass
 from sketchmill.input.values.calendar import DAY, HOUR, SECOND
 
 # Longer windows would hold more of a burst, but would take the daily cycle for noise.

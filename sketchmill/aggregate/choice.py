@@ -1,7 +1,7 @@
 """This module chooses the measures of a run: those that were named, or else an overview."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from sketchmill.aggregate.expressions import (
@@ -25,6 +25,7 @@ from sketchmill.aggregate.measures import (
     aggregator_type,
 )
 from sketchmill.aggregate.measures.seen import TIME_FIELD
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.input.batch import TIME
 from sketchmill.input.datasets.base import Dataset

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from sketchmill.aggregate.estimates import Estimates, with_rounding
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.keys import KeyColumns, KeyIndex
 from sketchmill.aggregate.windows import Window
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, param
 from sketchmill.input.batch import TIME, Batch
 from sketchmill.input.conditions import parse_time_parameter

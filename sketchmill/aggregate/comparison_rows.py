@@ -6,7 +6,7 @@ expression one of rows. Any other expression is one of groups, as in `summarize`
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from sketchmill.aggregate.estimates import Estimates
 from sketchmill.aggregate.expressions import Criterion, Formula, Operands, calls_of
 from sketchmill.aggregate.groups import GroupBy
 from sketchmill.aggregate.ranking import Ranking
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, counted, param
 from sketchmill.input.derived.registry import EXCEPTION, PATTERN
 from sketchmill.language.tree import Call

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.aggregate.measures import AGGREGATORS, Aggregator
 from sketchmill.aggregate.significance import Sums
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, param
 from sketchmill.input.conditions import tree_of
 from sketchmill.language.tree import Call, all_of

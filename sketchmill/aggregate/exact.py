@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.fold import Collector, SketchFold
 from sketchmill.aggregate.groups import GroupBy
 from sketchmill.aggregate.keys import KeyColumns, KeyIndex
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import KeyedBlock, Output, Received
 from sketchmill.engines.blocks import bucket_count, pack_batch, split_by_bucket, unpack_batch
 from sketchmill.input.batch import Batch, ColumnSpec, coalesce_batches

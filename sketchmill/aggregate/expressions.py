@@ -8,7 +8,7 @@ import functools
 import operator
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from sketches._core.jit.compiled import Flags, Floats
 from sketchmill.aggregate.estimates import EXACT, Estimates, Quantity
 from sketchmill.aggregate.measures import AGGREGATORS, METRIC, Aggregator, Measure, Metric
 from sketchmill.aggregate.measures.seen import TIME_FIELD, SeenAggregator
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.input.batch import ColumnType
 from sketchmill.input.conditions import parse_time_parameter, tree_of

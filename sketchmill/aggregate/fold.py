@@ -9,7 +9,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -26,6 +26,7 @@ from sketches._core.sketch_columns.lists import edges_of, members_of
 from sketchmill.aggregate.groups import GroupBy, GroupMerger, Groups, OpenGroup
 from sketchmill.aggregate.keys import KeyColumns, KeyIndex
 from sketchmill.aggregate.windows import Window
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, param
 from sketchmill.input.batch import TIME, Batch, ColumnSpec, ColumnType, coalesce_batches
 from sketchmill.input.datasets.base import Scan

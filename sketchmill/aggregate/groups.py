@@ -1,7 +1,7 @@
 """This module divides records into groups, and holds and merges their sketches in columns."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from sketches._core.merge_tree import merge_in_blocks
 from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.keys import GroupKey, KeyColumns
 from sketchmill.aggregate.windows import Window
+from sketchmill.classes import dataclass
 from sketchmill.input.batch import TIME, Batch, ColumnSpec, ColumnType, take_rows
 from sketchmill.input.values.text import labels_of, text_array
 from sketchmill.options import Names, as_fields
@@ -70,7 +71,7 @@ class GroupBy:
         return GroupLabels(keys.size, windows, dict(zip(self.by, keys.labels.columns, strict=True)))
 
 
-@dataclass(slots=True)
+@dataclass
 class OpenGroup:
     """An OpenGroup has its number of records, and single sketches that still take more."""
 

@@ -1,7 +1,6 @@
 """This module holds the keys of groups in columns, and sorts them and looks them up."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +13,7 @@ from sketches._core.grouping import Grouping, number_rows
 from sketches._core.hashing.murmur import SPREAD, hash_items
 from sketches._core.jit.compiled import Integers
 from sketches._core.keys.key_table import KeyTable
+from sketchmill.classes import dataclass
 from sketchmill.input.batch import take_rows
 from sketchmill.input.values.text import text_array
 

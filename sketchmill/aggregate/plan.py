@@ -3,12 +3,13 @@
 import collections
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Generic, TypeVar
 
 from sketchmill.aggregate.fold import Partial, SketchFold
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.keys import KeyColumns
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError
 from sketchmill.input.batch import TIME, Batch, ColumnSpec, coalesce_batches
 from sketchmill.input.datasets.base import Scan, input_changed

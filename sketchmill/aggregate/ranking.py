@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from sketchmill.aggregate.expressions import (
 )
 from sketchmill.aggregate.groups import GroupBy
 from sketchmill.aggregate.measures import METRIC, Aggregator
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, counted, param
 from sketchmill.language.parser import parse_order
 from sketchmill.language.tree import Call

@@ -1,13 +1,13 @@
 """A Series is some measures over time. This module also chooses the length of its windows."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 
 from sketchmill.aggregate.answers import GroupAnswers, Summary
 from sketchmill.aggregate.fold import Coarsening, Collector, SketchFold
 from sketchmill.aggregate.groups import GroupBy, Groups
 from sketchmill.aggregate.keys import GroupKey, KeyColumns, in_order
 from sketchmill.aggregate.windows import Window
+from sketchmill.classes import dataclass
 from sketchmill.input.batch import TIME
 from sketchmill.input.conditions import Check, Filter
 from sketchmill.input.datasets.base import Dataset

@@ -3,12 +3,12 @@
 import math
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
 
 import numpy as np
 
 from sketches._core.jit.compiled import Integers, frozen, kernel
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, param
 from sketchmill.input.values.calendar import DAY, HOUR, MINUTE
 from sketchmill.input.values.clock import (

@@ -10,7 +10,6 @@ sorts each range in memory. Few rows come to the driver in the first stage, and 
 
 import functools
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeAlias
 
 import numpy as np
@@ -19,6 +18,7 @@ import pyarrow.compute as pc
 
 from sketches._core.columns.buffers import to_arrow, values_of
 from sketches._core.jit.compiled import Integers
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import Engine, Exchange, Input, KeyedBlock, Received, Tasks
 from sketchmill.engines.blocks import pack_batch, unpack_batch
 from sketchmill.threads import interruptible

@@ -1,13 +1,14 @@
 """This module chooses the types with which records and keys go into a returned DataFrame."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
 
 from sketches._core.columns.buffers import to_arrow
 from sketches._core.jit.compiled import Integers
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import Exchange, Output
 from sketchmill.engines.spark.frames import FrameRows, spark_type
 from sketchmill.errors import param

@@ -7,10 +7,10 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
 from typing import Any, cast
 
 from sketches._core.merge_tree import merge_in_blocks
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import (
     Engine,
     Exchange,

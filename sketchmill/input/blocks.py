@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Flags, Integers, frozen
+from sketchmill.classes import dataclass
 from sketchmill.input.files.chunks import Chunk
 from sketchmill.input.files.splits import Split
 from sketchmill.input.layout import Schema

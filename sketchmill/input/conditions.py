@@ -10,7 +10,7 @@ import math
 import operator
 import re
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import date, timedelta
 from fractions import Fraction
 from typing import Any, TypeAlias
@@ -22,6 +22,7 @@ from sketches._core.columns.buffers import flags_of, present_in, values_of
 from sketches._core.columns.spans import Spans
 from sketches._core.grouping import number_texts
 from sketches._core.jit.compiled import Flags, Floats, Integers
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, cause_of, param
 from sketchmill.input.batch import TIME, Column, ColumnSpec, ColumnType
 from sketchmill.input.compared_texts import check_meaning, equal_texts, network_of, typed_text

@@ -9,13 +9,13 @@ import functools
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Integers, frozen
+from sketchmill.classes import dataclass
 from sketchmill.errors import param
 from sketchmill.input.byte_search import NEWLINE, SpanTable
 from sketchmill.input.detect.vocabulary import LEVEL_FIELDS, TIME_FIELDS, LogKind

@@ -4,11 +4,12 @@ import copy
 import functools
 import os
 import threading
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any
 
 import pyarrow as pa
 
+from sketchmill.classes import dataclass
 from sketchmill.errors import cause_of
 from sketchmill.input.blocks import OpenFile
 from sketchmill.input.detect.formats import NotRecordsError, columnar_format, detect

@@ -1,7 +1,8 @@
 """ReadOptions hold what the user has specified about how to read the input."""
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
+
+from sketchmill.classes import dataclass
 
 if TYPE_CHECKING:
     from sketchmill.input.derived.geoip import GeoDatabase

@@ -6,9 +6,10 @@ They are returned with a task's result and merged as sketches are, so a retried 
 import enum
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+from sketchmill.classes import dataclass
 from sketchmill.errors import NAMES_AS_FLAGS, counted, param
 from sketchmill.input.detect.vocabulary import LogKind
 from sketchmill.input.values.text import decode

@@ -3,9 +3,10 @@
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Protocol
 
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.input.batch import RECORD, TIME, ColumnSpec
 from sketchmill.input.blocks import OpenFile

@@ -7,10 +7,10 @@ into an equal node.
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, Generic, TypeAlias, TypeVar
 
+from sketchmill.classes import dataclass
 from sketchmill.language.units import Unit, format_quantity
 from sketchmill.regexes import lazy_regex
 
@@ -31,7 +31,7 @@ class Node:
     source: str = dataclasses.field(default="", compare=False, repr=False, kw_only=True)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Value:
     """A Value is what a field is compared with. Its text is without the quotes."""
 

@@ -5,7 +5,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 import pyarrow as pa
@@ -13,6 +13,7 @@ from pyspark.accumulators import AccumulatorParam
 from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StructType
 
+from sketchmill.classes import dataclass
 from sketchmill.engines.spark.frames import spark_type
 from sketchmill.engines.spark.session import is_connect, translating_errors
 from sketchmill.errors import InputWarning, UsageError, param, suggestion

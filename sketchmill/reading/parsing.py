@@ -3,7 +3,7 @@
 import copy
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -12,6 +12,7 @@ import pyarrow as pa
 from sketches._core.columns.buffers import to_arrow
 from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Flags, Integers
+from sketchmill.classes import dataclass
 from sketchmill.engines.spark.session import translating_errors
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.garbage import freeze_loaded_objects

@@ -4,10 +4,11 @@ import inspect
 import warnings
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import pyarrow as pa
 
+from sketchmill.classes import dataclass
 from sketchmill.errors import InputWarning, JobError, UsageError, counted, param
 from sketchmill.input.batch import ColumnSpec
 from sketchmill.input.column_types import choose_column, first_batches

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from sketches._core.columns.spans import ChunkedSpans, Spans, binary_column, joined
 from sketches._core.jit.compiled import Bytes, Integers
 from sketches._core.sketch_columns.answers import Numbers
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, counted, param
 from sketchmill.input.batch import FILE, RAW, Batch
 from sketchmill.input.blocks import RecordText

@@ -14,11 +14,12 @@ import time
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from sketchmill.classes import dataclass
 from sketchmill.engines.selection import Engines
 from sketchmill.errors import JobError, UsageError, param
 from sketchmill.input.datasets.files import FileDataset

@@ -2,9 +2,9 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from sketchmill.classes import dataclass
 from sketchmill.writers.document import (
     ASSET_FIELD,
     COUNT_MEASURE,

@@ -6,7 +6,7 @@ covers all of it, its parts are counted separately and joined by the Fréchet in
 """
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,6 +18,7 @@ from sketchmill.aggregate.bounds import TopValues, bounded, count_numbers
 from sketchmill.aggregate.estimates import Estimates
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.measures import Aggregator
+from sketchmill.classes import dataclass
 from sketchmill.input.batch import ColumnType
 from sketchmill.input.conditions import Check, Filter, evaluate
 from sketchmill.input.values.text import text_array

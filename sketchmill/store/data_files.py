@@ -10,7 +10,7 @@ import re
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import field
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ from sketches._core.jit.compiled import Integers
 from sketches._core.sketch_columns.column import SketchColumn
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.keys import KeyColumns
+from sketchmill.classes import dataclass
 from sketchmill.errors import NAMES_AS_FLAGS, JobError, SketchmillError, cause_of
 from sketchmill.input.values.text import text_array
 from sketchmill.input.values.zones import to_datetime

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any
 
 from sketchmill.aggregate.groups import GroupBy
@@ -10,6 +10,7 @@ from sketchmill.aggregate.measures import AGGREGATORS, METRIC, Aggregator, Metri
 from sketchmill.aggregate.measures.base import TEXT_ITEMS, joined_tests
 from sketchmill.aggregate.measures.seen import SeenAggregator
 from sketchmill.aggregate.windows import Window
+from sketchmill.classes import dataclass
 from sketchmill.errors import NAMES_AS_FLAGS, UsageError, param
 from sketchmill.input.batch import ColumnType
 from sketchmill.input.conditions import (

@@ -2,7 +2,7 @@
 
 import shlex
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,7 @@ from sketchmill.aggregate.expressions import index_in, measure_of
 from sketchmill.aggregate.groups import GroupBy, Groups
 from sketchmill.aggregate.keys import KeyColumns, KeyIndex
 from sketchmill.aggregate.measures import Aggregator, aggregator_type
+from sketchmill.classes import dataclass
 from sketchmill.errors import NAMES_AS_FLAGS, UsageError, param
 from sketchmill.input.batch import ColumnType
 from sketchmill.input.conditions import Check, Filter, filter_of, parse_filter

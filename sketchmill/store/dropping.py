@@ -6,12 +6,13 @@ whichever of them remain, so an interrupted drop needs no repair.
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from sketchmill.aggregate.choice import MeasureChoice
 from sketchmill.aggregate.expressions import calls_of, index_in, needs_measure, parse_metrics
 from sketchmill.aggregate.measures import METRIC, Aggregator, Metric
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.store.data_files import ConflictError, DataFile
 from sketchmill.store.definition import short_name

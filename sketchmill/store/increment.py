@@ -3,12 +3,13 @@
 import time
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TypeVar
 
 from sketchmill.aggregate.compare import Period
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.keys import KeyColumns
+from sketchmill.classes import dataclass
 from sketchmill.errors import JobError, UsageError, counted, param
 from sketchmill.input.batch import TIME
 from sketchmill.input.conditions import Check

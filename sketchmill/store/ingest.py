@@ -6,7 +6,7 @@ decides anew what is still to be counted, and the records are read again only if
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import astuple, field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -18,6 +18,7 @@ from sketchmill.aggregate.expressions import parse_metrics
 from sketchmill.aggregate.fold import SketchFold
 from sketchmill.aggregate.groups import Groups
 from sketchmill.aggregate.measures import Aggregator
+from sketchmill.classes import dataclass
 from sketchmill.errors import JobError, UsageError, param
 from sketchmill.input.datasets.base import Dataset
 from sketchmill.input.datasets.files import FileDataset

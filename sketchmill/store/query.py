@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -24,6 +24,7 @@ from sketchmill.aggregate.measures import METRIC, Aggregator, Metric
 from sketchmill.aggregate.ranking import Ranking
 from sketchmill.aggregate.series import mark_partial
 from sketchmill.aggregate.windows import Window
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.input.conditions import Filter, parse_filter
 from sketchmill.input.options import ReadOptions

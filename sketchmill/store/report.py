@@ -1,7 +1,7 @@
 """This module feeds the report's builder from a store, and compares with the period before."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from sketchmill.aggregate.answers import GroupAnswers, Summary
@@ -11,6 +11,7 @@ from sketchmill.aggregate.keys import KeyIndex
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.aggregate.ranking import Ranking
 from sketchmill.aggregate.windows import Window
+from sketchmill.classes import dataclass
 from sketchmill.errors import param
 from sketchmill.input.values import clock
 from sketchmill.options import as_texts

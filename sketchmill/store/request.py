@@ -1,13 +1,14 @@
 """The request of a run defines a new store, and is checked against a store that exists."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from sketchmill.aggregate.choice import MeasureChoice, unknown_units
 from sketchmill.aggregate.expressions import with_metrics
 from sketchmill.aggregate.fold import SketchFold
 from sketchmill.aggregate.measures import Aggregator
+from sketchmill.classes import dataclass
 from sketchmill.errors import NAMES_AS_FLAGS, UsageError, param
 from sketchmill.input.converter import item_type_of
 from sketchmill.input.datasets.base import Dataset

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from sketchmill.aggregate.groups import GroupBy, Groups, merge_groups
 from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.aggregate.measures import Aggregator, Metric
 from sketchmill.aggregate.windows import Window
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, param, suggestion
 from sketchmill.input.batch import ColumnType
 from sketchmill.input.conditions import Filter

@@ -7,11 +7,12 @@ any measure, setting or option under its name, and a release refuses a name that
 
 import json
 from collections.abc import Container, Iterable
-from dataclasses import dataclass, field, fields
+from dataclasses import field, fields
 from typing import Any, NamedTuple
 
 from sketchmill.aggregate.measures import AGGREGATORS, Aggregator, Metric, aggregator_type
 from sketchmill.aggregate.measures.base import TEXT_ITEMS
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError
 from sketchmill.input.conditions import SingleComparison, has_new_meaning
 from sketchmill.options import checked, kept_by_stores

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Flags
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError
 from sketchmill.input.batch import ColumnType
 from sketchmill.input.conditions import Check, Filter, evaluate

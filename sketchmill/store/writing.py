@@ -13,7 +13,7 @@ import pickle
 from collections import defaultdict
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import mmh3
@@ -26,6 +26,7 @@ from sketchmill.aggregate.fold import Partial, SketchFold
 from sketchmill.aggregate.groups import Groups, merge_groups
 from sketchmill.aggregate.keys import KeyColumns
 from sketchmill.aggregate.windows import Window
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import Engine, KeyedBlock, Received
 from sketchmill.engines.inline import InlineEngine
 from sketchmill.errors import SketchmillError

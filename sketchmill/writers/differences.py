@@ -2,12 +2,13 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sketches._core.jit.compiled import Flags, Integers
+from sketchmill.classes import dataclass
 from sketchmill.errors import counted
 from sketchmill.writers.display import Amount, DisplayTable
 from sketchmill.writers.document import COUNT_MEASURE, MEASURE_COLUMNS, Document, Row

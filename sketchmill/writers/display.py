@@ -1,8 +1,10 @@
 """A DisplayTable is what each layout for people makes, and what the terminal or a page draws."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self, TypeAlias
+
+from sketchmill.classes import dataclass
 
 HeadedValues: TypeAlias = tuple[str, list[Any]]
 """A column is its heading and its values."""

@@ -1,9 +1,10 @@
 """A Document holds everything that a job has found, in the form that the writers take."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, NamedTuple, TypeAlias
 
+from sketchmill.classes import dataclass
 from sketchmill.writers.presentation import Presentation
 
 Row: TypeAlias = dict[str, Any]

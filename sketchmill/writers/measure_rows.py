@@ -1,7 +1,7 @@
 """The rows of measures stay in columns, and become dictionaries or text only on demand."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from sketches._core.columns.spans import Spans, column_of, taken
 from sketches._core.jit.compiled import Flags, Integers
 from sketches._core.sketch_columns.answers import Answers, Numbers
 from sketches._core.sketch_columns.lists import edges_of, members_of
+from sketchmill.classes import dataclass
 from sketchmill.writers.document import ESTIMATE_COLUMNS, MEASURE_COLUMNS, Row
 
 PARTIAL = "partial"

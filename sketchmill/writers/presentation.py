@@ -3,8 +3,9 @@
 These classes hold plain data, which is pickled with a Result.
 """
 
-from dataclasses import dataclass
 from typing import Literal
+
+from sketchmill.classes import dataclass
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,10 @@
 import functools
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import zip_longest
 
+from sketchmill.classes import dataclass
 from sketchmill.writers.display import DisplayTable
 from sketchmill.writers.text import format_value
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,6 +13,7 @@ from sketches._core.columns.spans import taken
 from sketches._core.jit.compiled import Flags, Integers
 from sketches._core.keys.key_table import KeyTable
 from sketches._core.sketch_columns.answers import Answers, Numbers
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError
 from sketchmill.writers.document import (
     COUNT_MEASURE,

@@ -37,11 +37,10 @@ _ONE = np.uint64(1)
 def same_bytes(source: Bytes, start: int, data: Bytes, stored: int, length: int) -> bool:
     """Return whether `length` bytes at source[start] equal those at data[stored]."""
     if max(start - len(source), stored - len(data)) + length + VECTOR_BYTES > 0:
-        while length > 0 and byte_at(source, start + length - 1) == byte_at(
-            data, stored + length - 1
-        ):
-            length -= 1
-        return length <= 0
+        done = 0
+        while done < length and byte_at(source, start + done) == byte_at(data, stored + done):
+            done += 1
+        return done >= length
     while length > VECTOR_BYTES:
         if differences(source, start, data, stored):
             return False

@@ -11,13 +11,13 @@ smooth cycle, and from their highest peaks, which allows for bursty clients.
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from sketches._core.jit.compiled import Floats, Integers
 from sketchmill.algorithms.changes.timeline import MIN_WINDOWS, Timeline
+from sketchmill.classes import dataclass
 from sketchmill.input.values.calendar import DAY, HOUR, MINUTE
 
 MAX_EPISODES = 50

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,7 @@ from sketchmill.algorithms.changes.timeline import MIN_WINDOWS, Timeline, main_s
 from sketchmill.algorithms.changes.watches import Watch
 from sketchmill.algorithms.explain.passes import SegmentQuestion
 from sketchmill.algorithms.explain.selectors import selector
+from sketchmill.classes import dataclass
 from sketchmill.errors import counted, param
 from sketchmill.input.conditions import tree_of
 from sketchmill.input.derived.registry import PATTERN

@@ -4,7 +4,7 @@ The first pass is a fold that any plan can carry, so that a report gets its chan
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -31,6 +31,7 @@ from sketchmill.algorithms.changes.watches import (
     watches_of,
 )
 from sketchmill.algorithms.explain.search import Explanation, explain_all
+from sketchmill.classes import dataclass
 from sketchmill.errors import counted, param
 from sketchmill.input.batch import TIME, ColumnSpec
 from sketchmill.input.datasets.base import Dataset, Scan

@@ -2,13 +2,13 @@
 
 import math
 import warnings
-from dataclasses import dataclass
 
 import numpy as np
 
 from sketches._core.jit.compiled import Flags, Floats, Integers
 from sketchmill.aggregate.series import count_windows
 from sketchmill.aggregate.windows import Window
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, param
 from sketchmill.input.values.calendar import DAY, HOUR, MINUTE
 from sketchmill.input.values.clock import FIRST_MONDAY, offset_at

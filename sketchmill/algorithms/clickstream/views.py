@@ -1,7 +1,6 @@
 """This module picks the page views from the records, and sends each to its visitor's partition."""
 
 from collections.abc import Generator, Iterable
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -13,6 +12,7 @@ from sketches._core.columns.items import as_items
 from sketches._core.columns.spans import Spans
 from sketches._core.hashing.murmur import hash_items
 from sketches._core.jit.compiled import Flags, Integers
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import KeyedBlock
 from sketchmill.engines.blocks import pack_batch, split_by_bucket
 from sketchmill.input.batch import TIME, Batch, ColumnSpec, ColumnType, coalesce_batches

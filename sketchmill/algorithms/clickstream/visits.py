@@ -5,7 +5,7 @@ billion views takes no more memory than any other.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -19,6 +19,7 @@ from sketches._core.jit.compiled import Integers
 from sketchmill.aggregate.groups import OpenGroup
 from sketchmill.aggregate.measures import Aggregator
 from sketchmill.algorithms.clickstream.views import SORT_KEY, first_views
+from sketchmill.classes import dataclass
 from sketchmill.input.converter import TIMESTAMP
 from sketchmill.input.values.calendar import SECOND
 from sketchmill.input.values.text import text_array

@@ -8,7 +8,7 @@ Deriving them for all records would take four times as long as a summary.
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from sketches._core.grouping import Grouping
 from sketches._core.jit.compiled import Floats, Integers
 from sketchmill.aggregate.compare import Period
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, param
 from sketchmill.input.batch import FILE, LINE, POSITION, RECORD, TIME, Batch, ColumnSpec, ColumnType
 from sketchmill.input.conditions import Check

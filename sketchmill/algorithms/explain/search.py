@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ from sketchmill.algorithms.explain.segments import (
     are_nested,
 )
 from sketchmill.algorithms.explain.selectors import selector
+from sketchmill.classes import dataclass
 from sketchmill.errors import counted, param
 from sketchmill.input.batch import TIME, ColumnSpec, ColumnType, take_rows
 from sketchmill.input.datasets.base import Dataset, Scan

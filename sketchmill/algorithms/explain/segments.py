@@ -8,13 +8,13 @@ having odds of its own, against sharing those of the other records.
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from sketches._core.jit.compiled import Flags, Floats, Integers
 from sketchmill.algorithms.explain.passes import STRATA, SegmentQuestion
+from sketchmill.classes import dataclass
 
 Segment: TypeAlias = tuple[int, ...]
 """A Segment is some items in ascending order. An item is the number of one value of one field."""

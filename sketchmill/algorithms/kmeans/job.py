@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Unpack
 
 import numpy as np
@@ -14,6 +13,7 @@ from sketches._core.numeric.k_means import MAX_CLUSTERS, nearest_centres
 from sketches.k_means import Clustering
 from sketches.micro_clusters import MicroClusters
 from sketchmill.aggregate.fold import SketchFold
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, counted, param
 from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType, coalesce_batches
 from sketchmill.job import Job

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +13,7 @@ from sketchmill.algorithms.matrices.blas import blas_task, one_blas_thread
 from sketchmill.algorithms.matrices.operands import Aligned, dense
 from sketchmill.algorithms.matrices.sampling import fetch_sample, scan_rows
 from sketchmill.algorithms.matrices.stored import Slab, Workspace
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import Engine, pairwise
 from sketchmill.errors import param
 from sketchmill.writers.document import Row

@@ -6,7 +6,6 @@ reads a file's parsed copy.
 
 import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from scipy import sparse
 
 from sketches._core.columns.buffers import to_arrow
 from sketchmill.algorithms.matrices.stored import ENTRY, Dense, Segment, Slab, Workspace
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import KeyedBlock, Tasks
 from sketchmill.engines.spark.frames import FrameOrder, vector_rows, with_plain_vectors
 from sketchmill.engines.spark.session import translating_errors

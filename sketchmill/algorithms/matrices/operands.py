@@ -6,7 +6,6 @@ every engine gives the same results.
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ from sketchmill.algorithms.matrices.stored import (
     stage_dense,
     stage_sparse,
 )
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import Engine, Tasks
 from sketchmill.errors import UsageError, param
 from sketchmill.input.datasets.opening import is_spark_frame, is_table, read_options

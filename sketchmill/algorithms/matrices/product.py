@@ -5,7 +5,6 @@ import math
 import operator
 import pickle
 from collections.abc import Callable, Generator, Iterator
-from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from sketchmill.algorithms.matrices.blas import blas_task
 from sketchmill.algorithms.matrices.operands import Aligned
 from sketchmill.algorithms.matrices.sampling import Probes, fetch_sample, row_sizes, scan_rows
 from sketchmill.algorithms.matrices.stored import Slab
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import Engine, KeyedBlock, Received, Tasks, pairwise
 from sketchmill.errors import param
 from sketchmill.writers.document import Row

@@ -12,7 +12,6 @@ normal equations, this does not square the condition number.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -30,6 +29,7 @@ from sketchmill.algorithms.matrices.sampling import (
     scan_rows,
 )
 from sketchmill.algorithms.matrices.stored import Slab
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import Engine, pairwise
 from sketchmill.errors import UsageError, param
 from sketchmill.writers.document import Row

@@ -6,7 +6,6 @@ of two probed products measures the difference of the products, with neither eve
 """
 
 import math
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NoReturn, Self
 
@@ -20,6 +19,7 @@ from sketches.length_squared import LengthSquaredSampler, squared_lengths
 from sketchmill.algorithms.matrices.blas import blas_task
 from sketchmill.algorithms.matrices.operands import Aligned, dense
 from sketchmill.algorithms.matrices.stored import Matrix, Slab
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import Engine, pairwise
 from sketchmill.errors import UsageError, param
 

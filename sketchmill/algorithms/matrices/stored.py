@@ -10,7 +10,7 @@ import functools
 import itertools
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sketches._core.grouping import Grouping
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import Engine
 from sketchmill.errors import UsageError, param
 from sketchmill.input.files.splits import Split

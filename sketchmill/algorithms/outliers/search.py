@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from sketchmill.aggregate.groups import GroupBy
 from sketchmill.aggregate.keys import KeyColumns, KeyIndex
 from sketchmill.aggregate.measures import Aggregator, Percentiles, Stats, aggregator_for
 from sketchmill.aggregate.measures.percentiles import PercentilesAggregator
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, param
 from sketchmill.input.batch import RECORD, Batch, ColumnSpec, ColumnType, coalesce_batches
 from sketchmill.input.datasets.base import Scan, input_changed

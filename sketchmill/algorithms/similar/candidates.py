@@ -5,7 +5,6 @@ share one of the keys that it leads, and each of them goes there once.
 """
 
 from collections.abc import Generator, Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +28,7 @@ from sketchmill.algorithms.similar.signing import (
     Repeats,
     find_repeats,
 )
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import KeyedBlock, Received
 
 _LINKS = pa.schema({"number": pa.int64(), "leader": pa.int64(), "bands": pa.int64()})

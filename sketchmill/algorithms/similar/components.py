@@ -11,7 +11,6 @@ expectation, even from a long chain.
 import functools
 import itertools
 from collections.abc import Generator, Iterable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -26,6 +25,7 @@ from sketchmill.algorithms.similar.channels import (
     integers,
     run_starts,
 )
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import Engine, Exchange, KeyedBlock, Received, Tasks
 
 MAX_EDGES_IN_ONE_TASK = 2_000_000

@@ -7,7 +7,6 @@ import pickle
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
 from typing import Any, BinaryIO, NamedTuple, Protocol, TypeAlias, cast
 
 import numpy as np
@@ -19,6 +18,7 @@ from sketches._core.columns.spans import Spans, arrow_array
 from sketches._core.jit.compiled import Flags, frozen
 from sketchmill.algorithms.similar.channels import coalesced
 from sketchmill.algorithms.similar.signing import id_of
+from sketchmill.classes import dataclass
 from sketchmill.errors import JobError, UsageError, cause_of
 from sketchmill.input.batch import Excerpt
 from sketchmill.input.blocks import OpenFile

@@ -11,7 +11,6 @@ import itertools
 import os
 import re
 from collections.abc import Callable, Collection, Generator, Iterable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +31,7 @@ from sketchmill.algorithms.similar.copies import (
 from sketchmill.algorithms.similar.inputs import DocumentInputs
 from sketchmill.algorithms.similar.signing import TASK_SHIFT, Signer, TaskSummary
 from sketchmill.algorithms.similar.stages import FirstPass, LastStage, RowsOf
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import Engine, KeyedBlock, Received, Tasks
 from sketchmill.engines.blocks import pack_batch
 from sketchmill.errors import JobError, UsageError, cause_of, counted, param

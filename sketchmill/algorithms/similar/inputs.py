@@ -3,11 +3,12 @@
 import itertools
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import cast
 
 from sketchmill.algorithms.similar.signing import FirstChannels, Signer, id_of
 from sketchmill.algorithms.similar.stages import FirstPass
+from sketchmill.classes import dataclass
 from sketchmill.engines.blocks import bucket_count
 from sketchmill.errors import UsageError, counted, param
 from sketchmill.input.batch import RECORD, ColumnSpec, ColumnType

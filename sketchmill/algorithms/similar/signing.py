@@ -4,7 +4,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Generator, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from sketches.min_hash import signatures
 from sketchmill.algorithms.similar.channels import Channel, batch_of, combined, integers
 from sketchmill.algorithms.similar.shingles import Shingling, without_markup
 from sketchmill.algorithms.wordcount.tokenizer import Words, in_pieces
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import KeyedBlock, Received
 from sketchmill.errors import counted, param
 from sketchmill.input.batch import FILE, Batch, ColumnSpec

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Generator, Iterable, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
@@ -18,6 +17,7 @@ from sketchmill.algorithms.sort.keys import (
 )
 from sketchmill.algorithms.sort.merging import Merger
 from sketchmill.algorithms.sort.runs import RunBlock, sorted_blocks
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import KeyedBlock, Received
 from sketchmill.errors import UsageError, param
 from sketchmill.input.batch import Batch

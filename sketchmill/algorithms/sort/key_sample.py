@@ -7,7 +7,7 @@ shared out among ranges as any others are, and still keep their order.
 import heapq
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Integers
 from sketchmill.algorithms.sort.entries import PADDING, KeyedRecords, Order
 from sketchmill.algorithms.sort.keys import SortKey
+from sketchmill.classes import dataclass
 from sketchmill.input.batch import Batch, ColumnSpec, Excerpt
 from sketchmill.input.layout import NOT_A_RECORD
 

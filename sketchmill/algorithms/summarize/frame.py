@@ -5,7 +5,7 @@ import functools
 from collections import Counter
 from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from sketchmill.aggregate.measures import Custom
 from sketchmill.aggregate.ranking import Ranking
 from sketchmill.aggregate.series import partial_windows, range_edges
 from sketchmill.algorithms.records import field_types, is_binary, typed_columns
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import KeyedBlock
 from sketchmill.engines.spark.frames import FrameOrder, FrameRows
 from sketchmill.input.batch import Batch, ColumnSpec

@@ -1,7 +1,7 @@
 """The summarize job opens the input, makes a plan, runs it, and returns a Result."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Unpack
 
 from sketchmill.aggregate.alerts import parse_alerts, raised
@@ -23,6 +23,7 @@ from sketchmill.aggregate.series import (
     series_fold,
 )
 from sketchmill.aggregate.windows import Window
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, counted, param
 from sketchmill.input.datasets.base import Dataset, Scan, input_changed
 from sketchmill.input.values import clock

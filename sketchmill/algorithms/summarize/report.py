@@ -6,7 +6,7 @@ the causes of a change.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import TYPE_CHECKING, Any, Self
 
 from sketchmill.aggregate.answers import GroupAnswers, Summary
@@ -17,6 +17,7 @@ from sketchmill.aggregate.measures import Aggregator, Measure, Percentiles, Rate
 from sketchmill.aggregate.plan import PlanSketches
 from sketchmill.aggregate.ranking import Ranking
 from sketchmill.aggregate.series import extent_of, range_edges, series_fold
+from sketchmill.classes import dataclass
 from sketchmill.errors import counted
 from sketchmill.input.batch import TIME
 from sketchmill.input.conditions import Check

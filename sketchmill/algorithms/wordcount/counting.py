@@ -1,7 +1,6 @@
 """A task counts words in a table of bounded size, and empties the table whenever it is full."""
 
 from collections.abc import Generator, Iterable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +17,7 @@ from sketchmill.algorithms.scripts import UNSPACED_CLASS
 from sketchmill.algorithms.wordcount.decoding import decoded
 from sketchmill.algorithms.wordcount.paragraphs import ParagraphRuns
 from sketchmill.algorithms.wordcount.tokenizer import in_pieces, tokenize
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import KeyedBlock, Received
 from sketchmill.engines.blocks import split_by_bucket
 from sketchmill.errors import UsageError, cause_of, param

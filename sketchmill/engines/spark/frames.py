@@ -11,11 +11,11 @@ driver as in any job. One more stage decodes the blocks, and the executors keep 
 import functools
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import pyarrow as pa
 
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import Exchange, KeyedBlock
 from sketchmill.engines.spark.engine import SparkEngine
 from sketchmill.engines.spark.shuffle import InPlaceTasks

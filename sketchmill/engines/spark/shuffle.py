@@ -7,12 +7,13 @@ import functools
 import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias
 
 import pyarrow as pa
 
 from sketches._core.merge_tree import FAN_IN, block_of, level_sizes
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import (
     Engine,
     Exchange,

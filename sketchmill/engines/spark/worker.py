@@ -9,11 +9,11 @@ import os
 import pickle
 import uuid
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple
 
 import pyarrow as pa
 
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import Input, Output, Received, Sender
 from sketchmill.errors import JobError, UsageError, naming_flags
 from sketchmill.garbage import freeze_loaded_objects

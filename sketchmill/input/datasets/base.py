@@ -3,9 +3,10 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Generic, NamedTuple, Self
 
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import (
     Engine,
     Exchange,

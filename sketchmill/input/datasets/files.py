@@ -3,9 +3,10 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import Engine, Output
 from sketchmill.input.batch import Batch
 from sketchmill.input.blocks import OpenFile

@@ -3,9 +3,9 @@
 import functools
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence, Sized
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import Input, KeyedBlock, Output, State
 from sketchmill.errors import UsageError
 from sketchmill.garbage import keep_freed_memory

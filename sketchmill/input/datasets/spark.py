@@ -9,7 +9,7 @@ import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, BinaryIO, Self
 from urllib.parse import unquote
 
@@ -18,6 +18,7 @@ import pyarrow as pa
 
 from sketches._core.columns.buffers import values_of
 from sketches._core.columns.spans import Spans
+from sketchmill.classes import dataclass
 from sketchmill.engines.selection import Engines
 from sketchmill.engines.spark.engine import SparkEngine
 from sketchmill.engines.spark.session import (

@@ -4,11 +4,11 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
 
+from sketchmill.classes import dataclass
 from sketchmill.engines.base import Engine
 from sketchmill.errors import UsageError, cause_of
 from sketchmill.input.batch import Batch

@@ -4,13 +4,13 @@ import importlib
 import platform
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
 from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Integers, frozen
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError
 from sketchmill.input.files.chunks import PADDING
 from sketchmill.input.options import DerivedOptions

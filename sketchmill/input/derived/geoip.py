@@ -5,9 +5,10 @@ import ipaddress
 import itertools
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, Self
 
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, cause_of, param
 from sketchmill.storage.filesystems import open_bytes
 

@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 
+from sketchmill.classes import dataclass
 from sketchmill.errors import param
 from sketchmill.input.derived.registry import FILE, RULES, Rule, derived_names, rule_for
 from sketchmill.input.layout import (

@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import NamedTuple
 
 from sketches._core.jit.compiled import Bytes, Integers
+from sketchmill.classes import dataclass
 from sketchmill.input.envelopes.copying import Coding
 from sketchmill.input.files.chunks import Chunk, Framer
 from sketchmill.input.layout import Field, ParsedChunk

@@ -4,8 +4,8 @@ They are syslog, and the JSON of log shippers such as CloudWatch, journald and O
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
+from sketchmill.classes import dataclass
 from sketchmill.input.envelopes.base import Contents, Envelope
 from sketchmill.input.envelopes.copying import Coding
 from sketchmill.input.files.chunks import Chunk

@@ -9,12 +9,12 @@ only the last with a line break. The lines of the other stream may come between 
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from sketches._core.jit.compiled import Bytes, Flags, Integers, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at, word_at
+from sketchmill.classes import dataclass
 from sketchmill.input.byte_search import (
     BACKSLASH,
     CLOSE_BRACE,

@@ -7,13 +7,13 @@ objects under one key of each batch, as in {"Records": [{...}, {...}]}.
 import json
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Flags, Integers, frozen, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError
 from sketchmill.input.byte_search import (
     CLOSE_BRACE,

@@ -8,13 +8,14 @@ chunk never ends within a record.
 import copy
 import functools
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Self
 
 import numpy as np
 
 from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Flags, Integers, frozen
+from sketchmill.classes import dataclass
 from sketchmill.input.blocks import WHOLE_RECORD
 from sketchmill.input.envelopes import containers
 from sketchmill.input.envelopes.base import Envelope

@@ -12,12 +12,12 @@ A line without the prefix is all content, because such tools also print lines of
 import itertools
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from sketches._core.jit.compiled import Bytes, Integers, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at
+from sketchmill.classes import dataclass
 from sketchmill.input.byte_search import (
     CLOSE_BRACKET,
     COLON,

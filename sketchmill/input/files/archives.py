@@ -15,11 +15,12 @@ import zipfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, BinaryIO, NamedTuple
 
 from isal.isal_zlib import crc32
 
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, cause_of
 from sketchmill.input.files import compression
 from sketchmill.input.files.compression import (

@@ -3,7 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -16,6 +16,7 @@ from sketches._core.jit.intrinsics import (
     trailing_zeros,
     wide_matches,
 )
+from sketchmill.classes import dataclass
 from sketchmill.input.byte_search import NEWLINE, RETURN, SPACE, TAB, find
 from sketchmill.input.files.source import RECORD_LIMIT, Stream
 

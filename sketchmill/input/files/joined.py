@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sketches._core.jit.compiled import Integers
+from sketchmill.classes import dataclass
 from sketchmill.input.blocks import FILE_NUMBERS, Block, RecordText
 from sketchmill.input.files.small_files import SmallFile
 from sketchmill.input.files.source import BlockStream, Source, Stream
@@ -74,7 +75,7 @@ class _JoinedSource(Source):
         yield BlockStream(part.records for part in self.parts)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class JoinedFiles(TextFile):
     """JoinedFiles are small files that are read as one. Their blocks have FILE_NUMBERS."""
 

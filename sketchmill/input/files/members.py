@@ -10,9 +10,9 @@ import io
 import threading
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any, BinaryIO, Protocol, cast
 
+from sketchmill.classes import dataclass
 from sketchmill.input.files.compression import DamageError, codec_of
 from sketchmill.storage.listing import InputFile
 from sketchmill.storage.opening import open_input

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +10,7 @@ import pyarrow as pa
 from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Integers, frozen, kernel
 from sketches._core.jit.intrinsics import byte_at
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError
 from sketchmill.input.blocks import WHOLE_RECORD, Block, RecordText
 from sketchmill.input.byte_search import NEWLINE, RETURN

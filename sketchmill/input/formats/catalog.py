@@ -5,10 +5,10 @@ A definition's folder says when detection tries it: `combined` for a combined lo
 """
 
 import functools
-from dataclasses import dataclass
 from importlib.resources import files
 from importlib.resources.abc import Traversable
 
+from sketchmill.classes import dataclass
 from sketchmill.input.formats.defined_layout import DefinedFormat
 from sketchmill.input.formats.definition import FormatDefinition, parse_definition
 from sketchmill.input.layout import Layout, TextSample

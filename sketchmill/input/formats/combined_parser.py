@@ -9,7 +9,6 @@ lines, whose short chains of searches let the processor work on several lines at
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from sketches._core.jit.intrinsics import (
     within,
     word_at,
 )
+from sketchmill.classes import dataclass
 from sketchmill.input.byte_search import (
     BACKSLASH,
     CLOSE_BRACKET,

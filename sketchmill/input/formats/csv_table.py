@@ -5,11 +5,11 @@ import functools
 import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, param
 from sketchmill.input.detect.samples import joined_time, whole_statuses
 from sketchmill.input.files.chunks import Chunk, ChunkReader, Framer

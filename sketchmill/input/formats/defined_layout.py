@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, suggestion
 from sketchmill.input.blocks import WHOLE_RECORD
 from sketchmill.input.detect.samples import parsed_share, whole_lines
@@ -26,7 +27,7 @@ _COMBINED_PREFIX = "combined"
 _MAX_TEMPLATE_VARIABLES = MAX_VARIABLES // 2
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class DefinedFormat:
     """A DefinedFormat is the Format that a definition describes."""
 

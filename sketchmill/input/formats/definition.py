@@ -3,11 +3,12 @@
 import functools
 import re
 from collections.abc import Callable, Container, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import partial
 from typing import Any, NamedTuple
 
 from sketches._core.columns.spans import Spans
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, suggestion
 from sketchmill.input.formats import web_fields as web
 from sketchmill.input.layout import Field, TextSample

@@ -1,11 +1,11 @@
 """This module parses lines of values between separators, whose columns a header may name."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 
 from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Integers, frozen, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at
+from sketchmill.classes import dataclass
 from sketchmill.input.byte_search import (
     QUOTE,
     SPACE,

@@ -5,12 +5,12 @@ Programs also put values in single quotes, and commas, semicolons, bars or tabs 
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from sketches._core.jit.compiled import Bytes, Integers, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at
+from sketchmill.classes import dataclass
 from sketchmill.input.byte_search import (
     BACKSLASH,
     EQUALS,

@@ -12,13 +12,13 @@ Some servers write "# Time" only when it changes, and without a zone. A record t
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Integers, frozen, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at
+from sketchmill.classes import dataclass
 from sketchmill.input.byte_search import (
     CLOSE_BRACKET,
     COLON,

@@ -8,6 +8,7 @@ import numpy as np
 
 from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import frozen
+from sketchmill.classes import dataclass
 from sketchmill.input.files.chunks import Chunk
 from sketchmill.input.layout import IGNORED, Layout, ParsedChunk
 from sketchmill.input.values.rewriting import rows_starting_with
@@ -19,7 +20,7 @@ def settings_of(layout: Layout) -> dict[str, Any]:
     return {each.name: getattr(layout, each.name) for each in dataclasses.fields(Layout)}
 
 
-@dataclasses.dataclass(kw_only=True)
+@dataclass(kw_only=True)
 class NestedLayout(Layout):
     """A NestedLayout parses a line with one layout, and one of its values with another."""
 
@@ -63,7 +64,7 @@ class NestedLayout(Layout):
         return name not in self.unsampled and super().has_sampled_field(name)
 
 
-@dataclasses.dataclass(kw_only=True)
+@dataclass(kw_only=True)
 class FilteredLayout(Layout):
     """A FilteredLayout ignores the lines of other kinds that a program writes to the same file."""
 

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +9,7 @@ import pyarrow as pa
 from sketches._core.columns.buffers import present_in
 from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import frozen
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, cause_of, param
 from sketchmill.input.files.chunks import Chunk
 from sketchmill.input.layout import PATTERN_FORMAT, Layout, ParsedChunk, TextSample, raw_fields

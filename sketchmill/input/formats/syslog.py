@@ -10,13 +10,13 @@ of a message, and has notes such as "-- Boot ... --" between the records.
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from sketches._core.jit.compiled import Bytes, Integers, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at
+from sketchmill.classes import dataclass
 from sketchmill.input.byte_search import (
     CLOSE_BRACKET,
     COLON,

@@ -5,13 +5,13 @@ Each variable's value ends where the literal text after it begins.
 
 import enum
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from sketches._core.jit.compiled import Bytes, Integers, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at
+from sketchmill.classes import dataclass
 from sketchmill.input.byte_search import (
     COLON,
     COMMA,

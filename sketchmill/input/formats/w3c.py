@@ -3,12 +3,12 @@
 A #Fields directive names the columns, and a later one may change them within a file.
 """
 
-import dataclasses
 import re
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, param
 from sketchmill.input.detect.vocabulary import LogKind
 from sketchmill.input.files.chunks import Chunk, ChunkReader
@@ -27,7 +27,7 @@ _WRITES_SECONDS = lazy_regex(r"netscaler|x-edge-location", re.I)
 _WRITES_MILLISECONDS = lazy_regex(r"microsoft|\biis\b|sgos|sc-win32-status|s-sitename", re.I)
 
 
-@dataclasses.dataclass(kw_only=True)
+@dataclass(kw_only=True)
 class W3CLayout(DelimitedLayout):
     """A W3CLayout parses W3C lines, and follows the #Fields and #Date directives among them."""
 

@@ -1,10 +1,11 @@
 """MatrixFile is the interface that every matrix format implements."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Literal, NamedTuple, TypeAlias
 
 from sketches._core.jit.compiled import Floats, Integers
+from sketchmill.classes import dataclass
 from sketchmill.input.files.splits import Split
 from sketchmill.storage.listing import InputFile
 

@@ -6,7 +6,6 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from sketches._core.jit.compiled import Integers
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, cause_of
 from sketchmill.input.files.splits import Split
 from sketchmill.input.matrices.matrix_file import BATCH_VALUES, Entries, MatrixFile

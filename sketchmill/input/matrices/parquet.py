@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +9,7 @@ import pyarrow.parquet
 
 from sketches._core.columns.buffers import values_of
 from sketches._core.jit.compiled import Floats
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, cause_of
 from sketchmill.input.files.splits import Split
 from sketchmill.input.matrices.matrix_file import BATCH_VALUES, MatrixFile

@@ -10,13 +10,14 @@ one with a NaN, for a header. In a matrix, a line is a header only if it has no 
 import itertools
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
 
 from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Bytes, Floats, Integers, frozen, inlined, kernel
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, param
 from sketchmill.input.byte_search import NEWLINE, RETURN, SPACE, TAB
 from sketchmill.input.files.chunks import Chunk, ChunkReader, line_framer

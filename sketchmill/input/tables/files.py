@@ -13,7 +13,6 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
 
@@ -22,6 +21,7 @@ import pyarrow as pa
 
 from sketches._core.columns.spans import Spans
 from sketches._core.jit.compiled import Flags, Integers
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, cause_of, param
 from sketchmill.input.blocks import WHOLE_RECORD, Block
 from sketchmill.input.files.compression import CorruptionError

@@ -3,11 +3,11 @@
 import io
 import os
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import mmh3
 
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError, cause_of
 from sketchmill.input.detect.formats import columnar_format, newline_of
 from sketchmill.input.files.chunks import ChunkReader

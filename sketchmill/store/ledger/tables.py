@@ -9,9 +9,10 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence, Set
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import TYPE_CHECKING
 
+from sketchmill.classes import dataclass
 from sketchmill.errors import UsageError
 from sketchmill.storage.filesystems import resolve
 from sketchmill.storage.listing import InputFile, list_files

@@ -5,12 +5,12 @@ depends on that line alone, so a split finds its first record by skipping the li
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from sketches._core.jit.compiled import Bytes, Integers, inlined, kernel
 from sketches._core.jit.intrinsics import byte_at
+from sketchmill.classes import dataclass
 from sketchmill.errors import param
 from sketchmill.input.byte_search import (
     CLOSE_BRACKET,
