@@ -71,6 +71,16 @@ def partial_word(data: Bytes, position: int, length: int) -> np.uint64:
     return word
 
 
+@inlined
+def first_words(data: Bytes, position: int, length: int) -> tuple[np.uint64, np.uint64]:
+    """Load up to 16 bytes as two words, as `partial_word` does."""
+    if position + 16 > len(data):
+        return partial_word(data, position, length), partial_word(data, position + 8, length - 8)
+    rest = np.uint64(min(length, 16))
+    low = word_at(data, position) & _TAIL_BYTES[rest + np.uint64(8)]
+    return low, word_at(data, position + 8) & _TAIL_BYTES[rest]
+
+
 @kernel
 def _hash_spans(
     data: Bytes, starts: Integers, ends: Integers, seed: int, firsts: Words, seconds: Words
@@ -89,13 +99,7 @@ def _hash_spans(
             second = (rotate_left(second, 31) + first) * np.uint64(5) + np.uint64(0x38495AB5)
             position += 16
         # An absent word is zero and changes nothing, so the tail needs no branch on its length.
-        if position + 16 <= len(data):
-            rest = np.uint64(end - position)
-            low = word_at(data, position) & _TAIL_BYTES[rest + np.uint64(8)]
-            high = word_at(data, position + 8) & _TAIL_BYTES[rest]
-        else:
-            low = partial_word(data, position, end - position)
-            high = partial_word(data, position + 8, end - position - 8)
+        low, high = first_words(data, position, end - position)
         first ^= rotate_left(low * _FIRST_MULTIPLIER, 31) * _SECOND_MULTIPLIER ^ length
         second ^= rotate_left(high * _SECOND_MULTIPLIER, 33) * _FIRST_MULTIPLIER ^ length
         firsts[row], seconds[row] = first, second

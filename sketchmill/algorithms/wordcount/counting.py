@@ -9,7 +9,7 @@ from sketches import HyperLogLog, MisraGries
 from sketches._core.columns.buffers import to_arrow
 from sketches._core.columns.items import Items, ItemType
 from sketches._core.columns.spans import Spans, arrow_array
-from sketches._core.hashing.murmur import partial_word
+from sketches._core.hashing.murmur import SPREAD, first_words
 from sketches._core.jit.compiled import Bytes, Flags, Floats, Integers, Words, frozen, kernel
 from sketches._core.jit.intrinsics import VECTOR_BYTES, copy_bytes, leading_zeros, prefetch
 from sketches._core.keys.key_table import KeyTable
@@ -29,7 +29,8 @@ COUNTS = pa.schema({"word": pa.large_string(), "count": pa.int64()})
 
 _MIN_COUNTERS, _MAX_COUNTERS = 1 << 14, 1 << 26
 _MAX_WORD_BYTES, _SLOT_WORDS, _SLOT_BITS, _BLOCK = 16, 3, 20, 128
-_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+_TOO_LONG = ~np.uint64(0)
+"""This stands for the start of a long word. No slot has these bytes, which are not UTF-8."""
 # These are the articles, pronouns, auxiliaries, conjunctions and commonest prepositions.
 ENGLISH = """
 a an the this that these those some any each all both such no not
@@ -283,27 +284,25 @@ def _count(
         size = np.uint64(min(_BLOCK, len(starts) - block))
         for index in range(size):
             row = np.uint64(block) + index
-            start, length = starts[row], ends[row] - starts[row]
-            low, high = partial_word(data, start, length), partial_word(data, start + 8, length - 8)
-            mixed = (low + high * _MULTIPLIER) * _MULTIPLIER
-            at = ((mixed ^ mixed >> np.uint64(32)) * _MULTIPLIER >> np.uint64(shift)) * step
-            scratch[0, index], scratch[1, index], scratch[2, index] = low, high, at
+            low, high = first_words(data, starts[row], ends[row] - starts[row])
+            at = ((low ^ low >> np.uint64(29) ^ high * SPREAD) * SPREAD >> np.uint64(shift)) * step
+            scratch[0, index] = low if ends[row] - starts[row] <= _MAX_WORD_BYTES else _TOO_LONG
+            scratch[1, index], scratch[2, index] = high, at
             prefetch(slots, int(np.int64(at)))
-            prefetch(slots, int(np.int64(at + two)))
+            prefetch(slots, int(np.int64(at + step + two)))  # A collision needs the next slot.
         for index in range(size):
-            row = np.uint64(block) + index
             low, high, at = scratch[0, index], scratch[1, index], scratch[2, index]
-            if ends[row] - starts[row] <= _MAX_WORD_BYTES:
+            if (slots[at] ^ low) | (slots[at + one] ^ high):
                 while (slots[at] ^ low) | (slots[at + one] ^ high) and slots[at]:
                     at = at + step if at + step < np.uint64(len(slots)) else np.uint64(0)
-                if not slots[at] and room:
+                if not slots[at]:
+                    if not room or low == _TOO_LONG:
+                        rest[count] = block + np.int64(index)
+                        count += 1
+                        continue
                     slots[at], slots[at + one] = low, high
                     room -= 1
-                if slots[at]:
-                    slots[at + two] += one
-                    continue
-            rest[count] = row
-            count += 1
+            slots[at + two] += one
     return room, count
 
 

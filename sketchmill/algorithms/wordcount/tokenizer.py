@@ -4,7 +4,7 @@ A word is a run of Unicode letters, marks and decimal digits. An apostrophe betw
 belongs to it, and the curly one is read as straight. Words are lower-cased and put in NFC.
 Invisible characters, such as soft hyphens and joiners, are dropped before all that.
 
-The kernel finds words of ASCII in 64 bytes at once, and maps other text one character at a time. A
+The kernel finds plain words in 64 bytes at once, and maps other text one character at a time. A
 word for which that may not be enough (it has a mark, a capital sigma, Hangul jamo) goes through
 Python, once for each distinct form.
 """
@@ -183,14 +183,22 @@ def _wide_within(text: Bytes, position: int, first: int, last: int) -> int:
 def _copy_plain_words(
     text: Bytes, position: int, end: int, data: Bytes, used: int, offsets: Integers, count: int
 ) -> tuple[int, int, int]:
-    """Copy the next words at once, as far as they and their neighbours are ASCII but no apostrophe.
+    """Copy the next words at once, as far as they and their neighbours are plain.
 
-    Return the position, `used` and `count` after them. Their case is left as it is.
+    ASCII is plain, and so are the small letters of Latin-1, but an apostrophe only within a word.
+    Return the position, `used` and `count` after those words. Their case is left as it is.
     """
+    size = min(end - position, WIDE_BYTES - 1)
     letters = _wide_within(text, position, 0x41, 0x5A) | _wide_within(text, position, 0x61, 0x7A)
     letters |= _wide_within(text, position, ZERO, ZERO + 9)
-    others = _wide_within(text, position, 0x80, 0xFF) | wide_matches(text, position, _APOSTROPHE)
-    size = min(trailing_zeros(others), end - position, WIDE_BYTES - 1)
+    others = _wide_within(text, position, 0x80, 0xFF)
+    apostrophes = wide_matches(text, position, _APOSTROPHE)
+    # In UTF-8 these letters are C3 9F to C3 BF, except for the division sign.
+    seconds = _wide_within(text, position, 0x9F, 0xBF) & ~wide_matches(text, position, 0xB7)
+    seconds &= wide_matches(text, position, 0xC3) << 1
+    letters = (letters | seconds | seconds >> 1) & (1 << size) - 1
+    letters |= apostrophes & letters << 1 & letters >> 1
+    size = min(trailing_zeros((others | apostrophes) & ~letters), size)
     letters &= (1 << size) - 1
     firsts, afters = letters & ~(letters << 1), ~letters & letters << 1
     if size < end - position:  # The last word may go on.
