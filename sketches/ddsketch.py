@@ -33,7 +33,7 @@ MAX_FINITE_ORDINAL = 0x7FEFFFFFFFFFFFFF
 def ordinals_of(values: Floats) -> Integers:
     """Map floats to integers in the same order, such that adjacent floats differ by one."""
     bits = values.view(np.int64)
-    return np.where(bits < 0, -(bits & _MAGNITUDE_MASK), bits)
+    return bits if bits.min(initial=0) >= 0 else np.where(bits < 0, -(bits & _MAGNITUDE_MASK), bits)
 
 
 def value_of(ordinal: int) -> float:

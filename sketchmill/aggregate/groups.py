@@ -10,6 +10,7 @@ from sketches import Sketch
 from sketches._core.jit.compiled import Flags, Integers
 from sketches._core.merge_tree import merge_in_blocks
 from sketches._core.sketch_columns.column import SketchColumn
+from sketches._core.sketch_columns.lists import edges_of
 from sketchmill.aggregate.keys import GroupKey, KeyColumns
 from sketchmill.aggregate.windows import Window
 from sketchmill.classes import dataclass
@@ -194,7 +195,7 @@ class Groups:
             return replace(self, keys=keys)
 
         def sums(counts: Integers) -> Integers:
-            return np.add.reduceat(counts[grouping.order], grouping.edges[:-1])
+            return np.diff(edges_of(counts.take(grouping.order)).take(grouping.edges))
 
         sketches = [column.merged(grouping, side_by_side) for column in self.sketches]
         return self._made_of(keys.at(grouping.first_rows), sketches, sums)

@@ -57,7 +57,7 @@ _COPY_BYTES = 4 << 20
 # For fewer sketches than this, the kernels would not repay their loading.
 MIN_SKETCHES = 16
 # Up to this many values of a group take about as much room as their sketch would.
-_MAX_DEFERRED_VALUES = 32
+_MAX_DEFERRED_VALUES = 128
 _MIN_DEFERRED_GROUPS = 256
 
 

@@ -7,9 +7,9 @@ import string
 
 import numpy as np
 
-from sketches._core.columns.spans import Spans, joined, look_ahead
+from sketches._core.columns.spans import Spans, look_ahead
 from sketches._core.grouping import number_texts
-from sketches._core.hashing.murmur import partial_word
+from sketches._core.hashing.murmur import first_words
 from sketches._core.jit.compiled import Bytes, Integers, inlined, kernel
 from sketches._core.jit.intrinsics import (
     VECTOR_BYTES,
@@ -18,7 +18,7 @@ from sketches._core.jit.intrinsics import (
     trailing_zeros,
     within,
 )
-from sketchmill.input.byte_search import DOT, ZERO
+from sketchmill.input.byte_search import DOT, NEWLINE, ZERO
 from sketchmill.input.derived.cache import ValueCache
 from sketchmill.input.derived.evaluation import Inputs, Labels, labels
 from sketchmill.input.derived.geoip import GeoDatabase
@@ -44,6 +44,8 @@ country. That is one word, so threads share the table without a lock.
 """
 _LOW_HALVES, _SCRAMBLER = 0x0F0F0F0F0F0F0F0F, 0x1E3779B97F4A7C15
 _MAX_IPV4_BYTES, _ROWS_AHEAD = 15, 24
+_END_MARKS = np.array([*(15 << 8 * (n % 8) + 4 * (n // 8) for n in range(_MAX_IPV4_BYTES)), 0])
+"""For each length, this has a set half-byte after the end, which tells "1.1" from "1.10"."""
 
 
 def country(inputs: Inputs) -> Spans:
@@ -67,7 +69,9 @@ def _look_up(addresses: Spans) -> Integers:
     indices, first_rows = number_texts(*addresses)
     distinct = addresses.take(first_rows)
     # Splitting one text is several times as fast as making each string from Arrow.
-    text = str(joined([distinct.read_only(), b"\n"], len(first_rows))[0].data, "latin-1")
+    data, offsets = distinct._replace(ends=distinct.ends + 1).gathered()
+    data[offsets[1:] - 1] = NEWLINE
+    text = str(data.data, "latin-1")
     if len(texts := text.split("\n")[:-1]) != len(first_rows):
         texts = [each or "" for each in as_text(distinct)[0].to_pylist()]
     if ":" in text:
@@ -89,11 +93,12 @@ def _find_keys(data: Bytes, starts: Integers, ends: Integers, keys: Integers) ->
         if length <= _MAX_IPV4_BYTES and start + VECTOR_BYTES <= len(data):
             others = ~(matches(data, start, DOT) | within(data, start, ZERO, ZERO + 9))
             if trailing_zeros(others) >= length:
-                low = np.int64(partial_word(data, start, length)) & _LOW_HALVES
-                high = np.int64(partial_word(data, start + 8, length - 8)) & _LOW_HALVES
-                # A set half-byte after the end tells "1.1" from "1.10".
-                end = 15 << (8 * length if length < 8 else 8 * length - 60) if length < 15 else 0
-                key = int(low | high << 4 | end) * _SCRAMBLER & (1 << _KEY_BITS) - 1
+                first, second = first_words(data, start, length)
+                low, high = np.int64(first) & _LOW_HALVES, np.int64(second) & _LOW_HALVES
+                key = (
+                    int(low | high << 4 | _END_MARKS[np.uint64(length)]) * _SCRAMBLER
+                    & (1 << _KEY_BITS) - 1
+                )
         keys[row] = key
 
 
@@ -108,11 +113,10 @@ def _recall(keys: Integers, table: Integers, codes: Integers) -> None:
     """Write the index of each key's country, or -1 if the table does not have it."""
     for row in range(len(keys)):
         prefetch(table, (keys[min(row + _ROWS_AHEAD, len(keys) - 1)] >> _TAG_BITS) * _WAYS)
-        (first, tag), found = _place_of(max(keys[row], 0)), 0
-        for way in range(_WAYS):
-            slot = table[first + np.uint64(way)]
-            found |= slot * (slot >> _CODE_BITS == tag)
-        codes[row] = found & (1 << _CODE_BITS) - 1 | -((found == 0) | (keys[row] < 0))
+        (first, tag), least = _place_of(max(keys[row], 0)), 1 << _CODE_BITS
+        for way in range(_WAYS):  # Of the slot with this tag, only the country's index remains.
+            least = min(least, table[first + np.uint64(way)] ^ tag << _CODE_BITS)
+        codes[row] = least | -(least >> _CODE_BITS | (keys[row] < 0))
 
 
 @kernel
