@@ -64,3 +64,13 @@ def test_invalid_input_raises():
         filled([float("inf")])
     with pytest.raises(TypeError, match="text"):
         filled(["1"])
+
+
+def test_a_batch_with_far_more_bins_than_the_sketch_has_yet():
+    values = np.random.default_rng(4).lognormal(0, 20, 60_000) * np.tile([1, -1], 30_000)
+    at_once, in_steps = DDSketch(), DDSketch()
+    at_once.update_many(values)
+    for step in np.array_split(values, 300):
+        in_steps.update_many(step)
+    assert at_once == in_steps
+    assert [each.value for each in at_once.quantiles([0, 1])] == [values.min(), values.max()]

@@ -291,7 +291,7 @@ def _gather(
     bits = np.uint8(0)
     for index in range(np.uint64(used * is_tested)):
         bits = max(bits, target[index])
-    return is_tested and bits < 0x80
+    return is_tested and int(bits) < 0x80
 
 
 @kernel

@@ -95,10 +95,8 @@ def _find_keys(data: Bytes, starts: Integers, ends: Integers, keys: Integers) ->
             if trailing_zeros(others) >= length:
                 first, second = first_words(data, start, length)
                 low, high = np.int64(first) & _LOW_HALVES, np.int64(second) & _LOW_HALVES
-                key = (
-                    int(low | high << 4 | _END_MARKS[np.uint64(length)]) * _SCRAMBLER
-                    & (1 << _KEY_BITS) - 1
-                )
+                halves = int(low | high << 4 | _END_MARKS[np.uint64(length)])
+                key = halves * _SCRAMBLER & (1 << _KEY_BITS) - 1
         keys[row] = key
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from sketches._core.jit.compiled import frozen, inlined, kernel
 from sketches._core.jit.definitions import digest_of
-from sketches._core.jit.intrinsics import byte_at, set_bits, within
+from sketches._core.jit.intrinsics import byte_at, copy_bytes, set_bits, within
 
 TABLE = np.array([1, 2, 3])
 
@@ -121,3 +121,24 @@ def with_table(table):
 def test_a_constant_of_a_helper_is_part_of_the_key():
     assert digest_of(with_table(TABLE.copy())) == digest_of(_add_to_entry)
     assert [kernel(with_table(table))(1) for table in (TABLE, 10 * TABLE)] == [99, 117]
+
+
+@kernel
+def copy(source, start, length, target, position):
+    copy_bytes(source, start, length, target, position)
+
+
+@pytest.mark.parametrize("room", [0, 31, 32])
+def test_a_copy_of_any_length_overwrites_at_most_a_vector_more(room):
+    for length in range(140):
+        source = np.arange(1, 4 + length + room, dtype=np.uint8)
+        target = np.zeros(5 + length + 2 * room, np.uint8)
+        copy(source, 3, length, target, 5)
+        assert target[: 5 + length].tobytes() == bytes(5) + source[3 : 3 + length].tobytes()
+        assert not target[5 + length + 32 :].any()
+
+
+@pytest.mark.parametrize("sizes", [(99, 200), (200, 99)])
+def test_the_bounds_of_a_long_copy_are_checked(sizes):
+    with pytest.raises(IndexError):
+        copy(np.zeros(sizes[0], np.uint8), 0, 100, np.zeros(sizes[1], np.uint8), 0)

@@ -69,6 +69,14 @@ def test_long_lines_of_mostly_ascii_give_the_words_of_plain_python(keep_case):
     assert words_by_text(lines, keep_case) == [texts.words(line, keep_case) for line in lines]
 
 
+@pytest.mark.parametrize("keep_case", [False, True])
+def test_apostrophes_and_latin_letters_at_each_place_in_a_vector(keep_case):
+    random = np.random.default_rng(3)
+    characters = [*"aZ  ''\u00df\u00e9\u00f7\u00ff\u00de\u00b7\u0137\u0301", *"abcd" * 3]
+    lines = ["".join(random.choice(characters, size % 150)) for size in range(3000)]
+    assert words_by_text(lines, keep_case) == [texts.words(line, keep_case) for line in lines]
+
+
 def test_every_character_even_when_it_is_first_met_after_an_apostrophe():
     tokenizer._characters.cache_clear()
     codes = [code for code in range(min(sys.maxunicode, 0x1F000)) if not 0xD800 <= code < 0xE000]
