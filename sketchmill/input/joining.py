@@ -13,7 +13,7 @@ from sketchmill.input.byte_search import NEWLINE
 from sketchmill.input.detect.mixtures import underived
 from sketchmill.input.files.chunks import CHUNK_BYTES, PADDING, Chunk
 from sketchmill.input.files.joined import LoadedSplit, essence_of
-from sketchmill.input.files.small_files import SmallFile, load_small
+from sketchmill.input.files.small_files import SmallFile
 from sketchmill.input.files.splits import Split
 from sketchmill.input.files.text_file import with_partition
 from sketchmill.input.formats.application.records import ApplicationLayout
@@ -54,8 +54,8 @@ class _SplitLoader:
         self._headers: dict[tuple[bytes, tuple[str, ...]], bool] = {}
 
     def parts_of(self, splits: Iterable[Split]) -> Iterator[LoadedSplit]:
-        loaded = ((each, load_small(each.file) if _is_whole(each) else None) for each in splits)
-        return itertools.starmap(self._part, self._layouts.outlined(loaded))
+        files = ((each, each.file if _is_whole(each) else None) for each in splits)
+        return itertools.starmap(self._part, self._layouts.load(files))
 
     def _part(self, split: Split, small: SmallFile | None) -> LoadedSplit:
         file = split.file

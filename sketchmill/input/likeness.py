@@ -7,10 +7,11 @@ than that, such as a guess from the values, an envelope or an application's styl
 never passed on. This module and `outlines` must follow any change in what detection heeds.
 """
 
+import itertools
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator
-from typing import NamedTuple, TypeAlias, TypeVar
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from sketchmill.errors import UsageError
 from sketchmill.input.byte_search import (
@@ -20,7 +21,7 @@ from sketchmill.input.byte_search import (
 from sketchmill.input.detect.formats import check_text, columnar_format
 from sketchmill.input.detect.samples import parsed_share, sample_of, whole_statuses
 from sketchmill.input.detect.time_fields import better_time_field, possible_time_fields
-from sketchmill.input.files.small_files import SMALL_BYTES, SmallFile
+from sketchmill.input.files.small_files import Item, Loaded, SmallFile, load_in_batches
 from sketchmill.input.files.source import HEAD_BYTES, Source
 from sketchmill.input.files.text_file import TextFile
 from sketchmill.input.formats import catalog, combined, json_lines
@@ -33,11 +34,9 @@ from sketchmill.input.formats.w3c import W3CLayout
 from sketchmill.input.layout import LOGGED_CLIENT, Layout, TextSample, find_name
 from sketchmill.input.outlines import hash_outlines
 from sketchmill.input.request import ScanRequest
+from sketchmill.storage.listing import InputFile
 
-_Item = TypeVar("_Item")
-_Loaded: TypeAlias = tuple[_Item, SmallFile | None]
-
-_MAX_OUTLINES = _MAX_LOADED = 256
+_MAX_OUTLINES = 256
 _MAX_ATTEMPTS = 8
 # Colours are an envelope, and a log of messages is searched for requests beyond its first lines.
 _COLOUR, _REQUEST_WORDS = b"\x1b", (b"GET", b"POST", b"HTTP/")
@@ -65,19 +64,25 @@ class NeighbourLayouts:
         self._models: dict[Hashable, _Model | None] = {}
         self._attempts = Counter[Hashable]()
 
-    def outlined(self, files: Iterable[_Loaded[_Item]]) -> Iterator[_Loaded[_Item]]:
-        """Yield some small files with their outlines, which are found for many at a time.
+    def load(self, files: Iterable[tuple[Item, InputFile | None]]) -> Iterator[Loaded[Item]]:
+        """Read those of some files that are small, and yield them with their outlines."""
+        return itertools.chain.from_iterable(map(self.outlined, load_in_batches(files)))
 
-        A kernel for each file would make the threads wait for each other.
-        """
-        loaded, size = [], 0
-        for item, small in files:
-            loaded.append((item, small))
-            size += len(small.text) if small and small.text else SMALL_BYTES
-            if size >= SMALL_BYTES or len(loaded) == _MAX_LOADED:
-                yield from self._with_outlines(loaded)
-                loaded, size = [], 0
-        yield from self._with_outlines(loaded)
+    def outlined(self, loaded: Sequence[Loaded[Item]]) -> Iterator[Loaded[Item]]:
+        """Give each file its header of CSV, or the hash of its outline, in one call of a kernel."""
+        headers, heads = [], []
+        for _, small in loaded:
+            header = head = b""
+            if small and (text := small.text) and _COLOUR not in text and not self._is_plain:
+                if self._options.format == "csv" or self._is_named_csv(small.file.name):
+                    header = text[: text.index(NEWLINE) + 1]
+                else:
+                    head = text
+            headers.append(header)
+            heads.append(head)
+        hashes = hash_outlines(heads)
+        for (item, small), header, hashed in zip(loaded, headers, hashes, strict=True):
+            yield item, small and SmallFile(*small[:3], header or hashed)
 
     def layout_of(self, small: SmallFile) -> tuple[Layout | None, TextFile | None]:
         """Return a file's layout, and the open file too if that layout had to be detected.
@@ -123,22 +128,6 @@ class NeighbourLayouts:
             return self._request.layouts.detect(source, options)
         except UsageError:
             return None
-
-    def _with_outlines(self, loaded: list[_Loaded[_Item]]) -> Iterator[_Loaded[_Item]]:
-        """Give each file its header of CSV, or the hash of its outline, in one call of a kernel."""
-        headers, heads = [], []
-        for _, small in loaded:
-            header = head = b""
-            if small and (text := small.text) and _COLOUR not in text and not self._is_plain:
-                if self._options.format == "csv" or self._is_named_csv(small.file.name):
-                    header = text[: text.index(NEWLINE) + 1]
-                else:
-                    head = text
-            headers.append(header)
-            heads.append(head)
-        hashes = hash_outlines(heads)
-        for (item, small), header, hashed in zip(loaded, headers, hashes, strict=True):
-            yield item, small and SmallFile(*small[:3], header or hashed)
 
     def _is_named_csv(self, name: str) -> bool:
         return has_csv_extension(TextSample(name, b"", 0, [], NEWLINE, self._options))

@@ -9,11 +9,12 @@ the output of the read that fails.
 
 import bz2
 import io
+import itertools
 import lzma
 import re
 import sys
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, BinaryIO, NamedTuple
 
@@ -186,16 +187,26 @@ def inner_codec_of(head: bytes) -> Codec | None:
     return None if codec and codec.name == "snappy" else codec  # Snappy needs the data's size.
 
 
-def gunzipped(data: bytes, limit: int) -> bytes | None:
-    """Return the content of gzip data, if that is one sound member of at most `limit` bytes."""
-    decompressor = igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_GZIP)
-    # The size at the end of the data spares the output from growing in steps.
-    size = min(int.from_bytes(data[-4:], "little"), limit)
+def stated_gzip_size(data: bytes) -> int:
+    """Return the size that gzip data gives for its last member, or 0 for other data."""
+    return int.from_bytes(data[-4:], "little") if codec_of(data[:MAGIC_BYTES]) is _GZIP else 0
+
+
+def gunzipped(files: Sequence[bytes], sizes: Sequence[int]) -> list[bytes] | None:
+    """Return the contents of some gzip files, or None unless all are sound and have these sizes.
+
+    One call decompresses them all, and so releases the interpreter lock once and for long.
+    """
+    from isal import igzip
+
+    edges = [0, *itertools.accumulate(sizes)]
     try:
-        content: bytes = decompressor.decompress(data, size + 1)
+        with igzip.open(io.BytesIO(b"".join(files))) as stream:
+            text: bytes = stream.read(edges[-1] + 1)
     except _DECOMPRESSOR_ERRORS:
         return None
-    return content if decompressor.eof and not decompressor.unused_data else None
+    # A file with several members is longer than it states, and no sound one is shorter.
+    return [text[a:b] for a, b in itertools.pairwise(edges)] if len(text) == edges[-1] else None
 
 
 def _is_zlib(head: bytes, name: str) -> bool:

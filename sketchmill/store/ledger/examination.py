@@ -12,7 +12,7 @@ from sketchmill.errors import UsageError, cause_of
 from sketchmill.input.detect.formats import columnar_format, newline_of
 from sketchmill.input.files.chunks import ChunkReader
 from sketchmill.input.files.compression import SupersededError, TruncatedError
-from sketchmill.input.files.small_files import MIN_NEIGHBOURS, SmallFile, load_small
+from sketchmill.input.files.small_files import MIN_NEIGHBOURS, SmallFile
 from sketchmill.input.files.source import Source
 from sketchmill.input.files.splits import Split
 from sketchmill.input.files.text_file import TextFile
@@ -88,11 +88,8 @@ class Examiner:
     def examine_all(self, files: Iterable[InputFile]) -> list[ExaminedFile]:
         """Examine the files of one task, of which small ones that are alike share a detection."""
         neighbours = NeighbourLayouts(self.request)
-        loaded = (
-            (file, load_small(file) if number >= MIN_NEIGHBOURS else None)
-            for number, file in enumerate(files, 1)
-        )
-        return [self.examine(*each, neighbours) for each in neighbours.outlined(loaded)]
+        wanted = ((x, x if n >= MIN_NEIGHBOURS else None) for n, x in enumerate(files, 1))
+        return [self.examine(*each, neighbours) for each in neighbours.load(wanted)]
 
     def examine(
         self,

@@ -100,6 +100,30 @@ def test_a_rejected_line_is_reported_with_its_own_file_and_line(tmp_path, monkey
     assert len(detected) == 3
 
 
+@pytest.mark.parametrize(
+    "changed",
+    [
+        pytest.param(lambda data: data + data, id="two members"),
+        pytest.param(lambda data: gzip.compress(b"") + data, id="an empty member"),
+        pytest.param(lambda data: data + bytes(1), id="a byte of padding"),
+        pytest.param(lambda data: data + data[-4:], id="a size as garbage"),
+        pytest.param(lambda data: data[:-30] + data[-4:], id="a gap"),
+        pytest.param(lambda data: data[:-8] + bytes(4) + data[-4:], id="a wrong checksum"),
+        pytest.param(lambda data: data[:-4] + (50).to_bytes(4, "little"), id="a wrong size"),
+    ],
+)
+def test_an_odd_gzip_file_leaves_its_neighbours_their_own_lines(changed, tmp_path, monkeypatch):
+    r, logs = random.Random(5), tmp_path / "logs"
+    logs.mkdir()
+    for each in range(20):
+        data = gzip.compress("".join(timed(r) + "\n" for _ in range(each + 1)).encode())
+        (logs / f"{each:02}.log.gz").write_bytes(changed(data) if each == 9 else data)
+    joined = outcome(logs, [FILE, RAW], tmp_path / "joined.jsonl", {})
+    assert sum(name.endswith("10.log.gz") for name, _ in joined[0]) == 11
+    monkeypatch.setattr(reader, "MIN_NEIGHBOURS", 10**9)
+    assert joined == outcome(logs, [FILE, RAW], tmp_path / "apart.jsonl", {})
+
+
 def test_each_file_gives_its_own_year_to_times_without_one(tmp_path):
     folder_of(tmp_path, ["Dec 30 10:00:05 web1 app[42]: ok\n"] * 20)
     for each, file in enumerate(sorted(tmp_path.iterdir())):

@@ -33,7 +33,7 @@ def passed_on(named_texts):
         SmallFile(InputFile(name, "/a", len(text), 0, named=False), text, text)
         for name, text in named_texts
     )
-    for text, small in neighbours.outlined((each.text, each) for each in files):
+    for text, small in neighbours.outlined([(each.text, each) for each in files]):
         given, detected = neighbours.layout_of(small)
         if given and not detected and parsed_share(given, text[given.header_bytes :]) == 1:
             own = detect(Source(small.file, None, small), ReadOptions())
