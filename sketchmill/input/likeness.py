@@ -74,7 +74,7 @@ class NeighbourLayouts:
         for _, small in loaded:
             header = head = b""
             if small and (text := small.text) and _COLOUR not in text and not self._is_plain:
-                if self._options.format == "csv" or self._is_named_csv(small.file.name):
+                if self._options.format == "csv" or has_csv_extension(small.file.name):
                     header = text[: text.index(NEWLINE) + 1]
                 else:
                     head = text
@@ -128,9 +128,6 @@ class NeighbourLayouts:
             return self._request.layouts.detect(source, options)
         except UsageError:
             return None
-
-    def _is_named_csv(self, name: str) -> bool:
-        return has_csv_extension(TextSample(name, b"", 0, [], NEWLINE, self._options))
 
     def _sample(self, name: str, text: bytes) -> TextSample:
         end = len(text) if len(text) < HEAD_BYTES else text.rfind(NEWLINE, 0, HEAD_BYTES) + 1

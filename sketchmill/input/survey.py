@@ -1,7 +1,6 @@
 """A Survey says what the input is, from a sample of its files that the driver opens once."""
 
 import itertools
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import field
 from typing import Protocol
@@ -25,6 +24,7 @@ from sketchmill.storage.listing import InputFile
 
 # The driver opens the files one after another, which takes a request each in object storage.
 MAX_SAMPLED_FILES = 128
+_WITHOUT_DIGITS = str.maketrans("", "", "0123456789")
 # Refusing a field that exists is worse than a slow error, so that search goes further.
 _RECORDS_BEFORE_REFUSAL = 4 * MAX_SEARCHED_RECORDS
 # A file that is one long line has a head of many megabytes, which is read again when needed.
@@ -85,7 +85,7 @@ class FileSample:
     def _first_of_each_name(self) -> Sequence[int]:
         """Return files that stand for rare kinds, as one access.log among many error.log.N.gz."""
         numbered = reversed(list(enumerate(self.files)))
-        firsts = {re.sub(r"\d+", "", file.name): number for number, file in numbered}
+        firsts = {file.name.translate(_WITHOUT_DIGITS): number for number, file in numbered}
         return _evenly_spaced(sorted(firsts.values()), MAX_SAMPLED_FILES // 2)
 
     def _sampled(self) -> Iterator[int]:

@@ -205,7 +205,7 @@ def _most_likely_layout(sample: TextSample, may_be_csv: bool = True) -> Layout:
 
 def _is_false_table(sample: TextSample, layout: Layout) -> bool:
     """Return whether a log was taken for CSV because of the commas or tabs within its lines."""
-    if not isinstance(layout, csv_table.CsvLayout) or csv_table.has_csv_extension(sample):
+    if not isinstance(layout, csv_table.CsvLayout) or csv_table.has_csv_extension(sample.name):
         return False
     if sample.options.separator or sample.options.header_line is not None:
         return False

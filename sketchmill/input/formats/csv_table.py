@@ -75,9 +75,9 @@ class Dialect(NamedTuple):
     """If this is true, a line that begins with "#" is a comment even if it fits the columns."""
 
 
-def has_csv_extension(sample: TextSample) -> bool:
-    """Return whether the file has the extension .csv, .tsv or .tab, perhaps before another one."""
-    return bool(_CSV_EXTENSION.search(sample.name.rsplit("/", 1)[-1]))
+def has_csv_extension(name: str) -> bool:
+    """Return whether a file has the extension .csv, .tsv or .tab, perhaps before another one."""
+    return bool(_CSV_EXTENSION.search(name, name.rfind("/") + 1))
 
 
 def is_number_or_date(cell: str) -> bool:
@@ -401,7 +401,7 @@ class CsvLayout(Layout):
 def score(sample: TextSample) -> float:
     """Return how likely the sample is CSV, judging by the file's name, the options and the rows."""
     if (
-        has_csv_extension(sample)
+        has_csv_extension(sample.name)
         or sample.options.separator
         or sample.options.header_line is not None
     ):
