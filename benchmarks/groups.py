@@ -89,7 +89,9 @@ def beside_duckdb(log: Path, key: str, folder: Path) -> None:
 def at_scale(folder: Path) -> None:
     """Time ten times the lines, with few more groups and with about a million."""
     output, rows = folder / "rows.jsonl", []
-    _, plain = time_and_peak(partial(run, "-m", "jobs", "summarize", access_log(LINES)))
+    without_groups = partial(run, "-m", "jobs", "summarize", access_log(LINES))
+    without_groups()  # A run that compiles kernels takes 200 MB more.
+    _, plain = time_and_peak(without_groups)
     for key in TOP_BY_KEY:
         for lines in (MANY_LINES // 10, MANY_LINES):
             cache(log := access_log(lines))

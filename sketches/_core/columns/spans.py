@@ -249,7 +249,10 @@ def gathered(data: Bytes, starts: Integers, ends: Integers) -> tuple[Bytes, Inte
 def gathered_text(
     data: Bytes, starts: Integers, ends: Integers, is_tested: bool = True
 ) -> tuple[Bytes, Integers, bool, bool]:
-    """Return what `gathered` does, whether a value is empty, and whether all bytes are ASCII."""
+    """Return what `gathered` does, whether a value is empty, and whether all bytes are ASCII.
+
+    Unless `is_tested`, the bytes are not looked at, and the last result is False.
+    """
     starts, ends = frozen(starts), frozen(ends)
     size, has_empty = _total_length(starts, ends)
     target, offsets = np.empty(size + VECTOR_BYTES, np.uint8), np.empty(len(starts) + 1, np.int64)

@@ -56,7 +56,7 @@ _CHUNK_BYTES = 1 << 20
 _COPY_BYTES = 4 << 20
 # For fewer sketches than this, the kernels would not repay their loading.
 MIN_SKETCHES = 16
-# Up to this many values of a group take about as much room as their sketch would.
+# This many values take 1 kB, and a sketch of them takes several times as long to merge.
 _MAX_DEFERRED_VALUES = 128
 _MIN_DEFERRED_GROUPS = 256
 

@@ -60,6 +60,7 @@ RAW_NAMES = (
  _EXTRA) = range(len(RAW_NAMES))  # fmt: skip
 _TAIL_NAMES = frozenset(RAW_NAMES[_REFERRER:])
 _ALWAYS_WRITTEN = {RAW_NAMES[n] for n in (_CLIENT, _TIME, _REQUEST, _STATUS, _BYTES, _LATENCY)}
+"""The kernels write these for every line, so their slots need not be cleared first."""
 _FIELDS = common_fields(RAW_NAMES)
 _FIELDS |= {name: field for name, field in raw_fields(RAW_NAMES).items() if name not in _FIELDS}
 _REASONS = (
