@@ -201,7 +201,7 @@ def gunzipped(files: Sequence[bytes], sizes: Sequence[int]) -> list[bytes] | Non
 
     edges = [0, *itertools.accumulate(sizes)]
     try:
-        with igzip.open(io.BytesIO(b"".join(files))) as stream:
+        with igzip.open(io.BytesIO(b"".join(files))) as stream:  # type: ignore[no-untyped-call]
             text: bytes = stream.read(edges[-1] + 1)
     except _DECOMPRESSOR_ERRORS:
         return None
